@@ -1,0 +1,1 @@
+"""Non-negative CP on plain arrays."""
