@@ -1,0 +1,90 @@
+"""What all figures have in common: colours, type, users' text, axes and showing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which is safe for every common kind of colour blindness.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#5F5F5F"
+SEQUENTIAL = "Reds"
+DIVERGING = "RdBu_r"
+
+_PAPER: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.labelsize": 8,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "figure.titlesize": 9,
+    "axes.linewidth": 0.6,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "lines.linewidth": 1.2,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+def paper_style() -> AbstractContextManager[None]:
+    """Return a context in which new figures have type and lines sized for print."""
+    import matplotlib
+
+    return matplotlib.rc_context(_PAPER)
+
+
+def literal(text: object, width: int = 40) -> str:
+    """Return a user's ``text`` as one line that Matplotlib draws as it is written.
+
+    Text longer than ``width`` loses its middle, since names tend to differ at
+    their ends.
+    """
+    line = "".join(char if char.isprintable() else " " for char in str(text))
+    if len(line) > width:
+        head = width // 2
+        line = f"{line[:head]}…{line[len(line) - (width - head - 1) :]}"
+    return line.replace("$", r"\$")
+
+
+def check_axes(axes: Axes | Iterable[Any], shape: tuple[int, ...], what: str) -> Any:
+    """Return a user's ``axes`` as an array of ``shape``; ``what`` explains it."""
+    from matplotlib.axes import Axes
+
+    given = [axes] if isinstance(axes, Axes) else list(axes)
+    flat = np.array(given, dtype=object).ravel()
+    if not all(isinstance(ax, Axes) for ax in flat):
+        raise TypeError(f"axes must hold Matplotlib Axes, got {axes!r}.")
+    if flat.size != np.prod(shape):
+        needed = " x ".join(map(str, shape))
+        raise ValueError(f"axes must hold {needed} Axes ({what}), got {flat.size}.")
+    return flat.reshape(shape)
+
+
+def finish(figure: Any, show: bool) -> Figure:
+    """Return the whole of ``figure``, after showing it if asked and possible."""
+    import matplotlib.pyplot as plt
+
+    while figure.figure is not figure:  # a subfigure
+        figure = figure.figure
+    # Matplotlib warns when a backend that only writes files is asked to show.
+    if show and plt.get_backend().lower() not in _file_backends():
+        plt.show()
+    return figure
+
+
+def _file_backends() -> list[str]:
+    from matplotlib.backends import BackendFilter, backend_registry
+
+    return backend_registry.list_builtin(BackendFilter.NON_INTERACTIVE)

@@ -1,0 +1,159 @@
+"""One value per channel, as a scalp map or, where there can be none, as bars."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import mne
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .style import COLORS, DIVERGING, GREY, SEQUENTIAL, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.image import AxesImage
+
+_MEG = ("grad", "mag")
+_SCALP = ("eeg", "csd")
+_FNIRS = ("hbo", "hbr", "fnirs_")
+_TITLES = {
+    "grad": "Gradiometers",
+    "mag": "Magnetometers",
+    "hbo": "HbO",
+    "hbr": "HbR",
+    "seeg": "sEEG",
+    "ecog": "ECoG",
+}
+_MOST_NAMED_BARS = 8
+
+
+def channel_groups(info: mne.Info) -> dict[str, NDArray[np.intp]]:
+    """Return the indices of each type of channel, in order of first appearance."""
+    types = np.array(info.get_channel_types())
+    return {
+        kind: np.flatnonzero(types == kind) for kind in dict.fromkeys(types.tolist())
+    }
+
+
+def type_title(kind: str) -> str:
+    """Return the name of a channel type as a figure prints it."""
+    return _TITLES.get(kind, kind.upper().replace("FNIRS_", "fNIRS ").replace("_", " "))
+
+
+def plot_topography(
+    values: ArrayLike,
+    info: mne.Info,
+    ax: Axes,
+    *,
+    signed: bool = False,
+    vmax: float | None = None,
+) -> AxesImage | None:
+    """Draw one value per channel, for channels of one type.
+
+    Sensors at one place (planar gradiometer pairs, fNIRS wavelengths) are merged:
+    MEG by root mean square, which has no sign, and others by their mean.
+
+    Parameters
+    ----------
+    values : array, shape (n_channels,)
+        The value at each channel of ``info``.
+    info : mne.Info
+        Channels of one type: see `channel_groups` and `mne.pick_info`.
+    ax : matplotlib.axes.Axes
+        Where to draw.
+    signed : bool
+        Whether colours diverge around zero, rather than rise from it.
+    vmax : float | None
+        The end of the colour scale. By default, the largest magnitude.
+
+    Returns
+    -------
+    image : matplotlib.image.AxesImage | None
+        The map, for a colour bar; None if bars were drawn.
+    """
+    values = np.asarray(values, dtype=float)
+    kinds = list(channel_groups(info))
+    if len(kinds) != 1 or values.shape != (info["nchan"],):
+        raise ValueError(
+            f"A topography needs one value per channel of one type, got values of "
+            f"shape {values.shape} for {info['nchan']} channels of types {kinds}. "
+            "Draw each of channel_groups(info) on its own axes."
+        )
+    kind = kinds[0]
+    positions = np.array([channel["loc"][:3] for channel in info["chs"]])
+    placed = np.isfinite(positions).all(axis=1) & positions.any(axis=1)
+    places, place_of = np.unique(
+        positions[placed].round(5), axis=0, return_inverse=True
+    )
+    if note := _why_no_map(kind, placed, len(places)):
+        plot_channel_bars(values, info.ch_names, ax, note=note)
+        return None
+
+    counts = np.bincount(place_of.ravel())
+    if kind in _MEG and counts.max() > 1:
+        merged = np.sqrt(np.bincount(place_of.ravel(), values[placed] ** 2) / counts)
+        signed = False
+    else:
+        merged = np.bincount(place_of.ravel(), values[placed]) / counts
+    vmax = vmax or float(np.abs(merged).max()) or 1.0
+    image, contours = mne.viz.plot_topomap(
+        merged,
+        _info_at(places),
+        axes=ax,
+        cmap=DIVERGING if signed else SEQUENTIAL,
+        vlim=(-vmax if signed else 0, vmax),
+        contours=np.linspace(-vmax, vmax, 9)[1:-1] if signed else _levels(vmax),
+        extrapolate="head" if kind in _SCALP else "local",
+        show=False,
+    )
+    if contours is not None:
+        contours.set(linewidth=0.3, alpha=0.5)
+    if not placed.all():
+        ax.set_xlabel(f"{np.sum(~placed)} without position", size=6, color=GREY)
+    return image
+
+
+def plot_channel_bars(
+    values: NDArray[np.floating], names: Sequence[str], ax: Axes, *, note: str
+) -> None:
+    """Draw a bar per channel, with a ``note`` that says why there is no map."""
+    ax.bar(np.arange(len(values)), values, color=COLORS[0], linewidth=0)
+    ticks = _ticks_at_peaks(np.abs(values))
+    ax.set_xticks(ticks, [literal(names[tick], 10) for tick in ticks], rotation=90)
+    ax.tick_params(labelsize=6)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_xlabel(note, size=6, color=GREY)
+
+
+def _why_no_map(kind: str, placed: NDArray[np.bool_], n_places: int) -> str | None:
+    if kind not in _MEG + _SCALP and not kind.startswith(_FNIRS):
+        return f"{type_title(kind)} channel"
+    if not placed.any():
+        return "No positions. For a map,\nuse epochs.set_montage()"
+    if n_places < 4:
+        return "Too few positions\nfor a map"
+    return None
+
+
+def _levels(vmax: float) -> NDArray[np.floating]:
+    return np.linspace(0, vmax, 6)[1:-1]
+
+
+def _info_at(places: NDArray[np.floating]) -> mne.Info:
+    """Return bare channels at ``places``, so that MNE projects and does not pair."""
+    info = mne.create_info(len(places), 1.0, "eeg", verbose=False)
+    for channel, place in zip(info["chs"], places, strict=True):
+        channel["loc"][:3] = place
+    return info
+
+
+def _ticks_at_peaks(heights: NDArray[np.floating]) -> list[int]:
+    """Choose the tallest bars that lie far enough apart for their names to fit."""
+    gap = len(heights) / _MOST_NAMED_BARS
+    ticks: list[int] = []
+    for index in np.argsort(-heights, kind="stable"):
+        if all(abs(index - tick) >= gap for tick in ticks):
+            ticks.append(int(index))
+    return sorted(ticks)
