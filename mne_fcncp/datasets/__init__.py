@@ -1,1 +1,14 @@
-"""Simulators and loaders."""
+"""Simulated studies with a known truth, and public recordings."""
+
+from .eegbci import load_eegbci
+from .simulated_epochs import add_response, simulate_epochs
+from .simulated_tensors import Simulation, simulate_paper, simulate_tensors
+
+__all__ = [
+    "Simulation",
+    "add_response",
+    "load_eegbci",
+    "simulate_epochs",
+    "simulate_paper",
+    "simulate_tensors",
+]

@@ -1,0 +1,215 @@
+"""Phase consistency and power of one recording, a block of channels at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .axes import Axes, locate
+from .recordings import Needs, Recording, is_constant
+from .wavelets import Tile, WaveletBank
+from .workers import map_blocks
+
+# For a signal of unit RMS: the rounding error of a single-precision coefficient, and
+# the squared modulus at which even a double-precision one has no phase.
+_SINGLE_ERROR = 5e-7
+_NO_PHASE = 1e-26
+_ITPC_ERROR = 2e-6  # what one trial's rounding may add to the ITPC
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A measure on fixed axes; power is on the scale MNE gives it at ``sfreq``."""
+
+    needs: Needs
+    axes: Axes
+    sfreq: float | None
+    n_threads: int
+
+    def __call__(self, recording: Recording, channels: np.ndarray) -> np.ndarray:
+        """Return (channel, frequency, time), after a trial mode if one is needed."""
+        if recording.freqs is not None:
+            values = [self._from_tfr(recording, channel) for channel in channels]
+            stacked = np.stack(values, axis=-3)
+            if self.needs.phase and recording.n_averaged:
+                return self._from_itc(stacked, recording.n_averaged)
+            return stacked
+        sfreq = recording.info["sfreq"]
+        times = self.axes.times - recording.times[0]
+        bank = WaveletBank(sfreq, self.axes.freqs, self.axes.n_cycles, times)
+        compute = self._itpc if self.needs.phase else self._power
+        blocks = map_blocks(
+            lambda block: compute(bank, recording, channels[block]),
+            len(channels),
+            max(1, bank.block_size // recording.n_trials),
+            self.n_threads,
+        )
+        return np.concatenate(blocks, axis=-3)
+
+    def _itpc(
+        self, bank: WaveletBank, recording: Recording, channels: np.ndarray
+    ) -> np.ndarray:
+        shape = (len(bank.freqs), bank.n_times, len(channels))
+        sums, counts = np.zeros((2, *shape)), np.zeros(shape)
+        weak = (_SINGLE_ERROR / (_ITPC_ERROR * recording.n_trials)) ** 2
+        for _, segment in _segments(bank, recording, channels):
+            live = _normalise(segment)
+            counts += live.sum(axis=1)
+            signals = segment.reshape(-1, bank.n_samples)
+            for tile in bank.tiles(signals, np.float32):
+                power = tile.power()
+                if _repair(bank, signals, tile, power, live.ravel(), weak):
+                    lost = np.isinf(power).reshape(*power.shape[:2], *live.shape)
+                    counts[tile.freqs, tile.times] -= (lost & live).sum(axis=-1)
+                np.reciprocal(np.sqrt(power, out=power), out=power)
+                grouped = (*power.shape[:2], *live.shape)
+                sums[:, tile.freqs, tile.times] += np.vecdot(
+                    tile.parts.reshape(2, *grouped), power.reshape(grouped)
+                )
+        values = self._consistency(np.square(sums).sum(axis=0), counts)
+        return values.clip(0, 1).transpose(2, 0, 1)
+
+    def _power(
+        self, bank: WaveletBank, recording: Recording, channels: np.ndarray
+    ) -> np.ndarray:
+        per_trial = self.needs.per_trial
+        n_kept = recording.n_trials if per_trial else 1
+        out = np.zeros((len(bank.freqs), bank.n_times, len(channels), n_kept))
+        counts = np.zeros((len(channels), 1))
+        for trials, segment in _segments(bank, recording, channels):
+            counts += segment.any(axis=-1).sum(axis=1, keepdims=True)
+            for tile in bank.tiles(segment.reshape(-1, bank.n_samples)):
+                power = tile.power()
+                power = power.reshape(*power.shape[:2], *segment.shape[:2])
+                if per_trial:
+                    out[tile.freqs, tile.times, :, trials] = power
+                else:
+                    out[tile.freqs, tile.times] += power.sum(axis=-1, keepdims=True)
+        # MNE's wavelets have unit energy per sample, so power grows with the rate.
+        out *= (self.sfreq or bank.sfreq) / bank.sfreq
+        if per_trial:
+            return out.transpose(3, 2, 0, 1)
+        return (out / np.maximum(counts, 1))[..., 0].transpose(2, 0, 1)
+
+    def _consistency(self, squared_sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Turn squared sums of unit phasors into ITPC, or its debiased square."""
+        pairs = np.maximum(counts * (counts - 1), 1)
+        if self.needs.debias:
+            values = (squared_sums - counts) / pairs
+        else:
+            values = np.sqrt(squared_sums) / np.maximum(counts, 1)
+        return np.where(counts > 1, values, 0.0)
+
+    def _from_itc(self, itc: np.ndarray, n_trials: int) -> np.ndarray:
+        # No ITC stays near 0 everywhere; power in V^2 or T^2 does.
+        if not 1e-4 < itc.max() <= 1 + 1e-6:
+            raise ValueError(
+                f"the AverageTFR peaks at {itc.max():.3g}, so it does not hold ITC. "
+                "Give the ITC from compute_tfr(..., return_itc=True), or use Power."
+            )
+        if self.needs.debias:
+            itc = self._consistency((n_trials * itc) ** 2, np.array(n_trials))
+        return itc.clip(0, 1)
+
+    def _from_tfr(self, recording: Recording, channel: int) -> np.ndarray:
+        assert recording.freqs is not None
+        freqs = locate(self.axes.freqs, recording.freqs, "freqs")
+        times = locate(self.axes.times, recording.times, "times")
+        values = recording.data[:, channel][..., freqs[:, None], times][
+            recording.trials
+        ]
+        _require_finite(values[None], recording, np.array([channel]))
+        if np.iscomplexobj(values):
+            values = values.astype(complex, copy=False)  # T^2 underflows in float32
+            moduli = np.abs(values)
+            if self.needs.phase:
+                sums = (values / np.where(moduli > 0, moduli, 1)).sum(axis=0)
+                tapers = self._consistency(np.abs(sums) ** 2, (moduli > 0).sum(axis=0))
+                return tapers.mean(axis=0).clip(0, 1)
+            power = _combine_tapers(moduli**2, recording.taper_weights, freqs)
+        elif values.min() < 0:
+            raise ValueError(
+                f"the TFR has negative values in {recording.info.ch_names[channel]!r}, "
+                "as after baseline correction or a logarithm, and the model is "
+                "non-negative. Give the TFR as computed, without apply_baseline."
+            )
+        else:
+            power = values.mean(axis=1, dtype=float)
+        if self.needs.per_trial:
+            return power
+        return power.sum(axis=0) / max(power.any(axis=(1, 2)).sum(), 1)
+
+
+def _combine_tapers(
+    power: np.ndarray, weights: np.ndarray | None, freqs: np.ndarray
+) -> np.ndarray:
+    """Average (trial, taper, frequency, time) over tapers, with MNE's weights."""
+    if weights is None:
+        return power.mean(axis=1)
+    shares = np.abs(weights[:, freqs]) ** 2
+    if len(shares) > 1:
+        shares = 2 * shares / shares.sum(axis=0)
+    return np.einsum("ekft,kf->eft", power, shares)
+
+
+def _require_finite(
+    values: np.ndarray, recording: Recording, channels: np.ndarray
+) -> None:
+    finite = np.isfinite(values).reshape(len(channels), -1).all(axis=1)
+    if not finite.all():
+        raise ValueError(
+            f"channel {recording.info.ch_names[channels[~finite][0]]!r} holds NaN or "
+            "infinite values. Drop those trials, or add it to info['bads']."
+        )
+
+
+def _segments(
+    bank: WaveletBank, recording: Recording, channels: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield runs of trials as (channel, trial, sample), constant ones as zeros."""
+    n_runs = -(-recording.n_trials // bank.block_size)
+    step = -(-recording.n_trials // n_runs)
+    for first in range(0, recording.n_trials, step):
+        run = slice(first, first + step)
+        signals = recording.data[recording.trials[run], channels[:, None]]
+        segment = bank.segment(signals)
+        _require_finite(segment, recording, channels)
+        segment[is_constant(signals)] = 0
+        yield run, segment
+
+
+def _normalise(segment: np.ndarray) -> np.ndarray:
+    """Scale signals to unit RMS, which keeps their phase; tell which are not zero."""
+    rms = np.sqrt(np.vecdot(segment, segment) / segment.shape[-1])
+    live = rms > 0
+    segment *= 1 / np.where(live, rms, 1)[..., None]
+    return live
+
+
+def _repair(
+    bank: WaveletBank,
+    signals: np.ndarray,
+    tile: Tile,
+    power: np.ndarray,
+    live: np.ndarray,
+    weak: float,
+) -> bool:
+    """Redo in double precision the coefficients whose phase rounding has spoilt.
+
+    Those with no phase at all get infinite ``power``, so that their phasor is zero.
+    Returns whether a live signal has any such.
+    """
+    if not live.all():
+        power[..., ~live] = np.inf
+    single = power.dtype == np.float32
+    if power.min() >= (weak if single else _NO_PHASE):
+        return False
+    if single:
+        times, rows = np.nonzero(power.min(axis=0) < weak)
+        exact = bank.recompute(signals, tile, times, rows)
+        tile.parts[:, :, times, rows] = exact
+        power[:, times, rows] = exact = np.square(exact).sum(axis=0)
+        if exact.min() >= _NO_PHASE:
+            return False
+    power[power < _NO_PHASE] = np.inf
+    return True

@@ -1,0 +1,88 @@
+"""Tensors as `xarray.DataArray`, carrying the description of their sensors."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import mne
+import numpy as np
+import xarray as xr
+from mne.io.constants import FIFF
+
+_UNITS = {"frequency": "Hz", "time": "s"}
+_SENSORS = "mne_info"
+
+
+def label_tensor(
+    values: np.ndarray,
+    axes: Mapping[str, Any],
+    measure: str,
+    info: mne.Info | None = None,
+    n_trials: np.ndarray | None = None,
+) -> xr.DataArray:
+    """Label ``values`` with one axis per mode, in the order of ``axes``."""
+    tensor = xr.DataArray(
+        np.ascontiguousarray(values),
+        dims=list(axes),
+        coords={mode: np.array(axis) for mode, axis in axes.items()},
+        attrs={"measure": measure},
+    )
+    for mode in _UNITS.keys() & axes.keys():
+        tensor[mode].attrs["units"] = _UNITS[mode]
+    if n_trials is not None:
+        tensor.coords["n_trials"] = (("subject", "condition"), n_trials)
+    if info is not None:
+        # As text on the coordinate, it survives arithmetic, comparison and netCDF.
+        tensor["channel"].attrs[_SENSORS] = json.dumps(info.to_json_dict())
+    return tensor
+
+
+def tensor_info(tensor: Any) -> mne.Info | None:
+    """Return the description of a tensor's channels.
+
+    Parameters
+    ----------
+    tensor : xarray.DataArray
+        The output of a measure, or a selection from it.
+
+    Returns
+    -------
+    info : mne.Info | None
+        The tensor's present channels, in its order, with their types and positions.
+        ``None`` if the tensor carries no description of these channels.
+    """
+    if not isinstance(tensor, xr.DataArray) or "channel" not in tensor.coords:
+        return None
+    text = tensor["channel"].attrs.get(_SENSORS)
+    if text is None:
+        return None
+    info = mne.Info.from_json_dict(json.loads(text))
+    names = np.atleast_1d(tensor["channel"].values).tolist()
+    if not names or len(set(names) & set(info.ch_names)) < len(names):
+        return None
+    return mne.pick_info(info, [info.ch_names.index(name) for name in names])
+
+
+def sensor_info(
+    names: Sequence[str], sources: Sequence[tuple[mne.Info, int]]
+) -> mne.Info:
+    """Describe channels ``names``, each taken from an ``(info, index)`` source.
+
+    Only what a topomap needs is copied. Names, dates, identifiers, device details and
+    the digitised head shape stay behind.
+    """
+    first = sources[0][0]
+    described = mne.create_info(list(names), first["sfreq"]).to_json_dict()
+    infos = {id(info): info for info, _ in sources}
+    stored = {key: info.to_json_dict() for key, info in infos.items()}
+    described["chs"] = [
+        stored[id(info)]["chs"][index] | {"ch_name": name}
+        for name, (info, index) in zip(names, sources, strict=True)
+    ]
+    described["dev_head_t"] = stored[id(first)]["dev_head_t"]
+    described["dig"] = [
+        point
+        for point in stored[id(first)]["dig"] or []
+        if point["kind"] in (FIFF.FIFFV_POINT_CARDINAL, FIFF.FIFFV_POINT_EEG)
+    ] or None
+    return mne.Info.from_json_dict(described)

@@ -1,0 +1,304 @@
+"""The measures: phase coherence, mean power and single-trial power."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .alignment import Survey
+from .recordings import Needs, Outline
+from .subjects import Subject
+from .transformer import Measure, flatten
+
+_UNEQUAL_TRIALS = 2  # ratio of counts beyond which noise floors differ by over 40%
+
+
+class ITPC(Measure):
+    """Inter-trial phase coherence, by subject, condition, channel, frequency and time.
+
+    Parameters
+    ----------
+    freqs : array-like of float | None
+        Increasing frequencies, in Hz. ``None`` takes 4 to 40 Hz in steps of 1 Hz, as
+        far as filters, sampling rate and epoch length allow, or a TFR's own.
+    n_cycles : float | array-like of float | None
+        Cycles in each Morlet wavelet. ``None`` takes ``freqs / 2``, between 1 and 7,
+        and fewer if the epochs are too short for that. TFRs are used as they are.
+    times : array-like of float | None
+        Every time point wanted, in seconds; they may lie between samples. ``None``
+        covers the window that all subjects have, less its edges, or a TFR's own.
+    picks : str | array-like | slice | None
+        Channel names, types or indices. ``None`` takes the data channels.
+    conditions : list of str | None
+        Names in ``event_id``, or tags as in ``epochs["left"]``. ``None`` takes all,
+        in alphabetical order.
+    debias : bool
+        If true, give the pairwise phase consistency, ``(n ITPC^2 - 1) / (n - 1)``
+        for ``n`` trials, clipped at 0. It lacks the ITPC's noise floor.
+    missing : "common" | "mask"
+        ``"common"`` keeps the channels that are good in every subject, and refuses a
+        subject that lacks a condition. ``"mask"`` keeps all, with NaN for the gaps.
+    n_jobs : int | None
+        Threads that share each subject's channels; ``None`` takes as many as BLAS
+        would. Under a `joblib.parallel_config` backend, workers that take subjects.
+    verbose : bool | str | int | None
+        MNE's log level. The progress bar shows at ``"info"``.
+
+    Attributes
+    ----------
+    freqs_ : ndarray, shape (n_freqs,)
+        Frequencies, in Hz.
+    n_cycles_ : ndarray, shape (n_freqs,)
+        Cycles in each wavelet.
+    times_ : ndarray, shape (n_times,)
+        Times, in seconds.
+    conditions_ : list of str
+        The conditions.
+    ch_names_ : list of str
+        The channels.
+    info_ : mne.Info
+        Their types and positions, without personal details.
+    """
+
+    def __init__(
+        self,
+        freqs: Any = None,
+        *,
+        n_cycles: Any = None,
+        times: Any = None,
+        picks: Any = None,
+        conditions: Sequence[str] | None = None,
+        debias: bool = False,
+        missing: str = "common",
+        n_jobs: int | None = None,
+        verbose: Any = None,
+    ) -> None:
+        self.freqs = freqs
+        self.n_cycles = n_cycles
+        self.times = times
+        self.picks = picks
+        self.conditions = conditions
+        self.debias = debias
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _needs(self) -> Needs:
+        if not isinstance(self.debias, bool | np.bool_):
+            raise TypeError(f"debias must be True or False, got {self.debias!r}.")
+        return replace(super()._needs(), phase=True, debias=bool(self.debias))
+
+    def _check_counts(self, outlines: Sequence[Outline]) -> None:
+        counted = sorted(
+            (one for one in outlines if one.n_trials > 1), key=lambda one: one.n_trials
+        )
+        if self.debias or not counted:
+            return
+        few, many = counted[0], counted[-1]
+        if many.n_trials > _UNEQUAL_TRIALS * few.n_trials:
+            warnings.warn(
+                f"{few.subject.where} has {few.n_trials} trials of {few.condition!r} "
+                f"and {many.subject.name} has {many.n_trials} of {many.condition!r}. "
+                "The ITPC of noise is about 0.89 / sqrt(n_trials), so this will look "
+                "like an effect. Pass debias=True.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+
+class _PowerMeasure(Measure):
+    """Power, made comparable across sampling rates and channel types."""
+
+    sfreq: float | None
+
+    def _settings(self, outlines: Sequence[Outline]) -> dict[str, Any]:
+        return super()._settings(outlines) | {"sfreq": self._rate(outlines)}
+
+    def _rate(self, outlines: Sequence[Outline]) -> float | None:
+        if self.sfreq is None:
+            rates = [one.info["sfreq"] for one in outlines if one.freqs is None]
+            return max(rates, default=None)
+        if not (isinstance(self.sfreq, Real) and 0 < self.sfreq < np.inf):
+            raise ValueError(f"sfreq must be a rate in Hz or None, got {self.sfreq!r}.")
+        return float(self.sfreq)
+
+    def _fit(self, survey: Survey) -> None:
+        super()._fit(survey)
+        self.sfreq_ = self._rate(flatten(survey))
+        self.scalings_ = dict.fromkeys(sorted(self.info_.get_channel_types()), 1.0)
+
+    def _mixes_units(self) -> bool:
+        return len(self.scalings_) > 1
+
+    def _fit_tensor(self, subjects: list[Subject], survey: Survey) -> xr.DataArray:
+        tensor = self._tensor(subjects, survey)
+        if self._mixes_units():
+            types = np.array(self.info_.get_channel_types())
+            levels = tensor.values.mean(axis=(-2, -1))
+            means = [np.nanmean(levels[..., types == kind]) for kind in self.scalings_]
+            for kind, mean in zip(self.scalings_, means, strict=True):
+                if mean > 0 and means[0] > 0:
+                    self.scalings_[kind] = float(means[0] / mean)
+        return self._scaled(tensor)
+
+    def _scaled(self, tensor: xr.DataArray) -> xr.DataArray:
+        if self._mixes_units():
+            factors = [self.scalings_[kind] for kind in self.info_.get_channel_types()]
+            tensor.values *= np.array(factors)[:, None, None]
+        return tensor
+
+
+class Power(_PowerMeasure):
+    """Mean power over trials, by subject, condition, channel, frequency and time.
+
+    Power is in the square of the data's unit, as MNE computes it.
+
+    Parameters
+    ----------
+    freqs : array-like of float | None
+        Increasing frequencies, in Hz. ``None`` takes 4 to 40 Hz in steps of 1 Hz, as
+        far as filters, sampling rate and epoch length allow, or a TFR's own.
+    n_cycles : float | array-like of float | None
+        Cycles in each Morlet wavelet. ``None`` takes ``freqs / 2``, between 1 and 7,
+        and fewer if the epochs are too short for that. TFRs are used as they are.
+    times : array-like of float | None
+        Every time point wanted, in seconds; they may lie between samples. ``None``
+        covers the window that all subjects have, less its edges, or a TFR's own.
+    picks : str | array-like | slice | None
+        Channel names, types or indices. ``None`` takes the data channels.
+    conditions : list of str | None
+        Names in ``event_id``, or tags as in ``epochs["left"]``. ``None`` takes all,
+        in alphabetical order.
+    sfreq : float | None
+        MNE's wavelet power grows with the sampling rate. Power from epochs is given
+        as at this rate, in Hz. ``None`` takes the highest among the fitted subjects.
+    missing : "common" | "mask"
+        ``"common"`` keeps the channels that are good in every subject, and refuses a
+        subject that lacks a condition. ``"mask"`` keeps all, with NaN for the gaps.
+    n_jobs : int | None
+        Threads that share each subject's channels; ``None`` takes as many as BLAS
+        would. Under a `joblib.parallel_config` backend, workers that take subjects.
+    verbose : bool | str | int | None
+        MNE's log level. The progress bar shows at ``"info"``.
+
+    Attributes
+    ----------
+    freqs_ : ndarray, shape (n_freqs,)
+        Frequencies, in Hz.
+    n_cycles_ : ndarray, shape (n_freqs,)
+        Cycles in each wavelet.
+    times_ : ndarray, shape (n_times,)
+        Times, in seconds.
+    conditions_ : list of str
+        The conditions.
+    ch_names_ : list of str
+        The channels.
+    info_ : mne.Info
+        Their types and positions, without personal details.
+    sfreq_ : float | None
+        The rate that power refers to; ``None`` if only TFRs were fitted.
+    scalings_ : dict of str to float
+        The factor on each channel type's power. It is 1 for the first type in
+        alphabetical order, and gives the others the same mean.
+    """
+
+    def __init__(
+        self,
+        freqs: Any = None,
+        *,
+        n_cycles: Any = None,
+        times: Any = None,
+        picks: Any = None,
+        conditions: Sequence[str] | None = None,
+        sfreq: float | None = None,
+        missing: str = "common",
+        n_jobs: int | None = None,
+        verbose: Any = None,
+    ) -> None:
+        self.freqs = freqs
+        self.n_cycles = n_cycles
+        self.times = times
+        self.picks = picks
+        self.conditions = conditions
+        self.sfreq = sfreq
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+
+class TrialPower(_PowerMeasure):
+    """Power of every trial, by trial, channel, frequency and time.
+
+    It takes an ``Epochs`` or ``EpochsTFR``, or a list of them whose trials are
+    concatenated in order, such as scikit-learn makes when it splits ``Epochs``.
+
+    Parameters
+    ----------
+    freqs : array-like of float | None
+        Increasing frequencies, in Hz. ``None`` takes 4 to 40 Hz in steps of 1 Hz, as
+        far as filters, sampling rate and epoch length allow, or a TFR's own.
+    n_cycles : float | array-like of float | None
+        Cycles in each Morlet wavelet. ``None`` takes ``freqs / 2``, between 1 and 7,
+        and fewer if the epochs are too short for that. TFRs are used as they are.
+    times : array-like of float | None
+        Every time point wanted, in seconds; they may lie between samples. ``None``
+        covers the window that all subjects have, less its edges, or a TFR's own.
+    picks : str | array-like | slice | None
+        Channel names, types or indices. ``None`` takes the data channels.
+    sfreq : float | None
+        MNE's wavelet power grows with the sampling rate. Power from epochs is given
+        as at this rate, in Hz. ``None`` takes the highest among the fitted subjects.
+    missing : "common" | "mask"
+        ``"common"`` keeps the channels that are good in every subject. ``"mask"``
+        keeps all, with NaN for the gaps.
+    n_jobs : int | None
+        Threads that share each subject's channels; ``None`` takes as many as BLAS
+        would. Under a `joblib.parallel_config` backend, workers that take subjects.
+    verbose : bool | str | int | None
+        MNE's log level. The progress bar shows at ``"info"``.
+
+    Attributes
+    ----------
+    freqs_ : ndarray, shape (n_freqs,)
+        Frequencies, in Hz.
+    n_cycles_ : ndarray, shape (n_freqs,)
+        Cycles in each wavelet.
+    times_ : ndarray, shape (n_times,)
+        Times, in seconds.
+    ch_names_ : list of str
+        The channels.
+    info_ : mne.Info
+        Their types and positions, without personal details.
+    sfreq_ : float | None
+        The rate that power refers to; ``None`` if only TFRs were fitted.
+    scalings_ : dict of str to float
+        The factor on each channel type's power. It is 1 for the first type in
+        alphabetical order, and gives the others the same mean.
+    """
+
+    _per_trial = True
+
+    def __init__(
+        self,
+        freqs: Any = None,
+        *,
+        n_cycles: Any = None,
+        times: Any = None,
+        picks: Any = None,
+        sfreq: float | None = None,
+        missing: str = "common",
+        n_jobs: int | None = None,
+        verbose: Any = None,
+    ) -> None:
+        self.freqs = freqs
+        self.n_cycles = n_cycles
+        self.times = times
+        self.picks = picks
+        self.sfreq = sfreq
+        self.missing = missing
+        self.n_jobs = n_jobs
+        self.verbose = verbose

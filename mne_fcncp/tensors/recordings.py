@@ -1,0 +1,252 @@
+"""One subject in memory, split by condition, and the outline kept of it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import mne
+import numpy as np
+from mne.time_frequency import AverageTFR, EpochsTFR, RawTFR
+
+from .subjects import Subject, blame, read_subject
+
+ALL_TRIALS = "all"
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a measure asks of its subjects."""
+
+    name: str
+    conditions: Sequence[str] | None = None
+    phase: bool = False
+    debias: bool = False
+    per_trial: bool = False
+
+
+@dataclass(frozen=True)
+class Recording:
+    """The trials of one condition, which are ``data[trials]``.
+
+    ``data`` is (trial, channel, time) for epochs, and (trial, channel, taper,
+    frequency, time) for TFRs, an average having one trial.
+    """
+
+    info: mne.Info
+    times: np.ndarray
+    data: np.ndarray
+    trials: np.ndarray
+    freqs: np.ndarray | None = None
+    taper_weights: np.ndarray | None = None
+    n_averaged: int | None = None
+
+    @property
+    def n_trials(self) -> int:
+        """The number of trials recorded."""
+        return len(self.trials) if self.n_averaged is None else self.n_averaged
+
+
+@dataclass(frozen=True)
+class Outline:
+    """All that is kept of a `Recording` while axes and channels are agreed."""
+
+    subject: Subject
+    condition: str
+    info: mne.Info
+    times: np.ndarray
+    freqs: np.ndarray | None
+    n_trials: int
+    flat: np.ndarray  # (n_channels,) of bool
+
+
+def join_single_trials(subjects: list[Subject]) -> list[Subject]:
+    """Undo scikit-learn's splitting of ``Epochs`` into a list of one-trial objects."""
+    runs: list[list[Subject]] = []
+    for subject in subjects:
+        if runs and _same_recording(runs[-1][0].source, subject.source):
+            runs[-1].append(subject)
+        else:
+            runs.append([subject])
+    return [
+        replace(run[0], source=_SingleTrials([subject.source for subject in run]))
+        if len(run) > 1
+        else run[0]
+        for run in runs
+    ]
+
+
+@dataclass(frozen=True)
+class _SingleTrials:
+    epochs: list[mne.BaseEpochs]
+
+
+def _same_recording(first: Any, other: Any) -> bool:
+    return (
+        all(
+            isinstance(e, mne.BaseEpochs) and len(e.events) == 1 for e in (first, other)
+        )
+        and first.ch_names == other.ch_names
+        and first.info["bads"] == other.info["bads"]
+        and np.array_equal(first.times, other.times)
+    )
+
+
+def load(source: Any, needs: Needs) -> dict[str, Recording]:
+    """Load the conditions that a subject has, among those that are needed."""
+    source = _opened(source)
+    if isinstance(source, Mapping):
+        if needs.per_trial:
+            raise TypeError(
+                "got a dict, whose trials have no order. Give a list of Epochs."
+            )
+        parts = {str(name): part for name, part in source.items()}
+        available = list(parts)
+        found = {
+            name: _recording(_opened(parts[name]), needs)
+            for name in needs.conditions or available
+            if name in parts
+        }
+    else:
+        whole = _recording(source, needs)
+        trials = _trials_by_condition(source, needs, whole)
+        available = list(getattr(source, "event_id", None) or [_comment(source)])
+        found = {name: replace(whole, trials=trials[name]) for name in trials}
+    found = {name: part for name, part in found.items() if len(part.trials)}
+    if not found:
+        wanted = f" of {list(needs.conditions)}" if needs.conditions else ""
+        raise ValueError(
+            f"there are no trials{wanted}; its conditions are {available}. Check "
+            "`conditions`, and the drop_log for rejected trials."
+        )
+    for name, part in found.items():
+        if needs.phase and part.n_trials < 2 and (needs.debias or not part.n_averaged):
+            raise ValueError(
+                f"condition {name!r} has one trial, and ITPC needs repeated trials. "
+                "Leave it out with `conditions`, or set `nave` if it is an average."
+            )
+    return found
+
+
+def outline(subject: Subject, needs: Needs) -> list[Outline]:
+    """Load a subject, and keep only what describes each of its conditions."""
+    with blame(subject):
+        recordings = load(subject.source, needs)
+    named = replace(subject, source=None)  # a worker need not send the data back
+    return [
+        Outline(
+            named, name, one.info, one.times, one.freqs, one.n_trials, _flat(one, needs)
+        )
+        for name, one in recordings.items()
+    ]
+
+
+def is_constant(signals: np.ndarray) -> np.ndarray:
+    """Tell which signals do not vary along the last axis, reading few of the rest."""
+    constant = signals[..., 0] == signals[..., signals.shape[-1] // 2]
+    suspects = signals[constant]
+    constant[constant] = (suspects == suspects[:, :1]).all(axis=1)
+    return constant
+
+
+def _flat(recording: Recording, needs: Needs) -> np.ndarray:
+    """Tell which channels have a signal in too few trials."""
+    data = recording.data
+    if recording.freqs is None:
+        silent = is_constant(data)
+    elif recording.n_averaged is None:
+        silent = np.array([~trial.any(axis=(1, 2, 3)) for trial in data])
+    else:  # MNE gives a constant channel an ITC of 1
+        ones = needs.phase & (data > 1 - 1e-9).all(axis=(2, 3, 4))
+        return (ones | ~data.any(axis=(2, 3, 4)))[0]
+    return (~silent[recording.trials]).sum(axis=0) < (2 if needs.phase else 1)
+
+
+def _opened(source: Any) -> Any:
+    """Return ``source`` with its data in memory, leaving the user's object alone."""
+    if isinstance(source, str | os.PathLike):
+        return read_subject(source)
+    if isinstance(source, mne.BaseEpochs) and not source.preload:
+        with mne.use_log_level("error"):
+            return source.copy().load_data()
+    return source
+
+
+def _recording(source: Any, needs: Needs) -> Recording:
+    if isinstance(source, _SingleTrials):
+        parts = [_recording(_opened(epochs), needs) for epochs in source.epochs]
+        data = np.concatenate([part.data for part in parts])
+        return replace(parts[0], data=data, trials=np.arange(len(data)))
+    if isinstance(source, mne.BaseEpochs):
+        data = np.empty((0, len(source.ch_names), len(source.times)))
+        if len(source):
+            data = source.get_data(copy=False)
+        if np.iscomplexobj(data):
+            raise ValueError(
+                "the epochs are complex. Give them as they were before apply_hilbert."
+            )
+        return Recording(source.info, source.times, data, np.arange(len(data)))
+    if isinstance(source, AverageTFR | EpochsTFR):
+        return _tfr_recording(source, needs)
+    if isinstance(source, mne.io.BaseRaw | mne.Evoked | RawTFR):
+        raise TypeError(
+            f"got {type(source).__name__}, and {needs.name} needs repeated trials. "
+            "Give mne.Epochs, cut from the recording and not averaged."
+        )
+    raise TypeError(
+        f"got {type(source).__name__}. A subject is an Epochs, an EpochsTFR, an "
+        "AverageTFR, a dict of condition -> one of those, or the path of a file."
+    )
+
+
+def _tfr_recording(tfr: AverageTFR | EpochsTFR, needs: Needs) -> Recording:
+    data, n_averaged = tfr.data, None
+    if isinstance(tfr, AverageTFR):
+        if needs.per_trial:
+            raise TypeError(
+                f"got an AverageTFR, and {needs.name} needs single trials. Give "
+                "Epochs, or compute the TFR with average=False."
+            )
+        if np.iscomplexobj(data):
+            raise ValueError(
+                "the AverageTFR is complex, so neither power nor ITC. Give the "
+                "Epochs or the complex EpochsTFR."
+            )
+        if not needs.phase and "inter-trial coherence" in repr(tfr).lower():
+            raise ValueError("the AverageTFR holds ITC, not power. Use ITPC for it.")
+        data, n_averaged = data[None], int(tfr.nave or 1)
+    elif needs.phase and not np.iscomplexobj(data):
+        raise ValueError(
+            'the EpochsTFR is real-valued, and phase needs output="complex". '
+            "Compute it again with that, or give the Epochs."
+        )
+    if data.ndim == 4:
+        data = data[:, :, None]
+    trials = np.arange(len(data))
+    return Recording(
+        tfr.info, tfr.times, data, trials, tfr.freqs, tfr.weights, n_averaged
+    )
+
+
+def _comment(source: Any) -> str:
+    """Name an average's condition; MNE names mixtures by each subject's shares."""
+    comment = str(getattr(source, "comment", None) or ALL_TRIALS)
+    return ALL_TRIALS if " \N{MULTIPLICATION SIGN} " in comment else comment
+
+
+def _trials_by_condition(
+    source: Any, needs: Needs, whole: Recording
+) -> dict[str, np.ndarray]:
+    if needs.per_trial:
+        return {ALL_TRIALS: whole.trials}
+    if isinstance(source, AverageTFR):
+        event_id, codes = {_comment(source): 1}, np.array([1])
+    else:
+        event_id, codes = source.event_id, source.events[:, 2]
+    trials = {}
+    for name in needs.conditions or event_id:
+        matches = [name]
+        if name not in event_id:
+            matches = mne.event.match_event_names(event_id, [name], on_missing="ignore")
+        trials[name] = np.flatnonzero(np.isin(codes, [event_id[m] for m in matches]))
+    return trials

@@ -1,0 +1,61 @@
+"""Spreading work over threads or a joblib backend, without oversubscribing BLAS."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from mne.utils import logger
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def plan_workers(n_jobs: int | None) -> tuple[int, int]:
+    """Return the number of subjects worked on at once, and the threads for each.
+
+    Threads share one subject. Only a backend that the user chose with
+    `joblib.parallel_config` (processes, Dask) is sent whole subjects.
+    """
+    backend, configured = get_active_backend(prefer="threads")
+    if not backend.uses_threads and (n_workers := effective_n_jobs(n_jobs)) > 1:
+        return n_workers, 1
+    if n_jobs is None and configured in (None, 1):
+        # As many as one matrix product would take; they are better spent on channels.
+        return 1, min((pool["num_threads"] for pool in _blas().info()), default=1)
+    return 1, effective_n_jobs(n_jobs)
+
+
+def map_subjects(
+    function: Callable[..., Any],
+    tasks: Sequence[tuple[Any, ...]],
+    n_workers: int,
+    title: str | None = None,
+) -> Iterator[Any]:
+    """Yield ``function(*task)`` in order, with a progress bar if it has a title."""
+    results = (function(*task) for task in tasks)
+    if n_workers > 1:
+        parallel = Parallel(n_workers, return_as="generator", batch_size=1)
+        results = parallel(delayed(function)(*task) for task in tasks)
+    hidden = title is None or not logger.isEnabledFor(logging.INFO)
+    with _blas().limit(limits=1):
+        yield from tqdm(
+            results, title, len(tasks), leave=False, unit="subject", disable=hidden
+        )
+
+
+def map_blocks(
+    function: Callable[[slice], Any], size: int, step: int, n_threads: int
+) -> list[Any]:
+    """Call ``function`` on consecutive slices of ``range(size)``."""
+    blocks = [slice(first, first + step) for first in range(0, size, step)]
+    with _blas().limit(limits=1):
+        if n_threads == 1 or len(blocks) == 1:
+            return [function(block) for block in blocks]
+        return Parallel(n_threads, backend="threading")(map(delayed(function), blocks))
