@@ -1,0 +1,84 @@
+"""Repeated sweeps, with extrapolation, in float32 first and float64 last."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from mne_fcncp.solvers.hals import sweep
+from mne_fcncp.solvers.model import Model
+from mne_fcncp.solvers.penalties import Penalties
+from mne_fcncp.solvers.products import Tensor
+
+# Changes of the squared relative error below this drown in float32's rounding.
+_SINGLE_RESOLUTION = 1e-8
+B0, UP, DOWN, BMAX = 0.5, 1.1, 1.5, 1.0
+
+
+@dataclass
+class Pace:
+    """Decides, step by step, how far to extrapolate and when to stop.
+
+    The reach grows while the objective falls. A step that raises it is rejected, and
+    the next one starts without momentum. With ``finish``, float32 steps are followed
+    by float64 steps, and only those can converge.
+    """
+
+    tol: float
+    finish: bool = True
+    precise: bool = False
+    converged: bool = False
+    momentum: float = 0.0
+    reach: float = 0.5
+    n_calm: int = 0
+    comparable: bool = False  # whether the last step had the present precision
+    objective: float = 0.0
+    errors: list[float] = field(default_factory=list)
+
+    def accepts(self, objective: float, errors: Sequence[float]) -> bool:
+        """Judge a step by its objective and each tensor's relative error."""
+        if self.momentum > 0 and objective > self.objective:
+            self.momentum, self.reach = 0.0, self.reach / DOWN
+            return False
+        self.momentum = self.reach = min(BMAX, self.reach * UP)
+        self.settle(objective, errors)
+        return True
+
+    def settle(self, objective: float, errors: Sequence[float]) -> None:
+        """Take note of an accepted step, and see whether it ends the stage."""
+        calm = self.comparable and all(map(self._calm, self.errors, errors))
+        # A step without momentum rises only by rounding: float32 is used up.
+        rounding = self.comparable and not self.precise and objective > self.objective
+        self.n_calm = self.n_calm + 1 if calm else 0
+        self.objective, self.errors, self.comparable = objective, list(errors), True
+        if self.n_calm < 2 and not rounding:  # one calm step may be a turning point
+            return
+        if self.precise or not self.finish:
+            self.converged = True
+        else:
+            self.precise, self.comparable, self.momentum = True, False, 0.0
+
+    def _calm(self, before: float, now: float) -> bool:
+        """Apply equation 12, or its nearest that the precision resolves."""
+        resolution = 1e-15 if self.precise else _SINGLE_RESOLUTION
+        return abs(now - before) < self.tol or abs(now**2 - before**2) < resolution
+
+
+def descend(
+    tensor: Tensor,
+    model: Model,
+    penalties: Penalties,
+    pace: Pace,
+    max_iter: int,
+    on_sweep: Callable[[Model], None] | None = None,
+) -> Model:
+    """Sweep until ``pace`` has converged, or ``max_iter`` times."""
+    previous = model
+    for _ in range(max_iter):
+        start = model.extrapolate(previous, pace.momentum)
+        trial = sweep(tensor, start, penalties, pace.precise)
+        if pace.accepts(penalties.objective(trial), [trial.error]):
+            previous, model = model, trial
+        if on_sweep is not None:
+            on_sweep(model)
+        if pace.converged:
+            break
+    return model

@@ -1,0 +1,109 @@
+"""One sweep of hierarchical alternating least squares (equations 5 and 7)."""
+
+import math
+
+import numpy as np
+
+from mne_fcncp.solvers.model import Matrix, Model, hadamard, row_norms, unit_rows
+from mne_fcncp.solvers.penalties import Penalties
+from mne_fcncp.solvers.products import Tensor
+
+PASSES = 2
+
+
+def sweep(
+    tensor: Tensor,
+    model: Model,
+    penalties: Penalties,
+    precise: bool,
+    n_passes: int | None = None,
+) -> Model:
+    """Update every mode once. Each step minimises the objective, so it cannot rise."""
+    tensor.impute(model)
+    n_passes = n_passes or count_passes(tensor)
+    weights, factors = model.weights, list(model.factors)
+    grams = [factor @ factor.T for factor in factors]
+    for mode, product in tensor.products(factors, precise):
+        gram = hadamard(grams, skip=mode)
+        weights, factors[mode] = update_mode(
+            Model(weights, factors), mode, product, gram, penalties, n_passes
+        )
+        grams[mode] = factors[mode] @ factors[mode].T
+    return with_residual(tensor, Model(weights, factors), mode, product, gram)
+
+
+def count_passes(tensor: Tensor) -> int:
+    """Return how often to go over a mode's components for one MTTKRP."""
+    return PASSES
+
+
+def evaluate(tensor: Tensor, model: Model) -> Model:
+    """Return ``model`` with its residual, taken in float64."""
+    tensor.impute(model)
+    gram = hadamard([factor @ factor.T for factor in model.factors], skip=0)
+    return with_residual(tensor, model, 0, tensor.product(model.factors, 0), gram)
+
+
+def with_residual(
+    tensor: Tensor, model: Model, mode: int, product: Matrix, gram: Matrix
+) -> Model:
+    """Return ``model`` with its residual, from one mode's MTTKRP and Gram product."""
+    scaled = model.weights[:, None] * model.factors[mode]
+    residual = 1 + np.vdot(scaled, gram @ scaled - 2 * product)
+    residual -= tensor.unobserved(model)
+    return Model(model.weights, model.factors, max(float(residual), 0.0))
+
+
+def update_mode(
+    model: Model,
+    mode: int,
+    product: Matrix,
+    gram: Matrix,
+    penalties: Penalties,
+    n_passes: int,
+) -> tuple[np.ndarray, Matrix]:
+    """Return new weights and the new factor of ``mode``.
+
+    The other factors have unit rows, so ``gram`` has a unit diagonal and the
+    denominators of equations 5 and 7 drop out.
+    """
+    rank, factor = model.rank, model.factors[mode].copy()
+    weights = model.weights.copy()
+    # mixing[r] @ stack is the MTTKRP of component r less what the others explain.
+    stack = np.concatenate([weights[:, None] * factor, product])
+    mixing = np.concatenate([-gram, np.eye(rank)], axis=1)
+    np.fill_diagonal(mixing, 0)
+    if mode in penalties.sparsity:
+        stack[rank:] -= penalties.threshold(mode, model.factors)
+    price = penalties.price(model.factors, skip=mode)
+    anchors = penalties.anchors.get(mode, factor[:0])
+    n_shared, shrinks = len(anchors), price.any()
+    private = list(
+        zip(mixing[n_shared:], stack[n_shared:rank], price[n_shared:], strict=True)
+    )
+    zeros = np.zeros(factor.shape[1])
+    for _ in range(n_passes):
+        for r, anchor in enumerate(anchors):  # equation 7
+            target = mixing[r].dot(stack)
+            factor[r] = _pull(weights[r] * target, anchor, penalties.rho)
+            weights[r] = max(target.dot(factor[r]) - price[r], 0)
+            np.multiply(factor[r], weights[r], out=stack[r])
+        for mix, row, cost in private:  # equation 5
+            np.maximum(mix.dot(stack), zeros, out=row)
+            if shrinks:
+                row *= 1 - cost / max(math.sqrt(row.dot(row)), cost)
+    scaled = stack[n_shared:rank]
+    weights[n_shared:] = norms = row_norms(scaled)
+    alive = norms[:, None] > 1e-100  # below, the squares underflow
+    np.divide(scaled, norms[:, None], out=factor[n_shared:], where=alive)
+    return weights, factor
+
+
+def _pull(target: np.ndarray, anchor: np.ndarray, rho: float) -> np.ndarray:
+    """Return the non-negative unit vector that best serves the data and the anchor."""
+    if rho == math.inf:
+        return anchor
+    target += rho / 2 * anchor
+    row = np.maximum(target, 0)
+    norm = math.sqrt(row.dot(row))
+    return row / norm if norm else unit_rows(target[None])[0]

@@ -1,0 +1,97 @@
+"""A CP model, with one row per component in every factor."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+Matrix = np.ndarray
+
+
+@dataclass(frozen=True)
+class Model:
+    """Weights (rank,) and unit-norm factors (rank, size) of a unit-norm tensor.
+
+    ``residual`` is the squared relative error, where it is known. With all scale in
+    the weights, a component that dies keeps its profiles and nothing overflows.
+    """
+
+    weights: np.ndarray
+    factors: list[Matrix]
+    residual: float = 1.0
+
+    @property
+    def rank(self) -> int:
+        """The number of components."""
+        return len(self.weights)
+
+    @property
+    def error(self) -> float:
+        """The relative error (equation 11)."""
+        return float(np.sqrt(self.residual))
+
+    def take(self, components: Sequence[int] | np.ndarray) -> Self:
+        """Return the model with these components, in this order."""
+        rows = np.asarray(components, dtype=int)
+        factors = [factor[rows] for factor in self.factors]
+        return replace(self, weights=self.weights[rows], factors=factors)
+
+    def with_leading_rows(self, rows: dict[int, Matrix]) -> Self:
+        """Return the model with the first components of some modes replaced."""
+        factors = list(self.factors)
+        for mode, leading in rows.items():
+            factors[mode] = np.vstack([leading, factors[mode][len(leading) :]])
+        return replace(self, factors=factors)
+
+    def extrapolate(self, previous: "Model", momentum: float) -> "Model":
+        """Step on in the direction that led here from ``previous``."""
+        if momentum == 0:
+            return self
+        weights = self.weights + momentum * (self.weights - previous.weights)
+        factors = [
+            extrapolate_rows(now, before, momentum)
+            for now, before in zip(self.factors, previous.factors, strict=True)
+        ]
+        return Model(np.maximum(weights, 0), factors)
+
+
+def row_norms(matrix: Matrix) -> np.ndarray:
+    """Return the Euclidean norm of each row."""
+    return np.sqrt(np.einsum("ri,ri->r", matrix, matrix))
+
+
+def unit_rows(matrix: Matrix) -> Matrix:
+    """Return the nearest matrix whose rows are non-negative and of unit norm."""
+    rows = np.maximum(matrix, 0)
+    norms = row_norms(rows)
+    if not norms.all():
+        empty = np.flatnonzero(norms == 0)
+        rows[empty, matrix[empty].argmax(axis=1)] = norms[empty] = 1
+    rows /= norms[:, None]
+    return rows
+
+
+def extrapolate_rows(now: Matrix, before: Matrix, momentum: float) -> Matrix:
+    """Step on from ``before`` through ``now``, keeping rows non-negative and unit."""
+    return unit_rows(now + momentum * (now - before))
+
+
+def khatri_rao(factors: Sequence[Matrix]) -> Matrix:
+    """Return each component's flattened outer product, (rank, product of sizes)."""
+    product = factors[0]
+    for factor in factors[1:]:
+        product = (product[:, :, None] * factor[:, None, :]).reshape(len(factor), -1)
+    return product
+
+
+def hadamard(matrices: Sequence[Matrix], skip: int | None = None) -> Matrix:
+    """Return the element-wise product of all matrices but number ``skip``."""
+    first, *rest = (matrix for n, matrix in enumerate(matrices) if n != skip)
+    return math.prod(rest, start=first)
+
+
+def cross_grams(first: Sequence[Matrix], second: Sequence[Matrix]) -> list[Matrix]:
+    """Return, by mode, the inner products between two sets of components."""
+    return [a @ b.T for a, b in zip(first, second, strict=True)]

@@ -1,0 +1,32 @@
+"""Non-negative regression of new data on fitted components."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import nnls
+
+from mne_fcncp.solvers.model import Matrix, khatri_rao
+
+
+def regress(samples: Matrix, factors: Sequence[Matrix]) -> Matrix:
+    """Return the non-negative loadings (n_samples, rank) of flattened samples.
+
+    NaN entries are missing; a sample with nothing observed has NaN loadings.
+    """
+    loadings = np.full((len(samples), len(factors[0])), np.nan)
+    if not loadings.size:
+        return loadings
+    design = khatri_rao(factors).T
+    basis, triangle = np.linalg.qr(design)
+    for row, target in enumerate(samples @ basis):
+        if not np.isnan(target[0]):
+            loadings[row] = _solve(triangle, target)
+        elif (seen := ~np.isnan(samples[row])).any():
+            part_basis, part_triangle = np.linalg.qr(design[seen])
+            loadings[row] = _solve(part_triangle, samples[row, seen] @ part_basis)
+    return loadings
+
+
+def _solve(triangle: Matrix, target: np.ndarray) -> np.ndarray:
+    scale = np.abs(target).max() or 1.0  # the solver's tolerances are absolute
+    return scale * nnls(triangle, target / scale, maxiter=10_000)[0]
