@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from mne_fcncp.federation.protocol import Message
+from mne_fcncp.federation.protocol import Message, ProtocolError
 
 
 def _check_matrix(matrix: np.ndarray) -> np.ndarray:
@@ -44,9 +44,13 @@ class Candidates(Message):
 
 
 class Select(Message):
-    """Request: these components are the shared ones, in this order."""
+    """Request: these components are the shared ones, in this order.
+
+    ``agreement`` tells the site how well each correlates with the other sites'.
+    """
 
     components: list[int]
+    agreement: list[float]
     shared: Profiles
 
 
@@ -112,3 +116,12 @@ class Done(Message):
 
 REQUESTS = (Start, Select, Update, Contribute, Finish)
 REPLIES = (Candidates, Upload, Contribution, Done)
+
+
+def check_shapes(
+    matrices: dict[str, np.ndarray], expected: dict[str, tuple[int, int]]
+) -> None:
+    """Raise `ProtocolError` unless exactly these matrices have these shapes."""
+    found = {name: matrix.shape for name, matrix in matrices.items()}
+    if found != expected:
+        raise ProtocolError(f"Expected the shapes {expected}, got {found}.")

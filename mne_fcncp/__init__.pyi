@@ -1,0 +1,18 @@
+from . import datasets, evaluation, study, viz
+from .decomposition import FCNCP, NCP, Components, read_fcncp
+from .tensors import ITPC, Power, TrialPower
+
+__version__: str
+__all__ = [
+    "FCNCP",
+    "ITPC",
+    "NCP",
+    "Components",
+    "Power",
+    "TrialPower",
+    "datasets",
+    "evaluation",
+    "read_fcncp",
+    "study",
+    "viz",
+]

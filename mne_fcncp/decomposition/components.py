@@ -1,0 +1,213 @@
+"""One site's components."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_fcncp.decomposition import conversion, projection
+from mne_fcncp.federation.modes import Mode, sample_mode
+from mne_fcncp.storage import PathLike
+from mne_fcncp.tables import write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from tensorly.cp_tensor import CPTensor
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Components:
+    """The components of one tensor: shared ones first, then private ones by weight.
+
+    `NCP` and `FCNCP` make these; the constructor is not public.
+
+    Attributes
+    ----------
+    weights : ndarray, shape (n_components,)
+        Each component's norm, in the units of the tensor.
+    factors : dict of ndarray, shape (size, n_components)
+        By mode, non-negative profiles of unit norm.
+    coords : dict of ndarray, shape (size,)
+        By mode, its axis: names, frequencies in Hz or times in s.
+    info : mne.Info | None
+        The channels, if the tensor came from MNE objects.
+    site : str | None
+        The site's name.
+    n_shared : int
+        How many of the components are shared.
+    measure : str | None
+        What the tensor measures, such as ``"ITPC"``.
+    n_trials : ndarray, shape (n_subjects, n_conditions) | None
+        The trials behind the tensor, where known.
+    """
+
+    weights: np.ndarray
+    factors: dict[Mode, np.ndarray]
+    coords: dict[Mode, np.ndarray]
+    info: mne.Info | None
+    site: str | None
+    n_shared: int
+    measure: str | None
+    n_trials: np.ndarray | None
+    # Further columns of the summary, and the transformer that measures new subjects.
+    _scores: dict[str, np.ndarray]
+    _transformer: Any
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        site = "" if self.site is None else f" of {self.site!r}"
+        sizes = " x ".join(f"{len(axis)} {mode}" for mode, axis in self.coords.items())
+        return f"<Components{site} | {len(self)}, {self.n_shared} shared | {sizes}>"
+
+    def _repr_html_(self) -> str:
+        from mne_fcncp import viz
+
+        return viz.components_html(self)
+
+    def summary(self) -> pd.DataFrame:
+        """Describe each component in a row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by component. ``kind`` is shared or private. ``peak_channel``,
+            ``peak_frequency`` (Hz) and ``peak_time`` (s) are there if the tensor has
+            those modes. ``strength`` is ``weight`` over the tensor's norm.
+            ``agreement`` is a shared component's weakest correlation with the other
+            sites, before coupling. ``restart_stability`` and ``resample_stability``
+            are mean congruences, from 0 to 1, with fits from other random starts and
+            to resampled subjects; NaN where there were none.
+        """
+        kinds = np.where(np.arange(len(self)) < self.n_shared, "shared", "private")
+        peaks = conversion.peaks(self.factors, self.coords)
+        table = pd.DataFrame({"kind": kinds, **peaks, "weight": self.weights})
+        return table.assign(**self._scores).rename_axis("component")
+
+    def project(self, subjects: Any) -> np.ndarray:
+        """Find the non-negative loadings of subjects on these components.
+
+        Parameters
+        ----------
+        subjects : list | xarray.DataArray | ndarray
+            Subjects (or trials) as in fitting, or their tensor.
+
+        Returns
+        -------
+        ndarray, shape (n_subjects, n_components)
+            Loadings in the units of the tensor.
+        """
+        modes = list(self.factors)
+        tensor = projection.new_tensor(subjects, self._transformer)
+        tensor = projection.as_fitted(tensor, modes)
+        if tensor.ndim != len(modes):
+            raise ValueError(
+                f"Cannot transform: the tensor has the shape {tensor.shape}, and the "
+                f"model has the modes {modes}. Keep every mode, even for one subject."
+            )
+        del modes[sample_mode(modes)]
+        factors = {mode: self.factors[mode] for mode in modes}
+        return projection.loadings(tensor, factors, self.coords).to_numpy()
+
+    def to_cp(self) -> "CPTensor":
+        """Convert to TensorLy's type.
+
+        Returns
+        -------
+        tensorly.cp_tensor.CPTensor
+            Copies of the weights and factors, in the order of the modes.
+        """
+        from tensorly.cp_tensor import CPTensor
+
+        return CPTensor(
+            (self.weights.copy(), [f.copy() for f in self.factors.values()])
+        )
+
+    def to_tfr(
+        self, component: int, *, condition: str | None = None
+    ) -> mne.time_frequency.AverageTFR:
+        """Return what one component adds to the tensor, averaged over subjects.
+
+        Parameters
+        ----------
+        component : int
+            The component's number.
+        condition : str | None
+            A condition's name, or None for the mean of all.
+
+        Returns
+        -------
+        mne.time_frequency.AverageTFR
+            Data of shape (n_channels, n_freqs, n_times), in the units of the tensor.
+        """
+        return conversion.to_tfr(self, component, condition)
+
+    def to_evoked(self, component: int) -> mne.Evoked:
+        """Return one component's topography.
+
+        Parameters
+        ----------
+        component : int
+            The component's number.
+
+        Returns
+        -------
+        mne.Evoked
+            One sample, at the component's peak time. The values are the channel
+            loadings, which have unit norm and no physical unit.
+        """
+        return conversion.to_evoked(self, component)
+
+    def to_data_frame(self) -> pd.DataFrame:
+        """Return all loadings as a tidy table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per loading: ``component``, ``kind``, ``mode``, ``label`` (a name,
+            Hz or s) and ``loading``.
+        """
+        return conversion.to_data_frame(self)
+
+    def to_csv(self, fname: PathLike, *, overwrite: bool = False) -> None:
+        """Write the table of `to_data_frame`.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file. Names that a spreadsheet would run get a leading apostrophe.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        write_csv(self.to_data_frame(), fname, overwrite=overwrite)
+
+    def plot(
+        self,
+        picks: int | Sequence[int] | None = None,
+        *,
+        axes: Any = None,
+        show: bool = True,
+    ) -> "Figure":
+        """Plot topomap, time-frequency map, and subject and condition loadings.
+
+        Parameters
+        ----------
+        picks : int | list of int | None
+            The components' numbers, or None for all.
+        axes : array of matplotlib.axes.Axes | None
+            Where to draw, a row per component.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        from mne_fcncp import viz
+
+        return viz.plot_components(self, picks, axes=axes, show=show)

@@ -1,0 +1,349 @@
+"""The federated coupled decomposition, as an estimator."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from mne_fcncp.decomposition import conversion, projection
+from mne_fcncp.decomposition.base import Decomposition
+from mne_fcncp.decomposition.components import Components
+from mne_fcncp.decomposition.inputs import in_one_order, split_sites, to_tensors
+from mne_fcncp.decomposition.local_run import check_transport, run_locally
+from mne_fcncp.decomposition.parameters import log_level, to_settings
+from mne_fcncp.decomposition.results import fitted_attributes
+from mne_fcncp.federation.coordinator import Coordinator
+from mne_fcncp.federation.modes import Mode
+from mne_fcncp.federation.site import Site
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class FCNCP(Decomposition):
+    """Federated coupled non-negative CP decomposition of several sites' tensors.
+
+    Each site decomposes its own tensor. A coordinator, which sees only profiles of the
+    coupled modes, matches the components and pulls the shared ones together.
+
+    Parameters
+    ----------
+    n_components : int | "pca" | dict
+        Each site's rank, or a dict of ranks by site. ``"pca"`` takes as many as there
+        are principal components that explain 95% of the frequency unfolding.
+    n_shared : int | dict | "auto"
+        How many components are shared, or a dict of counts by coupled mode.
+        ``"auto"`` shares those whose match across sites beats chance at p < 0.05.
+    coupled_modes : tuple of str | tuple of int
+        The modes in which shared components agree. Only these leave a site.
+    measure : ITPC | Power | TrialPower | None
+        How subjects become a tensor. None means ``ITPC(debias=True)``.
+    coupling : "elastic" | "exact"
+        Whether each site keeps its own version of the shared profiles, pulled towards
+        the global one, or all use the same, as if their data were pooled.
+    rho : float
+        The strength of elastic coupling, relative to a tensor's squared norm.
+    alpha : float | None
+        The coordinator's step in elastic coupling, below ``2 / rho``. None means
+        ``1 / rho``, which moves the global profiles to the mean of the sites'.
+    sparsity : dict | None
+        By mode, the strength of an L1 penalty, as a share of the tensor's norm.
+        Components weaker than that vanish; 0.005 to 0.05 is usual.
+    n_init : int
+        Random starts per site. The best is kept; the others measure stability.
+    n_resamples : int
+        Fits to resampled subjects per site, which measure stability.
+    local_sweeps : int
+        The most sweeps a site makes in one round. More sweeps need fewer rounds.
+    compression : int | None
+        Sweep on an unconstrained CP approximation of this rank first.
+    max_iter : int
+        The most rounds, and the most sweeps from one start before them.
+    tol : float
+        Stop once a round changes every site's relative error by less.
+    transport : "in_process" | "socket"
+        ``"socket"`` rehearses a real study on this machine, with a process per site.
+    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
+        The seed of the starts and resamples.
+    n_jobs : int | None
+        The number of joblib workers for subjects, starts and resamples.
+    verbose : bool | str | int | None
+        MNE's log level during the fit. Progress bars show at ``"info"``.
+
+    Attributes
+    ----------
+    shared_ : dict of ndarray, shape (size, n_shared)
+        By coupled mode, the global profiles, of unit norm, best match first.
+    coords_ : dict of ndarray, shape (size,)
+        By coupled mode, its axis: frequencies in Hz, times in s.
+    n_shared_ : dict of int
+        By coupled mode, the number of shared components.
+    components_ : dict of Components
+        By site. Across machines a site has only its own, and the coordinator none.
+    agreement_ : pandas.DataFrame, shape (n_shared, n_sites)
+        The weakest correlation, over the coupled modes, of each site's own profiles
+        with the other sites' consensus, before coupling.
+    p_values_ : ndarray, shape (n_shared,)
+        The chance of so good a match among profiles shifted at random.
+    candidates_ : dict of dict of ndarray, shape (size, n_components)
+        By site and coupled mode, the profiles found before coupling.
+    relative_error_ : dict of float
+        By site, the norm of the residual over that of the tensor.
+    n_rounds_ : int
+        The number of rounds.
+    converged_ : bool
+        Whether ``tol`` was met.
+    history_ : dict
+        ``"objective"``, and by site ``"relative_error"``, each of shape (n_rounds,).
+    measure_ : ITPC | Power | TrialPower | None
+        The measure with its axes fixed, or None if only ready tensors were given.
+    seed_ : int
+        The ``random_state`` that repeats this fit.
+
+    References
+    ----------
+    Cai, Liu, Wang, Li, Wang, Yang and Cong. FCNCP: A coupled nonnegative
+    CANDECOMP/PARAFAC decomposition based on federated learning.
+    """
+
+    shared_: dict[Mode, np.ndarray]
+    coords_: dict[Mode, np.ndarray]
+    n_shared_: dict[Mode, int]
+    components_: dict[str, Components]
+    agreement_: pd.DataFrame
+    p_values_: np.ndarray
+    candidates_: dict[str, dict[Mode, np.ndarray]]
+    relative_error_: dict[str, float]
+    n_rounds_: int
+    converged_: bool
+    history_: dict[str, Any]
+    measure_: Any
+    seed_: int
+
+    def __init__(
+        self,
+        n_components: int | str | dict[str, int | str] = 8,
+        n_shared: int | str | dict[Mode, int] = "auto",
+        *,
+        coupled_modes: Sequence[Mode] = ("frequency", "time"),
+        measure: Any = None,
+        coupling: str = "elastic",
+        rho: float = 1.0,
+        alpha: float | None = None,
+        sparsity: dict[Mode, float] | None = None,
+        n_init: int = 4,
+        n_resamples: int = 0,
+        local_sweeps: int = 1,
+        compression: int | None = None,
+        max_iter: int = 2000,
+        tol: float = 1e-8,
+        transport: str = "in_process",
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        verbose: bool | str | int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.n_shared = n_shared
+        self.coupled_modes = coupled_modes
+        self.measure = measure
+        self.coupling = coupling
+        self.rho = rho
+        self.alpha = alpha
+        self.sparsity = sparsity
+        self.n_init = n_init
+        self.n_resamples = n_resamples
+        self.local_sweeps = local_sweeps
+        self.compression = compression
+        self.max_iter = max_iter
+        self.tol = tol
+        self.transport = transport
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, sites: Any = None) -> Self:
+        """Find the shared and private components of the sites.
+
+        Parameters
+        ----------
+        X : dict | list | xarray.DataArray | ndarray
+            A dict of site -> subjects, a list of such lists, or all subjects with
+            ``sites``. In place of subjects, a non-negative tensor of order 3 or more
+            will do. The masked entries of a masked array are missing.
+        y : None
+            Ignored.
+        sites : array-like, shape (n_subjects,) | None
+            The site of each subject (or trial) in ``X``.
+
+        Returns
+        -------
+        FCNCP
+            The fitted estimator.
+        """
+        settings = to_settings(self.get_params(deep=False))
+        check_transport(self.transport)
+        by_site = split_sites(X, sites)
+        coordinator = Coordinator(settings, list(by_site))
+        with log_level(self.verbose):
+            measure, tensors = to_tensors(by_site, self.measure, self.n_jobs)
+            tensors = in_one_order(tensors, settings.coupled_modes)
+            members = [
+                Site(*item, settings, n_jobs=self.n_jobs) for item in tensors.items()
+            ]
+            run_locally(coordinator, members, self.transport)
+        vars(self).update(fitted_attributes(measure, coordinator, members))
+        if not self.converged_:
+            warnings.warn(
+                f"FCNCP did not converge in {self.max_iter} rounds. Raise max_iter, "
+                "local_sweeps or tol, or use fewer components.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    def project(self, subjects: Any) -> xr.DataArray:
+        """Regress subjects on the shared profiles, on their own channels.
+
+        Parameters
+        ----------
+        subjects : list | xarray.DataArray | ndarray
+            Subjects (or trials) from any lab, or their tensor.
+
+        Returns
+        -------
+        xarray.DataArray
+            Non-negative maps in the units of the tensor, with the dims ``subject,
+            condition, channel, component``, and NaN where a subject has no data.
+            There is one per component that is shared in every coupled mode.
+        """
+        check_is_fitted(self)
+        with log_level(self.verbose):
+            tensor = projection.new_tensor(subjects, self.measure_)
+        for components in self.components_.values():
+            tensor = projection.as_fitted(tensor, list(components.factors))
+        count = min(self.n_shared_.values())
+        profiles = {mode: shared[:, :count] for mode, shared in self.shared_.items()}
+        return projection.loadings(tensor, profiles, self.coords_)
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Turn subjects from any lab into features: the maps of `project`, flattened.
+
+        The columns are the conditions and channels that all sites had. If the model
+        knows of none, as at a coordinator, they are those of ``X``.
+
+        Parameters
+        ----------
+        X : list | dict | xarray.DataArray | ndarray
+            Subjects (or trials) or their tensor, or those of several sites as in `fit`.
+
+        Returns
+        -------
+        ndarray, shape (n_subjects, n_features)
+            Features in the units of the tensor; NaN where a subject has no data.
+        """
+        return projection.features(self.project, X, self._feature_axes())
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns of `transform`.
+
+        Parameters
+        ----------
+        input_features : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray of str, shape (n_features,)
+            Names such as ``shared0_left_Cz``.
+        """
+        axes = self._feature_axes()
+        if axes is None:
+            raise ValueError(
+                "The model knows no channels and conditions common to its sites, so "
+                "its features depend on the subjects. Use project, which labels them."
+            )
+        shared = [f"shared{r}" for r in range(min(self.n_shared_.values()))]
+        labels = itertools.product(shared, *axes.values())
+        return np.array(["_".join(map(str, parts)) for parts in labels], dtype=object)
+
+    def _feature_axes(self) -> dict[Mode, np.ndarray] | None:
+        check_is_fitted(self)
+        coords = [self.components_[site].coords for site in sorted(self.components_)]
+        return projection.common_axes(coords, list(self.shared_))
+
+    def summary(self) -> pd.DataFrame:
+        """Describe every site's components.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The tables of `Components.summary`, indexed by site and component. A
+            coordinator's model has the shared components' peaks and agreement only.
+        """
+        check_is_fitted(self)
+        tables = {site: found.summary() for site, found in self.components_.items()}
+        if not tables:
+            peaks = conversion.peaks(self.shared_, self.coords_)
+            columns = {key: pd.Series(values) for key, values in peaks.items()}
+            for site, agreement in self.agreement_.items():
+                table = {"kind": "shared", **columns, "agreement": agreement}
+                tables[str(site)] = pd.DataFrame(table)
+        return pd.concat(tables, names=["site", "component"])
+
+    def plot_shared(
+        self,
+        picks: int | Sequence[int] | None = None,
+        *,
+        axes: Any = None,
+        show: bool = True,
+    ) -> "Figure":
+        """Plot each shared component once, with every site's topomap beside it.
+
+        Parameters
+        ----------
+        picks : int | list of int | None
+            The shared components' numbers, or None for all.
+        axes : array of matplotlib.axes.Axes | None
+            Where to draw, a row per component.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        from mne_fcncp import viz
+
+        check_is_fitted(self)
+        return viz.plot_shared(self, picks, axes=axes, show=show)
+
+    def plot_correlations(
+        self, sites: Sequence[str] | None = None, *, axes: Any = None, show: bool = True
+    ) -> "Figure":
+        """Plot the correlations between two sites' profiles before coupling.
+
+        Parameters
+        ----------
+        sites : pair of str | None
+            The sites to compare, or None for the first two.
+        axes : array of matplotlib.axes.Axes | None
+            Where to draw, one per coupled mode.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        from mne_fcncp import viz
+
+        check_is_fitted(self)
+        return viz.plot_correlations(self, sites, axes=axes, show=show)

@@ -1,0 +1,181 @@
+"""The decomposition of one site's tensor."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from mne_fcncp.decomposition.base import Decomposition
+from mne_fcncp.decomposition.inputs import to_tensors
+from mne_fcncp.decomposition.parameters import log_level, to_settings
+from mne_fcncp.decomposition.results import label_components
+from mne_fcncp.federation.modes import Mode, sample_mode
+from mne_fcncp.federation.site import pose_problem
+from mne_fcncp.progress import progress_bar
+
+
+class NCP(Decomposition):
+    """Non-negative CP decomposition of one tensor, by fast HALS.
+
+    Parameters
+    ----------
+    n_components : int | "pca"
+        The rank. ``"pca"`` takes as many as there are principal components that
+        explain 95% of the variance of the frequency unfolding.
+    measure : ITPC | Power | TrialPower | None
+        How subjects become a tensor. None means ``ITPC(debias=True)``.
+    sparsity : dict | None
+        By mode, the strength of an L1 penalty, as a share of the tensor's norm.
+        Components weaker than that vanish; 0.005 to 0.05 is usual.
+    n_init : int
+        The number of random starts. The best is kept; the others measure stability.
+    n_resamples : int
+        The number of fits to resampled subjects, which measure stability.
+    compression : int | None
+        Sweep on an unconstrained CP approximation of this rank first.
+    max_iter : int
+        The most sweeps from one start.
+    tol : float
+        Stop once a sweep changes the relative error by less.
+    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
+        The seed of the starts and resamples.
+    n_jobs : int | None
+        The number of joblib workers for subjects, starts and resamples.
+    verbose : bool | str | int | None
+        MNE's log level during the fit. Progress bars show at ``"info"``.
+
+    Attributes
+    ----------
+    components_ : Components
+        The components, by weight.
+    relative_error_ : float
+        The norm of the residual over that of the tensor, on the observed entries.
+    n_iter_ : int
+        The number of sweeps from the best start.
+    converged_ : bool
+        Whether ``tol`` was met.
+    history_ : ndarray, shape (n_iter,)
+        The relative error after each sweep.
+    measure_ : ITPC | Power | TrialPower | None
+        The measure with its axes fixed, or None if a ready tensor was given.
+    seed_ : int
+        The ``random_state`` that repeats this fit.
+    """
+
+    def __init__(
+        self,
+        n_components: int | str = 8,
+        *,
+        measure: Any = None,
+        sparsity: dict[Mode, float] | None = None,
+        n_init: int = 4,
+        n_resamples: int = 0,
+        compression: int | None = None,
+        max_iter: int = 2000,
+        tol: float = 1e-8,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        verbose: bool | str | int | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.measure = measure
+        self.sparsity = sparsity
+        self.n_init = n_init
+        self.n_resamples = n_resamples
+        self.compression = compression
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Decompose the subjects' tensor.
+
+        Parameters
+        ----------
+        X : list | xarray.DataArray | ndarray
+            Subjects, or a non-negative tensor of order 3 or more. The masked entries
+            of a masked array are missing.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        NCP
+            The fitted estimator.
+        """
+        settings = to_settings(self.get_params(deep=False))
+        if isinstance(settings.n_components, dict):
+            raise ValueError(
+                f"n_components is {self.n_components!r}, but NCP has one site. Give "
+                "one number, or use FCNCP."
+            )
+        with log_level(self.verbose):
+            measure, tensors = to_tensors({None: X}, self.measure, self.n_jobs)
+            tensor = tensors[None]
+            problem = pose_problem(tensor, settings.n_components, settings, self.n_jobs)
+            with progress_bar("Decomposing", "sweep") as bar:
+                solution, errors, converged = problem.solve(
+                    settings.n_resamples, sample_mode(tensor.dims), bar.update
+                )
+        self.components_ = label_components(solution, tensor, measure)
+        self.relative_error_ = solution.model.error
+        self.history_, self.n_iter_ = np.array(errors), len(errors)
+        self.converged_, self.measure_ = converged, measure
+        self.seed_ = settings.random_state
+        if not converged:
+            warnings.warn(
+                f"NCP did not converge in {self.max_iter} sweeps. Raise max_iter or "
+                "tol, or use fewer components.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Find the non-negative loadings of subjects or trials on the components.
+
+        Parameters
+        ----------
+        X : list | xarray.DataArray | ndarray
+            Subjects or trials as in fitting, or their tensor.
+
+        Returns
+        -------
+        ndarray, shape (n_samples, n_components)
+            Loadings in the units of the tensor.
+        """
+        check_is_fitted(self)
+        with log_level(self.verbose):
+            return self.components_.project(X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns of `transform`.
+
+        Parameters
+        ----------
+        input_features : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray of str, shape (n_components,)
+            ``ncp0``, ``ncp1`` and so on.
+        """
+        check_is_fitted(self)
+        return np.array([f"ncp{r}" for r in range(len(self.components_))], dtype=object)
+
+    def summary(self) -> pd.DataFrame:
+        """Describe each component in a row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table of `Components.summary`.
+        """
+        check_is_fitted(self)
+        return self.components_.summary()

@@ -1,0 +1,155 @@
+"""New subjects or trials, expressed in fitted components."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from sklearn.base import clone
+
+from mne_fcncp.decomposition.inputs import check_tensor, is_tensor, split_sites
+from mne_fcncp.federation.modes import (
+    Mode,
+    describe_axis,
+    folded,
+    is_text,
+    public_name,
+    same_axis,
+    sample_mode,
+)
+from mne_fcncp.solvers.regression import regress
+from mne_fcncp.tensors import site_tensors
+
+_WHERE = "Cannot transform: "
+
+
+def new_tensor(data: Any, measure: Any) -> xr.DataArray:
+    """Return the tensor of new subjects, in which none affects another's entries."""
+    if not is_tensor(data):
+        if measure is None:
+            raise ValueError(
+                f"{_WHERE}the model was fitted on ready tensors, so it does not know "
+                "how to measure subjects. Pass a tensor made in the same way."
+            )
+        if "missing" in measure.get_params():
+            measure = clone(measure).set_params(missing="mask")
+        data = site_tensors(measure, {None: data})[1][None]
+    return check_tensor(data, _WHERE, fitting=False)
+
+
+def as_fitted(tensor: xr.DataArray, modes: list[Mode]) -> xr.DataArray:
+    """Name the modes of a plain array as they were named in fitting."""
+    names = [str(mode) for mode in modes]
+    plain = all(isinstance(public_name(dim), int) for dim in tensor.dims)
+    if plain and tensor.ndim == len(names):
+        return xr.DataArray(tensor.to_numpy(), dims=names, attrs=tensor.attrs)
+    return tensor
+
+
+def align(
+    tensor: xr.DataArray, axes: Mapping[Mode, np.ndarray], consequence: str
+) -> xr.DataArray:
+    """Put ``tensor`` on these axes: names are matched, and numbers must agree.
+
+    Named entries that the tensor lacks become NaN, with a warning.
+    """
+    for mode, axis in axes.items():
+        dim = str(mode)
+        if dim not in tensor.dims:
+            raise ValueError(
+                f"{_WHERE}the tensor has the modes {tensor.dims}, and the model needs "
+                f"{mode!r}. Make the tensor as in fitting."
+            )
+        own = tensor[dim].to_numpy()
+        unlabelled = dim not in tensor.coords and len(own) == len(axis)
+        if unlabelled or same_axis(own, axis):
+            continue
+        wanted, found = folded(axis), folded(own)
+        if not (is_text(axis) and is_text(own) and set(wanted) & set(found)):
+            raise ValueError(
+                f"{_WHERE}the mode {mode!r} has {describe_axis(own)}, and the model "
+                f"has {describe_axis(axis)}. Use the model's axis."
+            )
+        if lacking := [n for n, label in enumerate(wanted) if label not in found]:
+            warnings.warn(
+                f"The data lack {describe_axis(axis[lacking])} of the model's mode "
+                f"{mode!r}: {consequence}",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        tensor = tensor.assign_coords({dim: found}).reindex({dim: wanted})
+    return tensor
+
+
+def loadings(
+    tensor: xr.DataArray,
+    factors: Mapping[Mode, np.ndarray],
+    coords: Mapping[Mode, np.ndarray],
+) -> xr.DataArray:
+    """Regress on ``factors``, (size, rank); their modes give way to ``component``."""
+    axes = {mode: coords[mode] for mode in factors}
+    tensor = align(tensor, axes, "they are treated as missing.")
+    summed = [str(mode) for mode in factors]
+    kept = [dim for dim in tensor.dims if dim not in summed]
+    if kept:
+        kept.insert(0, kept.pop(sample_mode(kept)))
+    values = tensor.transpose(*kept, *summed).to_numpy()
+    shape = values.shape[: len(kept)]
+    found = regress(
+        values.reshape(int(np.prod(shape)), -1), [f.T for f in factors.values()]
+    )
+    return xr.DataArray(
+        found.reshape(*shape, found.shape[1]),
+        dims=[*kept, "component"],
+        coords={dim: tensor[dim].to_numpy() for dim in kept if dim in tensor.coords},
+    )
+
+
+def common_axes(
+    coords_by_site: list[Mapping[Mode, np.ndarray]], coupled: list[Mode]
+) -> dict[Mode, np.ndarray] | None:
+    """Return the entries of uncoupled modes that all sites have, if there are any."""
+    if not coords_by_site:
+        return None
+    first = coords_by_site[0]
+    uncoupled = [mode for mode in first if mode not in coupled]
+    axes = {}
+    for mode in uncoupled:
+        if mode == uncoupled[sample_mode(uncoupled)]:
+            continue
+        axis = first[mode]
+        for other in (coords.get(mode, axis[:0]) for coords in coords_by_site[1:]):
+            if is_text(axis):
+                axis = axis[np.isin(folded(axis), folded(other))]
+            elif not same_axis(axis, other):
+                return None
+        if not len(axis):
+            return None
+        axes[mode] = axis
+    return axes
+
+
+def features(
+    project: Callable[[Any], xr.DataArray],
+    X: Any,
+    axes: Mapping[Mode, np.ndarray] | None,
+) -> np.ndarray:
+    """Return a row per subject of ``X``: its maps on ``axes``, by component."""
+    by_site = isinstance(X, Mapping) or (
+        isinstance(X, list | tuple)
+        and all(isinstance(data, list | tuple) or is_tensor(data) for data in X)
+    )
+    rows = []
+    for data in split_sites(X, None).values() if by_site and len(X) else [X]:
+        maps = project(data)
+        if axes is not None:
+            maps = align(maps, axes, "those features are NaN. See FCNCP.project.")
+        maps = maps.transpose(maps.dims[0], "component", *map(str, axes or ()), ...)
+        rows.append(maps.to_numpy().reshape(len(maps), maps.size // len(maps)))
+    if len({row.shape[1] for row in rows}) > 1:
+        raise ValueError(
+            f"{_WHERE}the sites have no channels or conditions in common, so their "
+            "features differ. Transform one site at a time."
+        )
+    return np.vstack(rows)

@@ -1,0 +1,130 @@
+"""From the state of a finished run to the attributes of a fitted estimator."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mne_fcncp.decomposition.components import Components
+from mne_fcncp.federation.coordinator import Coordinator
+from mne_fcncp.federation.modes import is_text, public_name
+from mne_fcncp.federation.site import Site
+from mne_fcncp.solvers.problem import Solution
+from mne_fcncp.solvers.starts import DEAD_WEIGHT
+from mne_fcncp.tensors import tensor_info
+
+
+def label_components(
+    solution: Solution,
+    tensor: xr.DataArray,
+    measure: Any,
+    site: str | None = None,
+    agreement: Sequence[float] = (),
+) -> Components:
+    """Attach the tensor's labels to a solution whose first components are shared."""
+    model, modes = solution.model, [public_name(dim) for dim in tensor.dims]
+    if dead := np.flatnonzero(model.weights < DEAD_WEIGHT).tolist():
+        warnings.warn(
+            f"{'' if site is None else f'Site {site!r}: '}the data do not support the "
+            f"components {dead}, whose weight is zero. Use fewer components"
+            f"{', fewer shared ones' * (dead[0] < len(agreement))} or less sparsity.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    scores = {"strength": model.weights}
+    if site is not None:
+        scores["agreement"] = np.full(model.rank, np.nan)
+        scores["agreement"][: len(agreement)] = agreement
+    scores["restart_stability"] = solution.restart_stability
+    scores["resample_stability"] = solution.resample_stability
+    n_trials = tensor.coords.get("n_trials")
+    return Components(
+        weights=solution.norm * model.weights,
+        factors={m: f.T.copy() for m, f in zip(modes, model.factors, strict=True)},
+        coords={mode: _axis(tensor[str(mode)].to_numpy()) for mode in modes},
+        info=tensor_info(tensor),
+        site=site,
+        n_shared=len(agreement),
+        measure=tensor.attrs.get("measure"),
+        n_trials=None if n_trials is None else n_trials.to_numpy().copy(),
+        _scores=scores,
+        _transformer=measure,
+    )
+
+
+def fitted_attributes(
+    measure: Any, coordinator: Coordinator | None, sites: Sequence[Site]
+) -> dict[str, Any]:
+    """Return what is known of a run, from its coordinator, its sites or both."""
+    components, errors = {}, {}
+    for site in sites:
+        if site.result is None or site.outcome is None:
+            raise RuntimeError(f"Site {site.name!r} has not finished its run.")
+        outcome = site.outcome
+        components[site.name] = label_components(
+            site.result, site.tensor, measure, site.name, site.agreement
+        )
+        errors[site.name] = site.result.model.error
+    if coordinator is None:
+        fitted = _known_to_site(sites[0], errors)
+    else:
+        outcome = coordinator.coupling.finish(coordinator.n_rounds)
+        fitted = _known_to_coordinator(coordinator)
+    shared = {public_name(mode): rows.T.copy() for mode, rows in outcome.shared.items()}
+    return fitted | {
+        "shared_": shared,
+        "n_shared_": {mode: profiles.shape[1] for mode, profiles in shared.items()},
+        "components_": components,
+        "n_rounds_": outcome.n_rounds,
+        "converged_": outcome.converged,
+        "measure_": measure,
+    }
+
+
+def agreement_table(columns: dict[str, Any]) -> pd.DataFrame:
+    """Return the sites' agreement with each shared component, as a table."""
+    table = pd.DataFrame(columns, dtype=float)
+    return table.rename_axis(index="component", columns="site")
+
+
+def _known_to_site(site: Site, errors: dict[str, float]) -> dict[str, Any]:
+    modes = site.settings.coupled_modes
+    return {
+        "coords_": {public_name(m): _axis(site.tensor[m].to_numpy()) for m in modes},
+        "relative_error_": errors,
+        "history_": {"objective": np.empty(0), "relative_error": {}},
+        "agreement_": agreement_table({site.name: site.agreement}),
+        "p_values_": np.full(len(site.agreement), np.nan),
+        "candidates_": {},
+        "seed_": site.settings.random_state,
+    }
+
+
+def _known_to_coordinator(coordinator: Coordinator) -> dict[str, Any]:
+    record, selection = coordinator.result, coordinator.selection
+    if record is None:
+        raise RuntimeError("The coordinator has not finished its run.")
+
+    def by_site(values: Any) -> dict[str, Any]:
+        return dict(zip(coordinator.sites, values, strict=True))
+
+    objective, *errors = record.history.T.copy()
+    return {
+        "coords_": {public_name(m): np.array(a) for m, a in selection.axes.items()},
+        "relative_error_": by_site(record.relative_errors),
+        "history_": {"objective": objective, "relative_error": by_site(errors)},
+        "agreement_": agreement_table(by_site(selection.agreement.T)),
+        "p_values_": selection.p_values,
+        "candidates_": by_site(
+            {public_name(mode): rows.T.copy() for mode, rows in profiles.items()}
+            for profiles in selection.candidates
+        ),
+        "seed_": coordinator.settings.random_state,
+    }
+
+
+def _axis(values: np.ndarray) -> np.ndarray:
+    return values.astype(str) if is_text(values) else values.copy()

@@ -1,0 +1,27 @@
+"""CSV files in which users' text stays text."""
+
+from typing import Any
+
+import pandas as pd
+
+from mne_fcncp.storage import PathLike, atomic_path
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_csv(frame: pd.DataFrame, fname: PathLike, *, overwrite: bool) -> None:
+    """Write a table, with its index if that has a name.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, and a
+    byte-order mark makes spreadsheets read accents correctly.
+    """
+    frame = frame.reset_index(drop=not any(frame.index.names))
+    frame = frame.astype(object).map(_as_text).rename(columns=_as_text)
+    with atomic_path(fname, overwrite) as scratch:
+        frame.to_csv(scratch, index=False, encoding="utf-8-sig", compression=None)
+
+
+def _as_text(cell: Any) -> Any:
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell
