@@ -1,0 +1,116 @@
+"""The commands that set up, run and audit a study across machines."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+Kits = Annotated[Path, Argument(help="The folder that 'init' made.")]
+Days = Annotated[int, Option(help="How long the certificates last.")]
+Restart = Annotated[
+    bool,
+    Option("--restart", help="Discard the run in the output folder and begin anew."),
+]
+
+
+def init(
+    study: Annotated[Path, Argument(help="The study file.")],
+    out: Annotated[Path, Option(help="A new folder for the kits.")],
+    own_key: Annotated[
+        list[str] | None,
+        Option(metavar="SITE", help="A site that makes its own key. Repeatable."),
+    ] = None,
+    days: Days = 365,
+) -> None:
+    """Make a study's certificate authority, and a kit for each party."""
+    from mne_fcncp.study import init_study
+
+    init_study(study, out, own_key=own_key or (), days=days)
+
+
+def serve(
+    kit: Annotated[Path, Argument(help="The coordinator's kit.")],
+    out: Annotated[
+        Path | None,
+        Option(
+            help="The folder for checkpoint and results.", show_default="KIT/results"
+        ),
+    ] = None,
+    restart: Restart = False,
+) -> None:
+    """Coordinate a study. Run the same command again to resume."""
+    from mne_fcncp import study
+
+    study.serve(kit, out, restart=restart)
+
+
+def join(
+    kit: Annotated[Path, Argument(help="The site's kit.")],
+    files: Annotated[list[Path], Argument(help="One epochs or TFR file per subject.")],
+    out: Annotated[
+        Path | None, Option(help="The folder for checkpoint, audit log and results.")
+    ] = None,
+    check: Annotated[
+        bool,
+        Option("--check", help="Check the data and show what would leave the site."),
+    ] = False,
+    policy: Annotated[
+        Path | None,
+        Option(help="The site's policy file.", show_default="KIT/policy.toml"),
+    ] = None,
+    restart: Restart = False,
+    n_jobs: Annotated[int | None, Option(help="Jobs that work in parallel.")] = None,
+) -> None:
+    """Take part in a study as a site. Run the same command again to resume."""
+    from mne_fcncp import study
+
+    if check:
+        typer.echo(study.check_site(kit, files, policy=policy, n_jobs=n_jobs))
+    elif out is None:
+        raise typer.BadParameter("give a folder, or use --check.", param_hint="--out")
+    else:
+        study.join(kit, files, out, policy=policy, restart=restart, n_jobs=n_jobs)
+
+
+def audit(
+    log: Annotated[Path, Argument(help="A site's output folder, or its audit.jsonl.")],
+) -> None:
+    """Sum up what a site has sent, for a data protection officer."""
+    from mne_fcncp.study import summarize_audit
+
+    typer.echo(summarize_audit(log))
+
+
+def request(
+    site: Annotated[str, Argument(help="The site's name in the study file.")],
+    out: Annotated[Path, Option(help="The folder that becomes the site's kit.")],
+) -> None:
+    """Make a key that stays at the site, and a request to have it signed."""
+    from mne_fcncp.study import request_certificate
+
+    request_certificate(site, out)
+
+
+def sign(
+    kits: Kits,
+    request: Annotated[Path, Argument(help="The site's request.pem.")],
+    days: Days = 365,
+) -> None:
+    """Make the kit of a site that keeps its own key."""
+    from mne_fcncp.study import sign_request
+
+    sign_request(kits, request, days=days)
+
+
+def renew(kits: Kits, days: Days = 365) -> None:
+    """Renew every kit's certificate. Keys and checkpoints stay as they are."""
+    from mne_fcncp.study import renew_certificates
+
+    renew_certificates(kits, days=days)
+
+
+def register(app: typer.Typer) -> None:
+    """Add these commands to ``app``."""
+    for command in (init, serve, join, audit, request, sign, renew):
+        app.command()(command)

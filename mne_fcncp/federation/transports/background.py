@@ -1,0 +1,49 @@
+"""An event loop in a thread of its own.
+
+The caller's thread computes, and may already run a loop, as in a notebook.
+"""
+
+import asyncio
+import logging
+import threading
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+# The transport reports failed connections itself, in words that name the site.
+QUIET = logging.Logger("mne_fcncp.websockets", logging.CRITICAL)
+
+
+class BackgroundLoop:
+    """Keep connections alive, whatever the calling thread is doing."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(
+            target=self._loop.run_forever, name="mne-fcncp network", daemon=True
+        )
+        self._thread.start()
+
+    def wait(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        """Run ``coroutine`` in the loop, and return its result."""
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+
+    def call(self, function: Callable[..., object], *arguments: object) -> None:
+        """Call ``function`` in the loop, without waiting."""
+        self._loop.call_soon_threadsafe(function, *arguments)
+
+    def close(self) -> None:
+        """Cancel what still runs, and end the thread."""
+        self.wait(_cancel_others())
+        self.call(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+
+async def _cancel_others() -> None:
+    tasks = asyncio.all_tasks() - {asyncio.current_task()}
+    for task in tasks:
+        task.cancel()
+    await asyncio.gather(*tasks, return_exceptions=True)
+    await asyncio.sleep(0)  # aborted transports close their sockets a turn later

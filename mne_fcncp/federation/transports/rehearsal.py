@@ -1,0 +1,214 @@
+"""A whole study on one machine: a process per site, over loopback mutual TLS."""
+
+import builtins
+import json
+import os
+import pkgutil
+import secrets
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from joblib import cpu_count
+from threadpoolctl import threadpool_info
+
+from mne_fcncp.federation.certificates import Authority, new_key
+from mne_fcncp.federation.checkpoint import Checkpoint
+from mne_fcncp.federation.codec import pack
+from mne_fcncp.federation.dispatcher import Dispatcher
+from mne_fcncp.federation.protocol import Leader, Participant, State
+from mne_fcncp.federation.transports.server import SocketServer
+from mne_fcncp.federation.transports.tls import Credentials
+from mne_fcncp.solvers.products import is_mapped
+
+if TYPE_CHECKING:
+    from mne_fcncp.federation.site import Site
+
+_HOST = "127.0.0.1"
+_DAYS = 365
+# Seconds for a process to start and connect. One that ends is noticed at once.
+_TIMEOUT = 600.0
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+def rehearse(
+    leader: Leader,
+    participants: Mapping[str, Participant],
+    *,
+    vocabulary: str,
+    build: str,
+    arguments: Mapping[str, State],
+    after_step: Callable[[], None] | None = None,
+) -> None:
+    """Run ``leader`` against a copy of each participant in a process of its own.
+
+    ``vocabulary`` and ``build`` are names of the form ``"package.module:name"``: the
+    method's `Vocabulary`, and a function with which a process makes its participant,
+    as ``build(site, arguments[site])``. Large arrays belong at the top level of the
+    arguments. Afterwards ``participants`` hold their copies' final states.
+    """
+    authority, study = Authority.create("rehearsal"), secrets.token_bytes(32)
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory("-mne-fcncp")))
+        key = new_key()
+        certificate = authority.sign_coordinator(_HOST, key.public_key(), _DAYS)
+        Credentials.at(root).write(authority.certificate, certificate, key)
+        children: list[_Child] = []
+
+        def watch() -> None:
+            for child in children:
+                child.raise_if_failed()
+
+        server = SocketServer(
+            Credentials.at(root),
+            list(participants),
+            study=study,
+            host=_HOST,
+            port=0,
+            timeout=_TIMEOUT,
+            watch=watch,
+            quiet=True,
+        )
+        stack.enter_context(server)
+        order = {
+            "vocabulary": vocabulary,
+            "build": build,
+            "study": study,
+            "host": _HOST,
+            "port": server.port,
+            "timeout": _TIMEOUT,
+        }
+        environment = _environment(len(participants))
+        for index, site in enumerate(participants):
+            folder = root / str(index)
+            _prepare(folder, site, authority, order, arguments[site])
+            children.append(_Child(site, folder, environment))
+            stack.callback(children[-1].stop)
+        dispatcher = Dispatcher(
+            leader, pkgutil.resolve_name(vocabulary), root, study=study
+        )
+        dispatcher.run(server, after_step)
+        for child in children:
+            participants[child.site].set_state(child.finish())
+
+
+def rehearse_sites(
+    coordinator: Leader,
+    sites: Mapping[str, "Site"],
+    after_step: Callable[[], None] | None = None,
+) -> None:
+    """Rehearse FCNCP. Afterwards ``sites`` and ``coordinator`` hold their results."""
+    rehearse(
+        coordinator,
+        sites,
+        vocabulary="mne_fcncp.federation.vocabulary:FCNCP_VOCABULARY",
+        build=f"{__package__}.stand_in:build_site",
+        arguments={name: _describe(site) for name, site in sites.items()},
+        after_step=after_step,
+    )
+
+
+def _describe(site: "Site") -> State:
+    tensor = site.tensor
+    axes = {}
+    for mode in site.settings.coupled_modes:
+        values = tensor[mode].values
+        numeric = values.dtype.kind in "fiu"
+        axes[mode] = (values if numeric else values.astype(str)).tolist()
+    return {
+        "data": tensor.values,
+        "modes": list(tensor.dims),
+        "axes": axes,
+        "settings": site.settings.model_dump(),
+    }
+
+
+def _prepare(
+    folder: Path, site: str, authority: Authority, order: State, arguments: State
+) -> None:
+    folder.mkdir()
+    key = new_key()
+    certificate = authority.sign_site(site, key.public_key(), _DAYS)
+    Credentials.at(folder).write(authority.certificate, certificate, key)
+    arrays = [key for key, value in arguments.items() if isinstance(value, np.ndarray)]
+    for index, name in enumerate(arrays):
+        np.save(folder / f"{index}.npy", arguments[name], allow_pickle=False)
+    others = {name: arguments[name] for name in arguments if name not in arrays}
+    # The solver treats a mapped array differently, so the copy must be alike.
+    mapped = {name: is_mapped(arguments[name]) for name in arrays}
+    order = order | {"site": site, "arrays": mapped, "arguments": others}
+    (folder / "order.bin").write_bytes(pack(order))
+
+
+def _environment(n_sites: int) -> dict[str, str]:
+    """Share the cores among the sites, within any limit that this process has."""
+    limits = [pool["num_threads"] for pool in threadpool_info()]
+    n_threads = max(1, min([cpu_count(), *limits]) // n_sites)
+    return {
+        **os.environ,
+        **dict.fromkeys(_THREAD_VARIABLES, str(n_threads)),
+        "PYTHONPATH": os.pathsep.join(path or os.getcwd() for path in sys.path),
+    }
+
+
+class _Child:
+    """A site's process. It is a new interpreter, so no script is imported again."""
+
+    def __init__(self, site: str, folder: Path, environment: dict[str, str]) -> None:
+        self.site = site
+        self._folder = folder
+        with (folder / "output.txt").open("wb") as output:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", f"{__package__}.stand_in", str(folder)],
+                stdin=subprocess.PIPE,  # it ends when this pipe closes
+                stdout=output,
+                stderr=output,
+                env=environment,
+            )
+
+    def raise_if_failed(self) -> None:
+        code = self._process.poll()
+        if not code:
+            return
+        if error := self._report().get("error"):
+            text = error["text"]
+            if repr(self.site) not in text:
+                text = f"Site {self.site!r}: {text}"
+            raised = getattr(builtins, error["type"])(text)
+            raised.add_note(f"In the site's process:\n{error['traceback']}")
+            raise raised
+        output = (self._folder / "output.txt").read_text(errors="replace")[-2000:]
+        raise RuntimeError(
+            f"The process of site {self.site!r} ended with exit code {code}"
+            + (", perhaps for lack of memory" if code == -9 else "")
+            + f". Try transport='in_process'.\n{output}".rstrip()
+        )
+
+    def finish(self) -> State:
+        self._process.wait(_TIMEOUT)
+        self.raise_if_failed()
+        for category, text in self._report()["warnings"]:
+            warnings.warn(text, pkgutil.resolve_name(category), stacklevel=2)
+        state = Checkpoint(self._folder, {}).load()
+        assert state is not None
+        return state["participant"]
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.communicate()
+
+    def _report(self) -> dict:
+        path = self._folder / "report.json"
+        return json.loads(path.read_text()) if path.exists() else {}

@@ -1,0 +1,240 @@
+"""Coordinating a study, and taking part in one, over the socket transport."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mne.utils import logger, verbose
+
+from mne_fcncp.federation.audit import describe
+from mne_fcncp.federation.certificates import key_fingerprint
+from mne_fcncp.federation.codec import encode
+from mne_fcncp.federation.policy import Policy
+from mne_fcncp.federation.transports.client import attend, is_loopback
+from mne_fcncp.federation.transports.server import SocketServer
+from mne_fcncp.storage import PathLike
+from mne_fcncp.study.audit_summary import format_contents
+from mne_fcncp.study.kit import POLICY_FILE, Kit, read_certificate, read_kit
+from mne_fcncp.study.sessions import (
+    CoordinatorSession,
+    SiteSession,
+    claim_folder,
+    discard_checkpoint,
+    progress_reporter,
+)
+from mne_fcncp.study.study_file import read_policy
+
+
+@verbose
+def serve(
+    kit: PathLike,
+    out: PathLike | None = None,
+    *,
+    restart: bool = False,
+    verbose: bool | str | int | None = None,
+) -> Any:
+    """Coordinate a study until it is complete. Calling it again resumes.
+
+    Parameters
+    ----------
+    kit : path-like
+        The coordinator's kit, from :func:`init_study`.
+    out : path-like | None
+        The folder for the checkpoint and the results. None is ``results`` in the kit.
+    restart : bool
+        Discard the run in ``out`` and begin anew. Every site must do so too.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+
+    Returns
+    -------
+    model : FCNCP
+        The global model. It has ``shared_``, and no site's components.
+
+    Raises
+    ------
+    TimeoutError
+        If a site stays away for the study file's ``timeout``.
+    """
+    own = read_kit(kit, "coordinator")
+    study, out = own.study, own.folder / "results" if out is None else out
+    with claim_folder(out, study, restart) as folder:
+        session = None if restart else CoordinatorSession(study, folder)
+        if session is not None and session.dispatcher.closed:
+            logger.info(f"The run in {folder} is over; --restart begins another.")
+            return session.conclude()
+        with _listen(own) as server:
+            if session is None:
+                discard_checkpoint(folder)
+                session = CoordinatorSession(study, folder)
+            session.run(server)
+        return session.conclude()
+
+
+@verbose
+def join(
+    kit: PathLike,
+    subjects: Sequence,
+    out: PathLike,
+    *,
+    policy: PathLike | None = None,
+    restart: bool = False,
+    n_jobs: int | None = None,
+    verbose: bool | str | int | None = None,
+) -> Any:
+    """Take part in a study as a site, until it is complete. Calling it again resumes.
+
+    Parameters
+    ----------
+    kit : path-like
+        The site's kit.
+    subjects : list
+        One entry per subject: :class:`mne.Epochs`, a time-frequency object, a dict
+        of those by condition, or the path of a file.
+    out : path-like
+        The folder for the checkpoint, the audit log and the site's results.
+    policy : path-like | None
+        The site's policy file. None is ``policy.toml`` in the kit.
+    restart : bool
+        Discard the run in ``out`` and begin anew. The audit log is kept.
+    n_jobs : int | None
+        The number of jobs that work in parallel, through joblib.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+
+    Returns
+    -------
+    model : FCNCP
+        The global model, and this site's components.
+
+    Raises
+    ------
+    TimeoutError
+        If the coordinator stays away for the study file's ``timeout``.
+    """
+    own, rules, subjects = _open_site(kit, subjects, policy)
+    study, network = own.study, own.study.network
+    with claim_folder(out, study, restart) as folder:
+        prepared = study.method.prepare(own.site, subjects, n_jobs)
+        logger.info(f"Site {own.site!r} has {prepared.description}.")
+        if restart:
+            discard_checkpoint(folder)
+        session = SiteSession(study, own.site, rules, prepared, folder)
+        guard = session.guard
+        if guard.dismissed:
+            logger.info(f"The run in {folder} is over; --restart begins another.")
+        elif guard.step:
+            logger.info(f"Resuming at round {guard.step}.")
+        attend(
+            guard,
+            own.credentials,
+            network.address,
+            network.port,
+            timeout=network.timeout,
+            after_step=progress_reporter(lambda: guard.step),
+        )
+        return session.conclude()
+
+
+@verbose
+def check_site(
+    kit: PathLike,
+    subjects: Sequence,
+    *,
+    policy: PathLike | None = None,
+    n_jobs: int | None = None,
+    verbose: bool | str | int | None = None,
+) -> str:
+    """Check a site's kit, policy and data, without connecting or writing anything.
+
+    Parameters
+    ----------
+    kit : path-like
+        The site's kit.
+    subjects : list
+        One entry per subject, as for :func:`join`.
+    policy : path-like | None
+        The site's policy file. None is ``policy.toml`` in the kit.
+    n_jobs : int | None
+        The number of jobs that work in parallel, through joblib.
+    verbose : bool | str | int | None
+        The logging level, as in :func:`mne.verbose`.
+
+    Returns
+    -------
+    report : str
+        What would leave the site, message by message.
+    """
+    own, rules, subjects = _open_site(kit, subjects, policy)
+    study, network = own.study, own.study.network
+    prepared = study.method.prepare(own.site, subjects, n_jobs)
+    rules.check_subjects(prepared.n_subjects)
+    authority = read_certificate(own.credentials.authority)
+    expiry = read_certificate(own.credentials.certificate).not_valid_after_utc
+    lines = [
+        f"Site {own.site!r} can join the study {study.name!r}.",
+        f"Coordinator: {network.address}, port {network.port}",
+        f"Authority's fingerprint: {key_fingerprint(authority.public_key())}",
+        f"Certificate: valid until {expiry:%Y-%m-%d}",
+        f"Stays here: {prepared.description}",
+        "",
+        "Would leave the site:",
+        "  Hello, on each connection: the site's name and a random number",
+    ]
+    for reply, often in study.method.preview(prepared.participant):
+        size = len(encode(0, study.digest, reply))
+        lines.append(f"  {type(reply).__name__}, {often}: about {size:,} bytes")
+        lines += [f"      {line}" for line in format_contents(*describe(reply))]
+    lines += ["  Refusal, if the site declines a request: a one-word reason", ""]
+    return "\n".join([*lines, "Nothing was sent."])
+
+
+def _open_site(
+    kit: PathLike, subjects: Sequence, policy: PathLike | None
+) -> tuple[Kit, Policy, list]:
+    """Make every check that needs no recording to be read."""
+    own = read_kit(kit, "site")
+    rules = read_policy(own.folder / POLICY_FILE if policy is None else policy)
+    rules.check(own.study.method.disclosure())
+    subjects = list(subjects) if isinstance(subjects, list | tuple) else [subjects]
+    seen: dict[object, int] = {}
+    for number, subject in enumerate(subjects, 1):
+        is_path = isinstance(subject, str | os.PathLike)
+        key = Path(subject).expanduser().resolve() if is_path else id(subject)
+        if seen.setdefault(key, number) != number:
+            raise ValueError(
+                f"Site {own.site!r}: {key if is_path else 'a subject'} is given twice, "
+                f"in places {seen[key]} and {number}. Give each subject once."
+            )
+    rules.check_subjects(len(subjects))
+    return own, rules, subjects
+
+
+def _listen(kit: Kit) -> SocketServer:
+    study, network = kit.study, kit.study.network
+    try:
+        server = SocketServer(
+            kit.credentials,
+            study.sites,
+            study=study.digest,
+            host=network.listen,
+            port=network.port,
+            timeout=network.timeout,
+        )
+    except OSError as error:
+        raise OSError(
+            f"Cannot listen on {network.listen}, port {network.port}: "
+            f"{error.strerror or error}. Stop what uses the port, or change 'listen' "
+            "or 'port' under [network] in the study file."
+        ) from None
+    logger.info(
+        f"Study {study.name!r} is listening on {network.listen}, port {network.port}, "
+        f"for {len(study.sites)} sites."
+    )
+    if is_loopback(network.listen) and not is_loopback(network.address):
+        logger.warning(
+            f"Sites dial {network.address}, but only this machine can connect. Unless "
+            'a tunnel forwards to it, set listen = "0.0.0.0" under [network].'
+        )
+    return server

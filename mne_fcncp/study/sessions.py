@@ -1,0 +1,120 @@
+"""All that serving and joining do, apart from the connection."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from mne.utils import logger
+
+from mne_fcncp.federation.checkpoint import Checkpoint
+from mne_fcncp.federation.dispatcher import Carrier, Dispatcher
+from mne_fcncp.federation.guard import Guard
+from mne_fcncp.federation.policy import Policy
+from mne_fcncp.storage import PathLike
+from mne_fcncp.study.method import Prepared
+from mne_fcncp.study.study_file import Study
+
+_REPORT_INTERVAL = 10.0  # seconds
+
+
+@contextmanager
+def claim_folder(out: PathLike, study: Study, restart: bool) -> Iterator[Path]:
+    """Yield a run's folder, which no other process can use meanwhile."""
+    folder = Path(out).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file. Give a folder for the output.")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise RuntimeError(
+            f"Another mne-fcncp is running in {folder}. Stop it, or wait for it."
+        ) from None
+    try:
+        resumable = any(path.exists() for path in Checkpoint.files(folder))
+        results = [p for pattern in study.method.outputs for p in folder.glob(pattern)]
+        if results and not (resumable or restart):
+            raise FileExistsError(
+                f"{results[0]} is from another run. Choose a new folder, or replace "
+                "the results with --restart."
+            )
+        yield folder
+    finally:
+        lock.release()
+
+
+def discard_checkpoint(folder: Path) -> None:
+    """Forget the run in ``folder``. Its audit log stays."""
+    for path in Checkpoint.files(folder):
+        path.unlink(missing_ok=True)
+
+
+def progress_reporter(step: Callable[[], int]) -> Callable[[], None]:
+    """Return a callback for each step that logs the round now and then."""
+    last = time.monotonic()
+
+    def report() -> None:
+        nonlocal last
+        if time.monotonic() - last > _REPORT_INTERVAL:
+            last = time.monotonic()
+            logger.info(f"Round {step() - 1} is done.")
+
+    return report
+
+
+class CoordinatorSession:
+    """The coordinator of ``study``, resumed from ``folder`` if it has a checkpoint."""
+
+    def __init__(self, study: Study, folder: Path) -> None:
+        self._method, self._folder = study.method, folder
+        self.leader = study.method.lead(study.sites)
+        self.dispatcher = Dispatcher(
+            self.leader, study.method.vocabulary, folder, study=study.digest
+        )
+
+    def run(self, carrier: Carrier) -> None:
+        """Exchange the remaining messages over ``carrier``."""
+        if self.leader.step:
+            logger.info(f"Resuming at round {self.leader.step}.")
+        self.dispatcher.run(carrier, progress_reporter(lambda: self.leader.step))
+
+    def conclude(self) -> Any:
+        """Write the finished run's result into the folder, and return it."""
+        result = self._method.result(leader=self.leader)
+        self._method.write(result, self._folder)
+        logger.info(f"The study is complete. Its results are in {self._folder}.")
+        return result
+
+
+class SiteSession:
+    """A site of ``study``, resumed from ``folder`` if it has a checkpoint.
+
+    Hand each request to ``guard.respond``, and `conclude` once ``guard.finished``.
+    """
+
+    def __init__(
+        self, study: Study, site: str, policy: Policy, prepared: Prepared, folder: Path
+    ) -> None:
+        self._method, self._folder = study.method, folder
+        self._participant = prepared.participant
+        self.guard = Guard(
+            site,
+            prepared.participant,
+            study.method.vocabulary,
+            folder,
+            study=study.digest,
+            policy=policy,
+            n_subjects=prepared.n_subjects,
+            data=prepared.data,
+        )
+
+    def conclude(self) -> Any:
+        """Write the finished site's result into the folder, and return it."""
+        result = self._method.result(participant=self._participant)
+        self._method.write(result, self._folder)
+        logger.info(f"This site's results and audit log are in {self._folder}.")
+        return result

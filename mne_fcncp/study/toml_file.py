@@ -1,0 +1,150 @@
+"""TOML files as people save them, checked with errors that name the key."""
+
+import codecs
+import difflib
+import re
+import tomllib
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from mne_fcncp.federation.codec import printable
+
+Model = TypeVar("Model", bound=BaseModel)
+
+MAX_BYTES = 2**20
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_MOST_ERRORS = 8
+
+
+def read_text(path: Path) -> str:
+    """Return the file's text, the same whichever editor or system saved it."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"{path} is larger than 1 MiB. Check that it is a TOML file.")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"{path}, line {line}: the text is not {encoding.upper()}. Save the file "
+            "as UTF-8."
+        ) from None
+    if "\0" in text:
+        raise ValueError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
+    text = re.sub(r"\r+\n?", lambda end: "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    return unicodedata.normalize("NFC", text)
+
+
+def read_toml(path: Path, version: int) -> dict[str, Any]:
+    """Return the content of a file whose format is at most ``version``."""
+    text = read_text(path)
+    try:
+        content = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(
+            f"{path} is not valid TOML: {error}.{_quote_line(text, str(error))}"
+        ) from None
+    found = content.get("version")
+    if isinstance(found, int) and found > version:
+        raise ValueError(
+            f"{path} has version = {found}, and this mne-fcncp reads versions up to "
+            f"{version}. Upgrade mne-fcncp."
+        )
+    return content
+
+
+def validate(path: Path, model: type[Model], content: dict[str, Any]) -> Model:
+    """Return ``content`` as a ``model``, or raise `ValueError` naming each bad key."""
+    try:
+        return model.model_validate(content)
+    except ValidationError as invalid:
+        problems: dict[str, list[str]] = {}
+        for error in invalid.errors(include_url=False):
+            key, text = _explain(model, content, dict(error))
+            if text not in problems.setdefault(key, []):
+                problems[key].append(text)
+    lines = [
+        f"{key}: {'; or '.join(texts)}" if key else "; ".join(texts)
+        for key, texts in problems.items()
+        # A value that fits no member of a union is reported at its deepest key.
+        if not any(other.startswith((f"{key}.", f"{key}[")) for other in problems)
+    ]
+    raise ValueError(f"{path}: " + ". ".join(lines[:_MOST_ERRORS]) + ".")
+
+
+def _quote_line(text: str, error: str) -> str:
+    if not (found := re.search(r"at line (\d+)", error)):
+        return " Check that every bracket and quote is closed."
+    line = text.split("\n")[int(found[1]) - 1]
+    hint = ""
+    if re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
+        hint = " Use straight quotes."
+    elif re.search("[\u00a0\u2000-\u200f\u202f\u3000\ufeff]", line):
+        hint = " It has a special space or an invisible character: type it again."
+    elif re.search(r"=\s*-?\d+,\d", line):
+        hint = " Write decimals with a point, and lists in [brackets]."
+    elif re.search(r"=\s*(True|False|TRUE|FALSE)\b", line):
+        hint = " Write true and false in lower case."
+    return f" The line is: {printable(line.strip(), 100)}{hint}"
+
+
+def _explain(model: type[BaseModel], content: Any, error: dict) -> tuple[str, str]:
+    """Return the key that ``error`` is about, and what is wrong with it."""
+    location, kind = error["loc"], error["type"]
+    key = ""
+    for part in _keys(content, location, kind == "missing"):
+        key += f"[{part}]" if isinstance(part, int) else f".{printable(part, 60)}"
+    key = key.removeprefix(".")
+    if kind == "missing":
+        return key, "this key is missing. Add it"
+    if kind == "extra_forbidden":
+        known = _known_keys(model, location[:-1])
+        if close := difflib.get_close_matches(location[-1].lower(), known, 1):
+            return key, f"unknown key. Use {close[0]!r} if that was meant"
+        return key, f"unknown key. The keys here are {', '.join(known)}"
+    text = error["msg"].removeprefix("Value error, ").rstrip(".")
+    if kind == "value_error":
+        return key, text
+    text = re.sub(r"valid dictionary( or instance of \w+)?", "table", text)
+    text = re.sub(r"^\w+ should", "should", text).replace(" after validation", "")
+    return key, f"{text} (got {printable(repr(error['input']), 60)})"
+
+
+def _keys(content: Any, location: Sequence, missing: bool) -> Iterator[str | int]:
+    """Yield the parts of ``location`` that are in the file, not pydantic's labels."""
+    for index, part in enumerate(location, 1):
+        if (isinstance(content, dict) and part in content) or (
+            isinstance(content, list) and isinstance(part, int)
+        ):
+            content = content[part]
+            yield part
+        elif missing and index == len(location):
+            yield part
+
+
+def _known_keys(model: type[BaseModel], location: Sequence) -> list[str]:
+    for part in location:
+        if part in model.model_fields:
+            model = next(_tables(model.model_fields[part].annotation), model)
+    return list(model.model_fields)
+
+
+def _tables(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for member in get_args(annotation):
+        yield from _tables(member)
