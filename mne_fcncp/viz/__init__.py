@@ -1,1 +1,20 @@
-"""Figures and the HTML report."""
+"""Figures, HTML, the report and the folder of results."""
+
+from .components import plot_components, plot_shared
+from .diagnostics import plot_convergence, plot_correlations
+from .markup import components_html, model_html
+from .outputs import check_outputs, write_outputs
+from .report import make_report
+
+# The figures, the HTML and the report are public as methods of the fitted objects.
+__all__ = [
+    "check_outputs",
+    "components_html",
+    "make_report",
+    "model_html",
+    "plot_components",
+    "plot_convergence",
+    "plot_correlations",
+    "plot_shared",
+    "write_outputs",
+]

@@ -88,3 +88,16 @@ def _file_backends() -> list[str]:
     from matplotlib.backends import BackendFilter, backend_registry
 
     return backend_registry.list_builtin(BackendFilter.NON_INTERACTIVE)
+
+
+def plot_note(note: str, axes: Any, show: bool) -> Figure:
+    """Return a figure that says why it has nothing to draw."""
+    import matplotlib.pyplot as plt
+
+    if axes is None:
+        axes = plt.figure(figsize=(4.5, 1)).add_axes((0, 0, 1, 1))
+    first, *others = check_axes(axes, (np.size(axes),), "any number")
+    for ax in (first, *others):
+        ax.set_axis_off()
+    first.text(0.5, 0.5, note, ha="center", va="center", transform=first.transAxes)
+    return finish(first.figure, show)

@@ -82,15 +82,14 @@ def plot_topography(
             "Draw each of channel_groups(info) on its own axes."
         )
     kind = kinds[0]
-    positions = np.array([channel["loc"][:3] for channel in info["chs"]])
-    placed = np.isfinite(positions).all(axis=1) & positions.any(axis=1)
-    places, place_of = np.unique(
-        positions[placed].round(5), axis=0, return_inverse=True
-    )
-    if note := _why_no_map(kind, placed, len(places)):
+    if note := why_no_map(info):
         plot_channel_bars(values, info.ch_names, ax, note=note)
         return None
 
+    placed, positions = _positions(info)
+    places, first, place_of = np.unique(
+        positions, axis=0, return_index=True, return_inverse=True
+    )
     counts = np.bincount(place_of.ravel())
     if kind in _MEG and counts.max() > 1:
         merged = np.sqrt(np.bincount(place_of.ravel(), values[placed] ** 2) / counts)
@@ -98,9 +97,14 @@ def plot_topography(
     else:
         merged = np.bincount(place_of.ravel(), values[placed]) / counts
     vmax = vmax or float(np.abs(merged).max()) or 1.0
-    image, contours = mne.viz.plot_topomap(
+    if kind in _SCALP:  # keeps the digitised head, to which MNE fits the outline
+        sensors = mne.pick_info(info, np.flatnonzero(placed)[first], verbose=False)
+    else:
+        sensors = _info_at(places)
+    n_lines, n_collections = len(ax.lines), len(ax.collections)
+    image, _ = mne.viz.plot_topomap(
         merged,
-        _info_at(places),
+        sensors,
         axes=ax,
         cmap=DIVERGING if signed else SEQUENTIAL,
         vlim=(-vmax if signed else 0, vmax),
@@ -108,8 +112,10 @@ def plot_topography(
         extrapolate="head" if kind in _SCALP else "local",
         show=False,
     )
-    if contours is not None:
-        contours.set(linewidth=0.3, alpha=0.5)
+    for outline in ax.lines[n_lines:]:
+        outline.set_linewidth(0.7)
+    for contours_or_sensors in ax.collections[n_collections:]:
+        contours_or_sensors.set_linewidth(0.35)
     if not placed.all():
         ax.set_xlabel(f"{np.sum(~placed)} without position", size=6, color=GREY)
     return image
@@ -127,14 +133,24 @@ def plot_channel_bars(
     ax.set_xlabel(note, size=6, color=GREY)
 
 
-def _why_no_map(kind: str, placed: NDArray[np.bool_], n_places: int) -> str | None:
+def why_no_map(info: mne.Info) -> str | None:
+    """Return the note under the bars, if channels of one type can have no map."""
+    (kind,) = channel_groups(info)
     if kind not in _MEG + _SCALP and not kind.startswith(_FNIRS):
         return f"{type_title(kind)} channel"
+    placed, positions = _positions(info)
     if not placed.any():
         return "No positions. For a map,\nuse epochs.set_montage()"
-    if n_places < 4:
+    if len(np.unique(positions, axis=0)) < 4:
         return "Too few positions\nfor a map"
     return None
+
+
+def _positions(info: mne.Info) -> tuple[NDArray[np.bool_], NDArray[np.floating]]:
+    """Return which channels have a position, and those positions."""
+    positions = np.array([channel["loc"][:3] for channel in info["chs"]])
+    placed = np.isfinite(positions).all(axis=1) & positions.any(axis=1)
+    return placed, positions[placed].round(5)
 
 
 def _levels(vmax: float) -> NDArray[np.floating]:

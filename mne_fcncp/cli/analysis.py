@@ -1,0 +1,253 @@
+"""The commands that analyse all sites on one machine: ``demo`` and ``fit``."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .values import parse_axis, parse_count, parse_ranks, parse_sites
+
+# So that the table of components fits a terminal.
+_SHORT_NAMES = {
+    "peak_channel": "channel",
+    "peak_frequency": "Hz",
+    "peak_time": "s",
+    "restart_stability": "restarts",
+    "resample_stability": "resamples",
+}
+
+
+class Dataset(StrEnum):
+    """The data that ``demo`` can analyse."""
+
+    SIMULATED = "simulated"
+    EEGBCI = "eegbci"
+
+
+class Measure(StrEnum):
+    """What ``fit`` can decompose."""
+
+    DEBIASED_ITPC = "debiased-itpc"
+    ITPC = "itpc"
+    POWER = "power"
+
+
+class Missing(StrEnum):
+    """What ``fit`` does about bad channels and absent conditions."""
+
+    COMMON = "common"
+    MASK = "mask"
+
+
+class Coupling(StrEnum):
+    """How ``fit`` ties the sites' shared profiles together."""
+
+    ELASTIC = "elastic"
+    EXACT = "exact"
+
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The random seed.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")
+]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show only warnings and errors.")]
+
+
+def register(app: typer.Typer) -> None:
+    """Add the commands to ``app``."""
+    app.command()(demo)
+    app.command()(fit)
+
+
+def demo(
+    out: Out,
+    dataset: Annotated[
+        Dataset,
+        typer.Option(
+            help="Simulated epochs at three sites, offline; or ten real subjects of "
+            "PhysioNet's motor imagery data as two sites."
+        ),
+    ] = Dataset.SIMULATED,
+    data_path: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="For eegbci: the folder that holds MNE-eegbci-data, or to which "
+            "about 80 MB are downloaded.  [default: MNE's data folder]",
+        ),
+    ] = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Run a whole analysis on example data."""
+    if data_path is not None and dataset is not Dataset.EEGBCI:
+        raise ValueError("--data-path is for real data. Add --dataset eegbci.")
+    import mne
+
+    from mne_fcncp import FCNCP, ITPC, datasets, viz
+
+    viz.check_outputs(out, overwrite=overwrite)
+    with mne.use_log_level("warning" if quiet else "info"):
+        if dataset is Dataset.EEGBCI:
+            mne.utils.logger.info("Loading ten subjects.")
+            subjects = datasets.load_eegbci(range(1, 11), path=data_path)
+            sites = {"Subjects 1-5": subjects[:5], "Subjects 6-10": subjects[5:]}
+            freqs, times, rank = range(3, 31), "-0.2:0.8", 8
+        else:
+            mne.utils.logger.info(
+                "Simulating three sites: two shared responses, and one private at each."
+            )
+            sites = datasets.simulate_epochs(3, 2, 1, random_state=seed).sites
+            freqs, times, rank = range(4, 37), "-0.2:1", 3
+        measure = ITPC(freqs, times=parse_axis(times, "times", 0.02), debias=True)
+        model = FCNCP(rank, measure=measure, n_resamples=5, random_state=seed)
+        _finish(model.fit(sites), out, overwrite, quiet)
+
+
+def fit(
+    site: Annotated[
+        list[str],
+        typer.Option(
+            metavar="NAME=PATTERN",
+            help="A site and its files, one per subject: MNE epochs (.fif), EEGLAB "
+            "epochs (.set) or MNE TFRs (.h5). Quote the pattern. Repeat for each site.",
+        ),
+    ],
+    out: Out,
+    measure: Annotated[
+        Measure, typer.Option(help="What to decompose.")
+    ] = Measure.DEBIASED_ITPC,
+    freqs: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FIRST:LAST[:STEP]",
+            help="Frequencies in Hz, both ends included, in steps of 1; or a list "
+            "with commas.  [default: 4:40, as far as the data allow]",
+        ),
+    ] = None,
+    times: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FIRST:LAST[:STEP]",
+            help="Times in seconds, both ends included, in steps of 0.01; or a list "
+            "with commas.  [default: the window that all subjects have]",
+        ),
+    ] = None,
+    n_cycles: Annotated[
+        float | None,
+        typer.Option(
+            metavar="N",
+            help="Cycles in every wavelet.  [default: half the frequency, up to 7]",
+        ),
+    ] = None,
+    condition: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="A condition; repeat for more.  [default: all]"
+        ),
+    ] = None,
+    pick: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="A channel or a type; repeat for more.  [default: data channels]",
+        ),
+    ] = None,
+    missing: Annotated[
+        Missing,
+        typer.Option(
+            help="Keep the channels that are good in all of a site's subjects, or fit "
+            "bad channels and absent conditions as missing."
+        ),
+    ] = Missing.COMMON,
+    n_components: Annotated[
+        list[str],
+        typer.Option(
+            metavar="[NAME=]RANK",
+            help="Components at every site, or at the site named: a number or pca. "
+            "May be repeated.",
+        ),
+    ] = ["8"],  # noqa: B006 (typer copies it)
+    n_shared: Annotated[
+        str,
+        typer.Option(
+            metavar="N",
+            help="Shared components: a number, or auto for those that beat chance.",
+        ),
+    ] = "auto",
+    coupling: Annotated[
+        Coupling,
+        typer.Option(
+            help="Pull the sites' shared profiles together, or make them equal."
+        ),
+    ] = Coupling.ELASTIC,
+    n_resamples: Annotated[
+        int,
+        typer.Option(
+            min=0,
+            metavar="N",
+            help="Fits to resampled subjects, which measure stability.",
+        ),
+    ] = 0,
+    max_iter: Annotated[
+        int, typer.Option(min=1, metavar="N", help="The most rounds.")
+    ] = 2000,
+    seed: Seed = 0,
+    n_jobs: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Parallel workers; -1 for all cores."),
+    ] = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+) -> None:
+    """Find the shared and private components in your own files."""
+    sites = parse_sites(site)
+    ranks = parse_ranks(n_components, list(sites))
+    shared = parse_count(n_shared, "--n-shared", 0, "auto")
+    settings: dict[str, Any] = {
+        "freqs": parse_axis(freqs, "--freqs", 1.0),
+        "times": parse_axis(times, "--times", 0.01),
+        "n_cycles": n_cycles,
+        "conditions": condition or None,
+        "picks": pick or None,
+        "missing": missing.value,
+    }
+    import mne
+
+    from mne_fcncp import FCNCP, ITPC, Power, viz
+
+    viz.check_outputs(out, overwrite=overwrite)
+    model = FCNCP(
+        ranks,
+        shared,
+        measure=Power(**settings)
+        if measure is Measure.POWER
+        else ITPC(**settings, debias=measure is Measure.DEBIASED_ITPC),
+        coupling=coupling.value,
+        n_resamples=n_resamples,
+        max_iter=max_iter,
+        random_state=seed,
+        n_jobs=n_jobs,
+    )
+    with mne.use_log_level("warning" if quiet else "info"):
+        for name, files in sites.items():
+            mne.utils.logger.info(f"Files of site {name!r}: {len(files)}")
+        try:
+            model.fit(sites)
+        except TypeError as error:  # here, a file that holds the wrong kind of data
+            raise ValueError(str(error)) from error
+        _finish(model, out, overwrite, quiet)
+
+
+def _finish(model: Any, out: Path, overwrite: bool, quiet: bool) -> None:
+    from mne_fcncp import viz
+
+    report = viz.write_outputs(model, out, overwrite=overwrite)
+    if not quiet:
+        table = model.summary().drop(columns="weight").dropna(axis="columns", how="all")
+        table = table.rename(columns=_SHORT_NAMES)
+        typer.echo(f"\n{table.to_string(float_format='{:.2f}'.format, na_rep='')}")
+        typer.echo(f"\nOpen {report} for the figures and methods.")

@@ -1,0 +1,172 @@
+"""Components, a row each: one site's, or those that the sites share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..federation.modes import Mode
+from ..federation.settings import PERSONAL_MODES
+from .grid import add_colorbar, make_grid
+from .labels import entry
+from .panels import Panel, mode_panels
+from .style import finish, literal, paper_style, plot_note
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ..decomposition import FCNCP, Components
+
+Picks = int | slice | Sequence[int] | None
+
+
+def plot_components(
+    components: Components, picks: Picks = None, *, axes: Any = None, show: bool = True
+) -> Figure:
+    """Plot each component's topomap, time-frequency map and loadings.
+
+    Parameters
+    ----------
+    components : Components
+        One site's components.
+    picks : int | slice | list of int | None
+        The components' numbers, or None for all.
+    axes : array of matplotlib.axes.Axes, shape (n_picks, n_panels) | None
+        Where to draw. The panels are a topomap per channel type, the time-frequency
+        map, and one for each other mode.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    """
+    headings = {}
+    for component in _check_picks(picks, len(components), "component"):
+        name = f"Component {component}"
+        if components.site is not None:
+            name += " (shared)" if component < components.n_shared else " (private)"
+        peaks = _peaks(components.factors, components.coords, component)
+        alive = components.weights[component] > 0
+        headings[component] = name + (peaks if alive else ": zero weight")
+    panels = mode_panels(components.factors, components.coords, components.info)
+    title = ": ".join(filter(None, [components.site, components.measure]))
+    return _plot_rows(headings, panels, title, axes, show)
+
+
+def plot_shared(
+    model: FCNCP, picks: Picks = None, *, axes: Any = None, show: bool = True
+) -> Figure:
+    """Plot each shared component once, with every site's topomap beside it.
+
+    Parameters
+    ----------
+    model : FCNCP
+        A fitted model. Only the sites whose components it holds have a topomap.
+    picks : int | slice | list of int | None
+        The shared components' numbers, or None for all.
+    axes : array of matplotlib.axes.Axes, shape (n_picks, n_panels) | None
+        Where to draw. The panels are the time-frequency map, one for each other
+        coupled mode, and a topomap per site and channel type.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    """
+    n_shared = max(model.n_shared_.values())
+    if n_shared == 0 and picks is None:
+        return plot_note("The sites share no component.", axes, show)
+    profiles = {mode: f for mode, f in model.shared_.items() if mode != "channel"}
+    headings = {
+        component: f"Shared component {component}"
+        + _peaks(profiles, model.coords_, component)
+        for component in _check_picks(picks, n_shared, "shared component")
+    }
+    panels = mode_panels(model.shared_, model.coords_)
+    if model.components_:
+        panels = [replace(panel, title="All sites") for panel in panels]
+    for site, components in model.components_.items():
+        panels += _site_panels(model, site, components)
+    return _plot_rows(headings, panels, None, axes, show)
+
+
+def _site_panels(model: FCNCP, site: str, components: Components) -> list[Panel]:
+    """Return a site's topomaps or, without channels, its first uncoupled mode."""
+    own = [m for m in components.factors if m not in (*model.shared_, *PERSONAL_MODES)]
+    modes = ["channel"] if "channel" in components.factors else own[:1]
+    factors = {mode: components.factors[mode] for mode in modes}
+
+    def with_agreement(panel: Panel) -> Panel:
+        def draw(ax: Axes, component: int) -> None:
+            panel.draw(ax, component)
+            if ax.images and not ax.get_xlabel():
+                agreement = model.agreement_[site].iloc[component]
+                ax.set_xlabel(f"Agreement {agreement:.2f}", size=7, labelpad=2)
+
+        name = literal(site, 17)
+        title = f"{name}\n{panel.title}" if panel.title else name
+        return Panel(panel.slot, draw, title)
+
+    panels = mode_panels(factors, components.coords, components.info)
+    return [with_agreement(panel) for panel in panels]
+
+
+def _plot_rows(
+    headings: Mapping[int, str],
+    panels: Sequence[Panel],
+    title: str | None,
+    axes: Any,
+    show: bool,
+) -> Figure:
+    with paper_style():
+        figure, grid = make_grid(
+            list(headings.values()),
+            [panel.slot for panel in panels],
+            axes,
+            title=title,
+            n_title_lines=max(len(panel.title.splitlines()) for panel in panels),
+        )
+        for component, row in zip(headings, grid, strict=True):
+            for panel, ax in zip(panels, row, strict=True):
+                panel.draw(ax, component)
+                # With a position given, Matplotlib skips its costly search for one.
+                ax.set_title(panel.title, y=1, pad=4)
+        if axes is None:
+            add_colorbar(figure, beside=grid[0, 0])
+    return finish(figure, show)
+
+
+def _peaks(
+    factors: Mapping[Mode, np.ndarray],
+    coords: Mapping[Mode, np.ndarray],
+    component: int,
+) -> str:
+    peaks = [
+        entry(mode, coords[mode][factors[mode][:, component].argmax()])
+        for mode in ("frequency", "time", "channel")
+        if mode in factors and component < factors[mode].shape[1]
+    ]
+    return f": {', '.join(peaks)}" if peaks else ""
+
+
+def _check_picks(picks: Picks, available: int, what: str) -> list[int]:
+    if picks is None or isinstance(picks, slice):
+        chosen = np.arange(available)[picks or slice(None)]
+    else:
+        chosen = np.ravel(picks)
+    if (
+        chosen.size == 0
+        or chosen.dtype.kind not in "iu"
+        or not ((-available <= chosen) & (chosen < available)).all()
+    ):
+        choices = f"from 0 to {available - 1}" if available else "but there are none"
+        raise ValueError(f"picks is {picks!r}. It must number {what}s, {choices}.")
+    return (chosen % available).tolist()

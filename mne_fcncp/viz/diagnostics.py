@@ -1,0 +1,243 @@
+"""Figures of the fit itself: convergence, agreement between sites and stability."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..solvers.matching import standardize
+from .labels import count, mode_title
+from .style import (
+    COLORS,
+    DIVERGING,
+    GREY,
+    check_axes,
+    finish,
+    literal,
+    paper_style,
+    plot_note,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ..decomposition import FCNCP, NCP, Components
+
+STABILITIES = {"restart_stability": "Other starts", "resample_stability": "Resamples"}
+_DASHES = ("-", "--", ":")
+
+
+def plot_convergence(
+    model: FCNCP | NCP, *, axes: Any = None, show: bool = True
+) -> Figure:
+    """Plot the relative error, and its change against the stopping rule.
+
+    Parameters
+    ----------
+    model : FCNCP | NCP
+        A fitted model.
+    axes : array of matplotlib.axes.Axes | None
+        Where to draw: two for `NCP`, and for `FCNCP` a third for the objective.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    """
+    history = model.history_
+    if isinstance(history, dict):
+        errors, objective = history["relative_error"], history["objective"]
+        step, what = "round", "relative error, its change and the objective"
+    else:
+        errors, objective = {"": history}, None
+        step, what = "sweep", "relative error and its change"
+    n_steps = max(map(len, errors.values()), default=0)
+    if n_steps == 0:
+        note = "Only the coordinator's model has the history of the rounds."
+        return plot_note(note, axes, show)
+    steps = np.arange(1, n_steps + 1)
+    marker = "." if n_steps < 30 else ""
+    with paper_style():
+        n_axes = 2 if objective is None else 3
+        figure, row = _row_of_axes(axes, n_axes, (2.5 * n_axes, 2.4), what)
+        lines = _draw_errors(row[0], row[1], errors, marker)
+        _draw_tolerance(row[1], model.tol)
+        if objective is not None:
+            row[2].plot(steps, objective, color="black", marker=marker)
+            row[2].set_ylabel("Objective")
+            row[2].ticklabel_format(axis="y", useOffset=False)
+        for ax in row:
+            ax.set(xlabel=step.capitalize(), xlim=(0, n_steps + 1))
+            ax.locator_params(axis="x", integer=True, nbins=5)
+        if objective is not None and len(lines) <= len(COLORS) * len(_DASHES):
+            names = [literal(site, 20) for site in errors]
+            if axes is None:
+                figure.legend(lines, names, loc="outside lower center", ncols=5)
+            else:
+                row[0].legend(lines, names)
+        if axes is None:
+            outcome = "Converged" if model.converged_ else "Stopped, not converged,"
+            figure.suptitle(f"{outcome} after {count(n_steps, step)}")
+    return finish(figure, show)
+
+
+def _draw_errors(
+    level: Axes, change: Axes, errors: Mapping[str, np.ndarray], marker: str
+) -> list[Any]:
+    lines = []
+    for index, values in enumerate(errors.values()):
+        dashes, color = divmod(index, len(COLORS))
+        style: dict[str, Any] = {
+            "color": COLORS[color],
+            "linestyle": _DASHES[dashes % len(_DASHES)],
+            "marker": marker,
+        }
+        steps, changes = np.arange(1, len(values) + 1), np.abs(np.diff(values))
+        lines += level.plot(steps, values, **style)
+        moved = changes > 0  # a step that was taken back has no place on a log scale
+        change.plot(steps[1:][moved], changes[moved], linewidth=0.8, **style)
+    level.set_ylabel("Relative error")
+    level.ticklabel_format(axis="y", useOffset=False)
+    return lines
+
+
+def _draw_tolerance(ax: Axes, tol: float) -> None:
+    drawn = np.concatenate([*(line.get_ydata() for line in ax.lines), [tol or 1e-8]])
+    ax.set_ylim(drawn.min() / 10, drawn.max() * 10)
+    ax.set(yscale="log", ylabel="Change in relative error")
+    if tol > 0:
+        ax.axhline(tol, color=GREY, linewidth=0.6, linestyle="--")
+        place = ax.get_yaxis_transform()
+        ax.text(0.02, tol / 1.3, "tol", color=GREY, va="top", transform=place)
+
+
+def plot_correlations(
+    model: FCNCP,
+    sites: Sequence[str] | None = None,
+    *,
+    axes: Any = None,
+    show: bool = True,
+) -> Figure:
+    """Plot the correlations between the sites' profiles before coupling.
+
+    Parameters
+    ----------
+    model : FCNCP
+        A fitted model.
+    sites : list of str | None
+        Two sites or more, or None for all. Each pair of them has a block of the map.
+    axes : array of matplotlib.axes.Axes | None
+        Where to draw, one per coupled mode.
+    show : bool
+        Whether to show the figure.
+
+    Returns
+    -------
+    figure : matplotlib.figure.Figure
+        The figure.
+    """
+    candidates = model.candidates_
+    if not candidates:
+        note = "Only the coordinator's model has every site's profiles."
+        return plot_note(note, axes, show)
+    names = list(candidates) if sites is None else list(map(str, np.ravel(sites)))
+    if len(set(names) & set(candidates)) < max(2, len(names)):
+        raise ValueError(
+            f"sites is {sites!r}. Name two or more different sites of "
+            f"{list(candidates)}."
+        )
+    modes = list(model.shared_)
+    side = min(2.5 + 0.35 * (len(names) - 2), 6)
+    with paper_style():
+        size = (side * len(modes) + 0.7, side + 0.1)
+        figure, row = _row_of_axes(axes, len(modes), size, "one per coupled mode")
+        for mode, ax in zip(modes, row, strict=True):
+            profiles = {site: standardize(candidates[site][mode].T) for site in names}
+            image = _draw_correlations(ax, profiles)
+            ax.set_title(literal(mode_title(mode)))
+        if axes is None:
+            ticks = [-1, -0.5, 0, 0.5, 1]
+            figure.colorbar(image, ax=row, ticks=ticks, label="Correlation", shrink=0.8)
+    return finish(figure, show)
+
+
+def _draw_correlations(ax: Axes, profiles: Mapping[str, np.ndarray]) -> Any:
+    """Draw each site against those after it: a triangle of blocks."""
+    names = list(profiles)
+    blocks = [
+        [
+            profiles[row] @ profiles[column].T * (1 if j >= i else np.nan)
+            for j, column in enumerate(names[1:])
+        ]
+        for i, row in enumerate(names[:-1])
+    ]
+    image = ax.imshow(
+        np.block(blocks),
+        cmap=DIVERGING,
+        vmin=-1,
+        vmax=1,
+        aspect="auto",
+        interpolation="nearest",
+    )
+    for axis, sites, rule in (
+        (ax.yaxis, names[:-1], ax.axhline),
+        (ax.xaxis, names[1:], ax.axvline),
+    ):
+        ranks = np.array([len(profiles[site]) for site in sites])
+        if len(sites) == 1:
+            axis.set_label_text(f"Candidate at {literal(sites[0], 22)}")
+            axis.set_ticks(range(0, ranks[0], math.ceil(ranks[0] / 10)))
+            continue
+        ends = ranks.cumsum() - 0.5
+        axis.set_ticks(ends - ranks / 2, [literal(site, 16) for site in sites])
+        axis.set_tick_params(length=0, labelrotation=90 if axis is ax.xaxis else 0)
+        for end in ends[:-1]:
+            rule(end, color="white", linewidth=1.5)
+    ax.spines[:].set_visible(len(names) == 2)
+    return image
+
+
+def plot_stability(sites: Sequence[Components]) -> Figure:
+    """Plot each site's congruences with other starts and with resampled subjects."""
+    import matplotlib.pyplot as plt
+
+    n_columns = 1 if max(map(len, sites)) > 20 else min(len(sites), 2)
+    n_rows = math.ceil(len(sites) / n_columns)
+    with paper_style():
+        figure = plt.figure(figsize=(7, 0.3 + 1.8 * n_rows), layout="constrained")
+        lines = {}
+        for index, components in enumerate(sites):
+            ax = figure.add_subplot(n_rows, n_columns, index + 1)
+            table = components.summary()
+            for (column, name), color, marker in zip(
+                STABILITIES.items(), COLORS, "os", strict=False
+            ):
+                if table[column].notna().any():
+                    (lines[name],) = ax.plot(table[column], marker, color=color, ms=4)
+            if components.n_shared:
+                lines["Shared"] = ax.axvspan(
+                    -0.5, components.n_shared - 0.5, color="0.92", linewidth=0
+                )
+            ax.set(xlim=(-0.5, len(table) - 0.5), ylim=(0, 1.05))
+            ax.set(xlabel="Component", ylabel="Congruence")
+            ax.set_xticks(range(0, len(table), math.ceil(len(table) / 20)))
+            ax.set_title(literal(components.site or ""))
+        figure.legend(lines.values(), lines, loc="outside lower center", ncols=3)
+    return figure
+
+
+def _row_of_axes(
+    axes: Any, n_axes: int, size: tuple[float, float], what: str
+) -> tuple[Figure, Any]:
+    import matplotlib.pyplot as plt
+
+    if axes is None:
+        _, axes = plt.subplots(1, n_axes, figsize=size, layout="constrained")
+    row = check_axes(axes, (n_axes,), what)
+    return row[0].figure, row

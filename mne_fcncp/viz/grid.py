@@ -1,0 +1,142 @@
+"""Rows of small panels, placed in inches.
+
+Matplotlib's layout engines take many seconds over the 200 axes of a high-rank model,
+and these panels' needs are known beforehand.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .style import SEQUENTIAL, check_axes, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+PANEL_HEIGHT = 0.95
+_HEADING = 0.24
+_TITLE_LINE = 0.15
+_FIGURE_TITLE = 0.3
+_COLORBAR = 0.7
+_MARGIN = 0.08
+_GAP = 0.1
+_NARROWEST = 3.4
+_WIDEST_ROW = 8.5
+_MOST_LINES = 16
+
+
+@dataclass(frozen=True)
+class Slot:
+    """The room, in inches, for a panel and for the labels left of it and below it."""
+
+    width: float
+    left: float
+    below: float
+
+
+def make_grid(
+    headings: Sequence[str],
+    slots: Sequence[Slot],
+    axes: Axes | Iterable[Any] | None,
+    *,
+    title: str | None,
+    n_title_lines: int,
+) -> tuple[Figure, Any]:
+    """Return a figure, and its axes with a row per heading and a column per slot.
+
+    A row too wide for a page wraps, and rows too many for a page continue beside
+    the first. A user's ``axes`` are left where they are, and only given headings.
+    """
+    import matplotlib.pyplot as plt
+
+    above = _TITLE_LINE * n_title_lines
+    if axes is not None:
+        what = "a row per component and a column per panel"
+        grid = check_axes(axes, (len(headings), len(slots)), what)
+        for heading, ax in zip(headings, grid[:, 0], strict=True):
+            _write_heading(ax, heading, left=0, above=above)
+        return grid[0, 0].figure, grid
+
+    places = _wrap(slots)
+    n_lines = places[-1][1] + 1
+    line_height = above + PANEL_HEIGHT + max(slot.below for slot in slots)
+    row_height = _HEADING + n_lines * line_height
+    row_width = _GAP + max(
+        _NARROWEST,
+        *(x + slot.width for (x, _), slot in zip(places, slots, strict=True)),
+    )
+    n_blocks = min(len(headings), math.ceil(len(headings) * n_lines / _MOST_LINES))
+    n_rows = math.ceil(len(headings) / n_blocks)
+    top = _MARGIN + (_FIGURE_TITLE if title else 0)
+    width = 2 * _MARGIN + math.ceil(len(headings) / n_rows) * row_width + _COLORBAR
+    height = top + n_rows * row_height + _MARGIN
+
+    figure = plt.figure(figsize=(width, height), layout="none")
+    if title:
+        figure.suptitle(literal(title, int(14 * width)), y=1 - _MARGIN / height)
+    grid = np.empty((len(headings), len(slots)), dtype=object)
+    for index, heading in enumerate(headings):
+        block, row = divmod(index, n_rows)
+        for column, ((x, line), slot) in enumerate(zip(places, slots, strict=True)):
+            left = _MARGIN + block * row_width + x
+            down = top + row * row_height + _HEADING + line * line_height + above
+            grid[index, column] = _add_axes(figure, left, down, slot.width)
+        _write_heading(grid[index, 0], heading, left=slots[0].left, above=above)
+    return figure, grid
+
+
+def add_colorbar(figure: Figure, beside: Axes) -> None:
+    """Give a figure from `make_grid` the scale of all its maps, if it has any."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import QuadMesh
+
+    if not any(
+        ax.images or any(isinstance(drawn, QuadMesh) for drawn in ax.collections)
+        for ax in figure.axes
+    ):
+        return
+    width, height = figure.get_size_inches()
+    down = (1 - beside.get_position(original=True).y1) * height
+    ax = _add_axes(figure, width - _COLORBAR, down, 0.09)
+    scale = ScalarMappable(cmap=SEQUENTIAL)
+    scale.set_clim(0, 1)
+    figure.colorbar(scale, cax=ax, ticks=[0, 0.5, 1], label="Relative to peak")
+
+
+def _wrap(slots: Sequence[Slot]) -> list[tuple[float, int]]:
+    """Return each panel's left edge, and the line of its row that it is on."""
+    places = []
+    x, line = 0.0, 0
+    for slot in slots:
+        if x + slot.left + slot.width > _WIDEST_ROW:
+            x, line = slots[0].left + slots[0].width + _GAP, line + 1
+        places.append((x + slot.left, line))
+        x += slot.left + slot.width + _GAP
+    return places
+
+
+def _add_axes(figure: Figure, left: float, down: float, width: float) -> Axes:
+    """Add a panel whose top left corner is ``left`` and ``down`` from the figure's."""
+    across, tall = figure.get_size_inches()
+    bottom = tall - down - PANEL_HEIGHT
+    return figure.add_axes(
+        (left / across, bottom / tall, width / across, PANEL_HEIGHT / tall)
+    )
+
+
+def _write_heading(ax: Axes, heading: str, *, left: float, above: float) -> None:
+    ax.annotate(
+        literal(heading, 90),
+        (0, 1),
+        xycoords="axes fraction",
+        xytext=(-72 * left, 72 * above + 6),
+        textcoords="offset points",
+        weight="bold",
+        annotation_clip=False,
+    )

@@ -1,0 +1,86 @@
+"""The words for modes, axes and sites, in figures and in text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..federation.modes import Mode, is_text
+
+if TYPE_CHECKING:
+    from ..decomposition import FCNCP, NCP, Components
+
+UNITS: dict[Mode, str] = {"frequency": "Hz", "time": "s"}
+_PLURALS: dict[Mode, str] = {
+    "subject": "subjects",
+    "trial": "trials",
+    "condition": "conditions",
+    "channel": "channels",
+    "frequency": "frequencies",
+    "time": "times",
+}
+
+
+def mode_name(mode: Mode) -> str:
+    """Return a mode as running text names it."""
+    return f"mode {mode}" if isinstance(mode, int) else mode
+
+
+def mode_title(mode: Mode) -> str:
+    """Return a mode as a title names it."""
+    name = mode_name(mode)
+    return name[:1].upper() + name[1:]
+
+
+def axis_label(mode: Mode, axis: np.ndarray) -> str:
+    """Return the label of a mode's axis, with its unit."""
+    has_unit = mode in UNITS and not is_text(axis)
+    return f"{mode_title(mode)} ({UNITS[mode]})" if has_unit else mode_title(mode)
+
+
+def number(value: float) -> str:
+    """Return a frequency or a time to the nearest thousandth."""
+    return f"{round(float(value), 3) + 0.0:g}".replace("-", "\N{MINUS SIGN}")
+
+
+def entry(mode: Mode, value: object) -> str:
+    """Return one entry of a mode's axis, with its unit."""
+    if mode in UNITS and isinstance(value, float | int | np.number):
+        return f"{number(float(value))} {UNITS[mode]}"
+    return str(value)
+
+
+def extent(mode: Mode, axis: np.ndarray) -> str:
+    """Return an axis in a few words, such as "27 frequencies (4 to 30 Hz)"."""
+    if mode not in _PLURALS:
+        return f"{len(axis)} in {mode_name(mode)}"
+    counted = f"{len(axis)} {mode if len(axis) == 1 else _PLURALS[mode]}"
+    if mode in UNITS and not is_text(axis):
+        start = f"{number(axis.min())} to " if len(axis) > 1 else ""
+        return f"{counted} ({start}{entry(mode, axis.max())})"
+    if mode == "condition" and len(axis) <= 8:
+        return f"{counted} ({', '.join(map(str, axis))})"
+    return counted
+
+
+def count(how_many: int, noun: str) -> str:
+    """Return a count with its noun."""
+    return f"{how_many} {noun}{'' if how_many == 1 else 's'}"
+
+
+def listed(items: Sequence[str]) -> str:
+    """Return "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def is_federated(model: FCNCP | NCP) -> bool:
+    """Tell `FCNCP` from `NCP`, neither of which this layer may import."""
+    return hasattr(model, "n_shared")
+
+
+def held_components(model: FCNCP | NCP) -> list[Components]:
+    """Return the components of each site whose results a model holds."""
+    found = model.components_
+    return list(found.values()) if isinstance(found, dict) else [found]

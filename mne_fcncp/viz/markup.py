@@ -1,0 +1,167 @@
+"""Models and components as HTML, in which users' text stays text."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .labels import count, extent, held_components, is_federated, mode_name, number
+
+if TYPE_CHECKING:
+    from ..decomposition import FCNCP, NCP, Components
+
+# The last two stop notebooks from reading dollar signs in names as mathematics.
+_CLASSES = "table table-sm table-hover w-auto small tex2jax_ignore mathjax_ignore"
+_MOST_ROWS = 60  # in a notebook
+_HEADERS = {
+    "peak_frequency": "Peak frequency (Hz)",
+    "peak_time": "Peak time (s)",
+    "p_value": "p",
+}
+_TWO_DECIMALS = ("strength", "agreement", "restart_stability", "resample_stability")
+
+
+def components_html(components: Components) -> str:
+    """Describe one site's components for a notebook.
+
+    Parameters
+    ----------
+    components : Components
+        The components.
+
+    Returns
+    -------
+    html : str
+        Their tensor, and the table of ``summary()``.
+    """
+    facts = {
+        "Site": components.site,
+        "Measure": components.measure,
+        "Tensor": tensor_shape(components),
+        "Components": f"{len(components)}, {components.n_shared} shared",
+    }
+    return _titled("Components", facts_html(facts) + _summary_html(components))
+
+
+def model_html(model: FCNCP | NCP) -> str:
+    """Describe an estimator for a notebook.
+
+    Parameters
+    ----------
+    model : FCNCP | NCP
+        The estimator, fitted or not.
+
+    Returns
+    -------
+    html : str
+        The outcome of its fit and the table of ``summary()``, or else its parameters.
+    """
+    name = type(model).__name__
+    if not hasattr(model, "components_"):
+        return _titled(f"{name} (not fitted)", facts_html(parameters(model)))
+    return _titled(name, facts_html(outcome(model)) + _summary_html(model))
+
+
+def outcome(model: Any) -> dict[str, str | None]:
+    """Return the facts of a fit that a reader wants first."""
+    measures = dict.fromkeys(site.measure for site in held_components(model))
+    facts: dict[str, str | None] = {
+        "Measure": ", ".join(filter(None, measures)) or None
+    }
+    stopped = "Converged" if model.converged_ else "Did not converge"
+    if not is_federated(model):
+        return facts | {
+            "Tensor": tensor_shape(model.components_),
+            "Components": str(len(model.components_)),
+            "Fit": f"{stopped} in {count(model.n_iter_, 'sweep')}",
+            "Relative error": f"{model.relative_error_:.4f}",
+        }
+    return facts | {
+        "Shared components": ", ".join(
+            f"{n} in {mode_name(mode)}" for mode, n in model.n_shared_.items()
+        ),
+        "Coupled axes": ", ".join(extent(*item) for item in model.coords_.items()),
+        "Fit": f"{stopped} in {count(model.n_rounds_, 'round')}",
+        "Relative error": ", ".join(
+            f"{error:.4f} at {site}" for site, error in model.relative_error_.items()
+        ),
+    }
+
+
+def parameters(model: Any) -> dict[str, str]:
+    """Return an estimator's parameters as they would be typed."""
+    return {name: repr(value) for name, value in model.get_params(deep=False).items()}
+
+
+def tensor_shape(components: Components) -> str:
+    """Return the axes of the tensor behind ``components``."""
+    axes = [extent(*item) for item in components.coords.items()]
+    return " \N{MULTIPLICATION SIGN} ".join(axes)
+
+
+def facts_html(facts: Mapping[str, str | None]) -> str:
+    """Return a table of names and their values, leaving out those that are None."""
+    rows = "".join(
+        f'<tr><th scope="row" style="text-align: left; padding-right: 1em">'
+        f'{escape(name)}</th><td style="text-align: left">{escape(value)}</td></tr>'
+        for name, value in facts.items()
+        if value is not None
+    )
+    return f'<table class="{_CLASSES}">{rows}</table>'
+
+
+def table_html(table: pd.DataFrame) -> str:
+    """Return a table with its index, leaving out empty columns."""
+    table = table.dropna(axis="columns", how="all")
+    names = list(map(str, [*table.index.names, *table.columns]))
+    head = "".join(
+        f'<th scope="col" style="text-align: right">{escape(_header(name))}</th>'
+        for name in names
+    )
+    body = ""
+    for index, values in zip(table.index, table.to_numpy(dtype=object), strict=True):
+        row = [*(index if isinstance(index, tuple) else [index]), *values]
+        cells = "".join(
+            f'<td style="text-align: right">{escape(_cell(name, value))}</td>'
+            for name, value in zip(names, row, strict=True)
+        )
+        body += f"<tr>{cells}</tr>"
+    return (
+        f'<div style="overflow-x: auto"><table class="{_CLASSES}">'
+        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
+    )
+
+
+def _summary_html(described: Any) -> str:
+    table = described.summary()
+    if table.empty:
+        return ""
+    left_out = len(table) - _MOST_ROWS
+    note = f"<p>summary() has {count(left_out, 'more row')}.</p>" * (left_out > 0)
+    return table_html(table.head(_MOST_ROWS)) + note
+
+
+def _titled(title: str, html: str) -> str:
+    return f"<div><strong>{escape(title)}</strong>{html}</div>"
+
+
+def _header(name: str) -> str:
+    if not name.isidentifier():  # already words, perhaps with a site's name
+        return name
+    return _HEADERS.get(name, name.replace("_", " ").capitalize())
+
+
+def _cell(column: str, value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if column in ("peak_frequency", "peak_time"):
+        return number(float(value))
+    if column == "p_value":
+        return "< 0.001" if value < 0.001 else f"{value:.3f}"
+    return f"{value:.2f}" if column in _TWO_DECIMALS else f"{value:.4g}"
