@@ -134,7 +134,7 @@ class FCNCP(Decomposition):
         coupled_modes: Sequence[Mode] = ("frequency", "time"),
         measure: Any = None,
         coupling: str = "elastic",
-        rho: float = 1.0,
+        rho: float = 0.1,
         alpha: float | None = None,
         sparsity: dict[Mode, float] | None = None,
         n_init: int = 4,

@@ -26,7 +26,7 @@ class Settings(BaseModel):
     n_shared: Count | dict[str, Count] | Literal["auto"] = "auto"
     coupled_modes: Annotated[list[str], Field(min_length=1)] = ["frequency", "time"]
     coupling: Literal["elastic", "exact"] = "elastic"
-    rho: Annotated[float, Field(gt=0)] = 1.0
+    rho: Annotated[float, Field(gt=0)] = 0.1
     alpha: Annotated[float, Field(gt=0)] | None = None
     sparsity: dict[str, Annotated[float, Field(ge=0, lt=1)]] = {}
     n_init: Positive = 4

@@ -10,7 +10,7 @@ from mne_fcncp.solvers.products import Tensor
 
 # Changes of the squared relative error below this drown in float32's rounding.
 _SINGLE_RESOLUTION = 1e-8
-B0, UP, DOWN, BMAX = 0.5, 1.1, 1.5, 1.0
+_GROWTH, _SHRINKAGE = 1.1, 1.5
 
 
 @dataclass
@@ -36,9 +36,9 @@ class Pace:
     def accepts(self, objective: float, errors: Sequence[float]) -> bool:
         """Judge a step by its objective and each tensor's relative error."""
         if self.momentum > 0 and objective > self.objective:
-            self.momentum, self.reach = 0.0, self.reach / DOWN
+            self.momentum, self.reach = 0.0, self.reach / _SHRINKAGE
             return False
-        self.momentum = self.reach = min(BMAX, self.reach * UP)
+        self.momentum = self.reach = min(1.0, self.reach * _GROWTH)
         self.settle(objective, errors)
         return True
 

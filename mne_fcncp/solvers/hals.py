@@ -8,8 +8,6 @@ from mne_fcncp.solvers.model import Matrix, Model, hadamard, row_norms, unit_row
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor
 
-PASSES = 2
-
 
 def sweep(
     tensor: Tensor,
@@ -33,8 +31,12 @@ def sweep(
 
 
 def count_passes(tensor: Tensor) -> int:
-    """Return how often to go over a mode's components for one MTTKRP."""
-    return PASSES
+    """Return how often to go over a mode's components for one MTTKRP.
+
+    A pass costs about as much as the products of 25,000 entries per mode, so large
+    tensors can afford one more.
+    """
+    return 3 if math.prod(tensor.shape) > 500_000 * len(tensor.shape) else 2
 
 
 def evaluate(tensor: Tensor, model: Model) -> Model:

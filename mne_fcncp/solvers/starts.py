@@ -1,4 +1,4 @@
-"""Random starts, restarts, and new starts for components that are wasted."""
+"""Descents from random starts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,24 +12,23 @@ from mne_fcncp.solvers.model import (
     Model,
     cross_grams,
     hadamard,
-    row_norms,
     unit_rows,
 )
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor
+from mne_fcncp.solvers.revival import revive
 
 # Restarts are compared at this tolerance; only the best is taken further.
 SEARCH_TOL = 1e-6
 # A component with less of the tensor's norm than this is dead.
 DEAD_WEIGHT = 1e-6
-_DUPLICATE_CONGRUENCE = 0.98
+_LEAST_GAIN = 1e-6
 _N_PROBES = 8
-POWER = 3
 
 
 @dataclass(frozen=True)
 class Restart:
-    """Where one random start led, and the relative error after each sweep."""
+    """Where one random start led, and the best relative error after each sweep."""
 
     model: Model
     errors: list[float]
@@ -80,8 +79,9 @@ def _standings(tensor: Tensor) -> list[np.ndarray]:
 def _random_model(
     rank: int, standings: list[np.ndarray], rng: np.random.Generator
 ) -> Model:
-    factors = [unit_rows(rng.random((rank, len(s)))[:, s] ** POWER) for s in standings]
-    factors = [np.ascontiguousarray(factor) for factor in factors]
+    # Cubed, the rows start less alike than uniform ones.
+    draws = (rng.random((rank, len(s))).take(s, axis=1) ** 3 for s in standings)
+    factors = [unit_rows(rows) for rows in draws]
     energy = hadamard(cross_grams(factors, factors)).sum()
     return Model(np.full(rank, 0.5 * energy**-0.5), factors)
 
@@ -98,63 +98,24 @@ def _search(
 ) -> Restart:
     """Descend from a random start, and revive wasted components while that helps."""
     errors: list[float] = []
+    best = start = _random_model(rank, standings, rng)
+    lowest = np.inf
 
     def note(model: Model) -> None:
-        errors.append(model.error)
+        nonlocal best, lowest
+        if (loss := penalties.loss(model)) < lowest:
+            best, lowest = model, loss
+        errors.append(best.error)
         if on_sweep is not None:
             on_sweep()
 
-    def settle(start: Model) -> Model:
-        pace, budget = Pace(tol, finish=False), max_iter - len(errors)
-        return descend(tensor, start, penalties, pace, budget, note)
-
-    model = settle(_random_model(rank, standings, rng))
-    while len(errors) < max_iter and (wasted := find_wasted(model)):
-        probes = _random_model(_N_PROBES, standings, rng)
-        revived = settle(revive(tensor, model, wasted, probes))
-        if penalties.loss(revived) > penalties.loss(model) - 1e-6:
+    while True:
+        before, budget = lowest, max_iter - len(errors)
+        descend(tensor, start, penalties, Pace(tol, finish=False), budget, note)
+        if len(errors) == max_iter or lowest > before - _LEAST_GAIN:
             break
-        model = revived
-    return Restart(model, errors)
-
-
-def find_wasted(model: Model) -> tuple[int, int, int] | None:
-    """Return a component, another that can absorb it, and the mode in which it does.
-
-    Two components that agree in all modes but one add up to a single component.
-    """
-    weakest = int(model.weights.argmin())
-    if model.weights[weakest] < DEAD_WEIGHT:
-        return weakest, weakest, 0
-    grams = cross_grams(model.factors, model.factors)
-    likeness = np.triu([hadamard(grams, skip=n) for n in range(len(grams))], k=1)
-    mode, kept, spare = np.unravel_index(likeness.argmax(), likeness.shape)
-    if likeness[mode, kept, spare] < _DUPLICATE_CONGRUENCE:
-        return None
-    return int(spare), int(kept), int(mode)
-
-
-def revive(
-    tensor: Tensor, model: Model, wasted: tuple[int, int, int], probes: Model
-) -> Model:
-    """Free a wasted component, and point it at what the others leave unexplained."""
-    spare, kept, mode = wasted
-    weights, factors = model.weights.copy(), [f.copy() for f in model.factors]
-    if kept != spare:
-        merged = weights[[spare, kept]] @ factors[mode][[spare, kept]]
-        weights[kept] = np.linalg.norm(merged)
-        factors[mode][kept] = merged / weights[kept]
-    weights[spare] = 0
-    tensor.impute(Model(weights, factors))
-    # Power iterations on the residual, from several starts at once.
-    rows = list(probes.factors)
-    for _ in range(10):
-        for n, product in tensor.products(rows, precise=False):
-            overlap = hadamard(cross_grams(rows, factors), skip=n) * weights
-            unexplained = product - overlap @ factors[n]
-            rows[n] = unit_rows(unexplained)
-    gains = row_norms(np.maximum(unexplained, 0))
-    weights[spare] = gains.max()
-    for factor, found in zip(factors, rows, strict=True):
-        factor[spare] = found[gains.argmax()]
-    return Model(weights, factors)
+        revived = revive(tensor, best, _random_model(_N_PROBES, standings, rng))
+        if revived is None:
+            break
+        start = revived
+    return Restart(best, errors)
