@@ -155,6 +155,9 @@ def _unpack_extension(code: int, payload: bytes) -> Any:
                 and all(type(size) is int and size >= 0 for size in shape)
                 and math.prod(shape) * np.dtype(dtype).itemsize == len(data)
             ):
+                # It takes no bytes, but a sum over its empty axis would take many.
+                if math.prod(filter(None, shape)) > max(len(data), _MAX_ITEMS):
+                    raise ValueError("an empty array has an oversized axis")
                 # The copy is writable and aligned, as the sender's array was.
                 return np.frombuffer(data, dtype).reshape(shape).copy()
         raise ValueError("an array's dtype, shape and data do not agree")
