@@ -1,0 +1,129 @@
+"""Non-negative factorisation of a tensor and a matrix that share their last mode."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..solvers.model import hadamard, row_norms
+from ..solvers.products import Tensor
+from .active_set import Array
+
+# A profile is never wholly zero, so a component that one data set drops can return.
+_FLOOR = 1e-16
+
+
+class Factorisation(NamedTuple):
+    """Unit-norm rows, (n_components, size), for data sets scaled to unit norm."""
+
+    factors: list[Array]  # the tensor's modes, then the matrix's own
+    weights: Array  # (2, n_components): in the tensor and in the matrix
+    errors: Array  # (2,): their squared relative errors
+    history: list[float]
+    converged: bool
+
+
+def factorise(
+    array: Array,
+    matrix: Array,
+    n_components: int,
+    share: float,
+    *,
+    n_init: int,
+    max_iter: int,
+    tol: float,
+    rng: np.random.RandomState,
+) -> Factorisation:
+    """Minimise ``(1 - share) |T - [[A, B, C]]|^2 + share |M - V' C|^2`` by HALS."""
+    array = np.divide(array, np.linalg.norm(array), order="C")
+    tensor, matrix = Tensor(array), matrix / np.linalg.norm(matrix)
+    starts = (
+        _start(array, matrix, n_components, rng if index else None)
+        for index in range(n_init)
+    )
+    return min(
+        (_descend(tensor, matrix, start, share, max_iter, tol) for start in starts),
+        key=lambda found: found.history[-1],
+    )
+
+
+def _start(
+    array: Array, matrix: Array, n_components: int, rng: np.random.RandomState | None
+) -> list[Array]:
+    """Start each component at a time that the earlier ones leave unexplained.
+
+    That is the worst time or, given ``rng``, one drawn in proportion to its error. From
+    plain random factors, two components often split one strong burst and miss a weak.
+    """
+    columns = (array.reshape(-1, array.shape[-1]), matrix)
+    errors = energies = sum(np.einsum("it,it->t", data, data) for data in columns)
+    picks: list[int] = []
+    overlaps = np.empty((0, len(errors)))
+    for _ in range(n_components):
+        chances = np.maximum(errors, _FLOOR)
+        chances[picks] = 0.0
+        chances /= chances.sum()
+        picks.append(
+            int(rng.choice(len(chances), p=chances) if rng else chances.argmax())
+        )
+        overlaps = np.vstack([overlaps, sum(d[:, picks[-1]] @ d for d in columns)])
+        courses = np.linalg.lstsq(overlaps[:, picks], overlaps)[0]
+        errors = energies - np.sum(courses * overlaps, axis=0)
+    slices = array[..., picks] + _FLOOR
+    spectra = _unit(slices.sum(axis=0).T)
+    maps = np.einsum("cfr,rf->rc", slices, spectra)
+    return [maps, spectra, np.maximum(courses, _FLOOR), matrix[:, picks].T + _FLOOR]
+
+
+def _descend(
+    tensor: Tensor,
+    matrix: Array,
+    start: list[Array],
+    share: float,
+    max_iter: int,
+    tol: float,
+) -> Factorisation:
+    *factors, loadings = start
+    shared = len(factors) - 1
+    history: list[float] = []
+    converged = False
+    while len(history) < max_iter and not converged:
+        _update(loadings, factors[shared] @ matrix.T, _gram(factors[shared]))
+        for mode, product in tensor.products(factors, True):
+            gram = hadamard([_gram(factor) for factor in factors], skip=mode)
+            if mode < shared:
+                _update(factors[mode], product, gram)
+                continue
+            products = np.array([product, loadings @ matrix])
+            grams = np.array([gram, _gram(loadings)])
+            shares = np.array([1 - share, share])
+            _update(
+                factors[mode], *(np.tensordot(shares, x, 1) for x in (products, grams))
+            )
+        courses = factors[shared]
+        errors = 1 + np.sum(courses * (grams @ courses - 2 * products), axis=(1, 2))
+        history.append(float(shares @ errors))
+        converged = len(history) > 1 and history[-2] - history[-1] < tol
+        loadings *= row_norms(courses)[:, None]
+        for factor in factors[1:]:
+            norms = row_norms(factor)[:, None]
+            factor /= norms
+            factors[0] *= norms
+    weights = np.array([row_norms(factors[0]), row_norms(loadings)])
+    units = [_unit(factor) for factor in (*factors, loadings)]
+    return Factorisation(units, weights, np.maximum(errors, 0.0), history, converged)
+
+
+def _update(factor: Array, product: Array, gram: Array) -> None:
+    """Solve for each row of ``factor`` in turn, in place."""
+    for row, target, overlaps, size in zip(
+        factor, product, gram, gram.diagonal(), strict=True
+    ):
+        np.maximum(row + (target - overlaps @ factor) / size, _FLOOR, out=row)
+
+
+def _gram(factor: Array) -> Array:
+    return factor @ factor.T
+
+
+def _unit(factor: Array) -> Array:
+    return factor / row_norms(factor)[:, None]

@@ -1,0 +1,224 @@
+"""Choice of the generator's order and penalties, by predicting held-out trials."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from itertools import product
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from mne.utils import logger, use_log_level
+from sklearn.base import BaseEstimator, clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from . import plots
+from .active_set import Array
+from .generator import CoupledGenerator
+from .parameters import check_amount, check_count
+from .responses import Responses, gather
+from .subjects import name_subjects, split_trials
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class SplitHalfSearch(BaseEstimator):
+    """Choose a `CoupledGenerator`'s number of components and its penalties.
+
+    Each candidate is fitted to the averages of half the trials, and its reconstruction
+    is compared with the averages of the other half. The first, third, ... subjects'
+    comparison (validation) makes the choice. The other subjects' (test) takes no part
+    in it, and so estimates the chosen model's loss fairly.
+
+    Parameters
+    ----------
+    estimator : CoupledGenerator | None
+        Gives every other setting. By default ``CoupledGenerator()``.
+    n_components : sequence of int
+        The orders to try.
+    l1 : sequence of float
+        The l1 penalties to try, each annealed from the one below. Sparse PCA only.
+    l2 : sequence of float
+        The l2 penalties to try. Sparse PCA only.
+    random_state : int | numpy.random.RandomState | None
+        Seeds the split of the trials.
+    verbose : bool | str | int | None
+        MNE's log level while fitting.
+
+    Attributes
+    ----------
+    results_ : pandas.DataFrame
+        A row per candidate: ``n_components``, ``l1``, ``l2``, ``train_loss``,
+        ``validation_loss``, ``test_loss`` (NaN with one subject), ``n_nonzero`` entries
+        of the generator, and ``converged``. Losses are shares of the scored energy.
+    best_params_ : dict
+        The candidate with the lowest validation loss.
+    best_estimator_ : CoupledGenerator
+        That candidate, fitted to all trials.
+    """
+
+    def __init__(
+        self,
+        estimator: CoupledGenerator | None = None,
+        *,
+        n_components: Iterable[int] = (2, 3, 4, 5, 6, 8, 10),
+        l1: Iterable[float] = (0.0, 1e-5, 1e-4, 1e-3),
+        l2: Iterable[float] = (1e-4, 1e-3, 1e-2, 1e-1),
+        random_state: Any = None,
+        verbose: bool | str | int | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.n_components = n_components
+        self.l1 = l1
+        self.l2 = l2
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: None = None, *, held_out: Any = None) -> Self:
+        """Score every candidate, and fit the best to all trials.
+
+        Parameters
+        ----------
+        X : dict | list
+            Subjects as for `CoupledGenerator.fit`. Without ``held_out`` they must be
+            ``Epochs``, whose trials are split at random within each condition.
+        y : None
+            Ignored.
+        held_out : dict | list | None
+            The same subjects' responses in other trials, if you split them yourself.
+
+        Returns
+        -------
+        self : SplitHalfSearch
+            The finished search.
+        """
+        base = CoupledGenerator() if self.estimator is None else self.estimator
+        if not isinstance(base, CoupledGenerator):
+            raise TypeError(f"estimator must be a CoupledGenerator, got {base!r}.")
+        orders = _grid(self.n_components, "n_components", check_count)
+        l1s, l2s = (
+            _grid(self.l1, "l1", check_amount),
+            _grid(self.l2, "l2", check_amount),
+        )
+        chosen = ["n_components", "l1", "l2"]
+        if base.model != "sparse_pca":
+            l1s, l2s, chosen = [0.0], [0.0], ["n_components"]
+        candidate = clone(base).set_params(n_components=orders[-1])
+        candidate._check_parameters()
+        with use_log_level(self.verbose):
+            train, test = self._halves(X, held_out, base)
+            problem = candidate._problem(train)
+            offset = problem.objective.energy if base.model == "directional" else 0.0
+            rows = []
+            for order, l2 in product(orders, l2s):
+                logger.info(f"Fitting {order} components with l2={l2:g}")
+                candidate.set_params(n_components=order, l2=l2)
+                for l1, fit in zip(l1s, candidate._solve(problem, l1s), strict=True):
+                    errors = problem.held_out_errors(fit.generator, test.data)
+                    rows.append(
+                        {
+                            "n_components": order,
+                            "l1": l1,
+                            "l2": l2,
+                            "train_loss": problem.objective(fit.generator)[0] - offset,
+                            "validation_loss": _share(*errors, slice(0, None, 2)),
+                            "test_loss": _share(*errors, slice(1, None, 2)),
+                            "n_nonzero": np.count_nonzero(fit.generator),
+                            "converged": fit.converged,
+                        }
+                    )
+            best = min(rows, key=lambda row: row["validation_loss"])
+            params = {name: best[name] for name in chosen}
+            model = clone(base).set_params(**params)._fit(_pooled(train, test))
+        self.results_ = pd.DataFrame(rows)
+        self.best_params_, self.best_estimator_ = params, model
+        if n_unfinished := int((~self.results_["converged"]).sum()):
+            warnings.warn(
+                f"{n_unfinished} of {len(rows)} candidates had not converged after "
+                f"max_iter={base.max_iter} iterations. Raise max_iter or tol.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    def plot(self, *, axes: Axes | None = None, show: bool = True) -> Figure:
+        """Draw the test loss against the order, each at its best penalties.
+
+        With one subject there is no test loss, and the validation loss is drawn.
+
+        Parameters
+        ----------
+        axes : matplotlib.axes.Axes | None
+            Where to draw. Give several searches the same axes to compare them.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        figure : matplotlib.figure.Figure
+            The figure.
+        """
+        check_is_fitted(self)
+        best = self.results_.groupby("n_components")["validation_loss"].idxmin()
+        model = self.best_estimator_
+        return plots.plot_orders(
+            self.results_.loc[best], model.model, model.formulation, axes, show
+        )
+
+    def _halves(
+        self, X: Any, held_out: Any, base: CoupledGenerator
+    ) -> tuple[Responses, Responses]:
+        """Return both halves, on the channels that are good in both."""
+        first = name_subjects(X, base.conditions)
+        if held_out is None:
+            first, second = split_trials(first, check_random_state(self.random_state))
+        else:
+            second = name_subjects(held_out, list(next(iter(first.values()))))
+            if not isinstance(held_out, Mapping) and len(second) == len(first):
+                second = dict(zip(first, second.values(), strict=True))
+            if set(second) != set(first):
+                raise ValueError(
+                    f"held_out has the subjects {list(second)}, and X has "
+                    f"{list(first)}. Give other trials of the same subjects."
+                )
+        train = gather(first, base.picks)
+        test = gather({name: second[name] for name in first}, base.picks, train.layout)
+        missing = np.isnan(train.data + test.data)
+        for name, gone in zip(first, missing, strict=True):
+            if gone.all():
+                raise ValueError(
+                    f"Subject {name!r} has no channel that is good in both halves. "
+                    "Leave the subject out."
+                )
+        return train.without(missing[..., 0]), test.without(missing[..., 0])
+
+
+def _grid(values: Any, name: str, check: Callable[[Any, str], None]) -> list[Any]:
+    """Return the distinct ``values`` in rising order."""
+    values = list(values) if isinstance(values, Iterable) else [values]
+    if not values:
+        raise ValueError(f"{name} is empty. Give at least one value to try.")
+    for value in values:
+        check(value, f"Each of {name}")
+    return np.unique(values).tolist()
+
+
+def _share(losses: Array, energies: Array, subjects: slice) -> float:
+    energy = energies[subjects].sum()
+    return float(losses[subjects].sum() / energy) if energy else np.nan
+
+
+def _pooled(first: Responses, second: Responses) -> Responses:
+    """Return the averages over the trials of both halves."""
+    n_trials = first.n_trials + second.n_trials
+    share = np.repeat(first.n_trials / n_trials, len(first.layout.times), axis=1)[
+        :, None
+    ]
+    data = share * first.data + (1 - share) * second.data
+    return replace(first, data=data, n_trials=n_trials)
