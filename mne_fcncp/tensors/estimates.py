@@ -2,19 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 
 from .axes import Axes, locate
+from .phasors import PhasorSums
 from .recordings import Needs, Recording, is_constant
-from .wavelets import Tile, WaveletBank
+from .wavelets import WaveletBank
 from .workers import map_blocks
-
-# For a signal of unit RMS: the rounding error of a single-precision coefficient, and
-# the squared modulus at which even a double-precision one has no phase.
-_SINGLE_ERROR = 5e-7
-_NO_PHASE = 1e-26
-_ITPC_ERROR = 2e-6  # what one trial's rounding may add to the ITPC
 
 
 @dataclass(frozen=True)
@@ -37,9 +33,12 @@ class Estimator:
         sfreq = recording.info["sfreq"]
         times = self.axes.times - recording.times[0]
         bank = WaveletBank(sfreq, self.axes.freqs, self.axes.n_cycles, times)
-        compute = self._itpc if self.needs.phase else self._power
+        if self.needs.phase:
+            compute = partial(self._itpc, PhasorSums(bank, recording.n_trials))
+        else:
+            compute = partial(self._power, bank)
         blocks = map_blocks(
-            lambda block: compute(bank, recording, channels[block]),
+            lambda block: compute(recording, channels[block]),
             len(channels),
             max(1, bank.block_size // recording.n_trials),
             self.n_threads,
@@ -47,26 +46,11 @@ class Estimator:
         return np.concatenate(blocks, axis=-3)
 
     def _itpc(
-        self, bank: WaveletBank, recording: Recording, channels: np.ndarray
+        self, phasors: PhasorSums, recording: Recording, channels: np.ndarray
     ) -> np.ndarray:
-        shape = (len(bank.freqs), bank.n_times, len(channels))
-        sums, counts = np.zeros((2, *shape)), np.zeros(shape)
-        weak = (_SINGLE_ERROR / (_ITPC_ERROR * recording.n_trials)) ** 2
-        for _, segment in _segments(bank, recording, channels):
-            live = _normalise(segment)
-            counts += live.sum(axis=1)
-            signals = segment.reshape(-1, bank.n_samples)
-            for tile in bank.tiles(signals, np.float32):
-                power = tile.power()
-                if _repair(bank, signals, tile, power, live.ravel(), weak):
-                    lost = np.isinf(power).reshape(*power.shape[:2], *live.shape)
-                    counts[tile.freqs, tile.times] -= (lost & live).sum(axis=-1)
-                np.reciprocal(np.sqrt(power, out=power), out=power)
-                grouped = (*power.shape[:2], *live.shape)
-                sums[:, tile.freqs, tile.times] += np.vecdot(
-                    tile.parts.reshape(2, *grouped), power.reshape(grouped)
-                )
-        values = self._consistency(np.square(sums).sum(axis=0), counts)
+        runs = _segments(phasors.bank, recording, channels)
+        real, imaginary, counts = reduce(np.add, (phasors(run) for _, run in runs))
+        values = self._consistency(real**2 + imaginary**2, counts)
         return values.clip(0, 1).transpose(2, 0, 1)
 
     def _power(
@@ -176,40 +160,3 @@ def _segments(
         _require_finite(segment, recording, channels)
         segment[is_constant(signals)] = 0
         yield run, segment
-
-
-def _normalise(segment: np.ndarray) -> np.ndarray:
-    """Scale signals to unit RMS, which keeps their phase; tell which are not zero."""
-    rms = np.sqrt(np.vecdot(segment, segment) / segment.shape[-1])
-    live = rms > 0
-    segment *= 1 / np.where(live, rms, 1)[..., None]
-    return live
-
-
-def _repair(
-    bank: WaveletBank,
-    signals: np.ndarray,
-    tile: Tile,
-    power: np.ndarray,
-    live: np.ndarray,
-    weak: float,
-) -> bool:
-    """Redo in double precision the coefficients whose phase rounding has spoilt.
-
-    Those with no phase at all get infinite ``power``, so that their phasor is zero.
-    Returns whether a live signal has any such.
-    """
-    if not live.all():
-        power[..., ~live] = np.inf
-    single = power.dtype == np.float32
-    if power.min() >= (weak if single else _NO_PHASE):
-        return False
-    if single:
-        times, rows = np.nonzero(power.min(axis=0) < weak)
-        exact = bank.recompute(signals, tile, times, rows)
-        tile.parts[:, :, times, rows] = exact
-        power[:, times, rows] = exact = np.square(exact).sum(axis=0)
-        if exact.min() >= _NO_PHASE:
-            return False
-    power[power < _NO_PHASE] = np.inf
-    return True

@@ -72,7 +72,8 @@ def sensor_info(
     the digitised head shape stay behind.
     """
     first = sources[0][0]
-    described = mne.create_info(list(names), first["sfreq"]).to_json_dict()
+    described = mne.create_info(1, first["sfreq"]).to_json_dict()
+    described |= {"ch_names": list(names), "nchan": len(names)}
     infos = {id(info): info for info, _ in sources}
     stored = {key: info.to_json_dict() for key, info in infos.items()}
     described["chs"] = [

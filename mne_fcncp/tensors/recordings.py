@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import mne
@@ -143,21 +144,30 @@ def outline(subject: Subject, needs: Needs) -> list[Outline]:
 
 def is_constant(signals: np.ndarray) -> np.ndarray:
     """Tell which signals do not vary along the last axis, reading few of the rest."""
-    constant = signals[..., 0] == signals[..., signals.shape[-1] // 2]
+    same = partial(np.isclose, rtol=1e-10, atol=0)  # filters leave rounding noise
+    constant: Any = same(signals[..., 0], signals[..., signals.shape[-1] // 2])
     suspects = signals[constant]
-    constant[constant] = (suspects == suspects[:, :1]).all(axis=1)
+    constant[constant] = same(suspects, suspects[:, :1]).all(axis=1)
     return constant
 
 
 def _flat(recording: Recording, needs: Needs) -> np.ndarray:
     """Tell which channels have a signal in too few trials."""
     data = recording.data
+    if needs.per_trial and len(data) == 1:  # a split's trial says nothing of the rest
+        return np.zeros(data.shape[1], bool)
     if recording.freqs is None:
-        silent = is_constant(data)
+        silent: Any = is_constant(data)
     elif recording.n_averaged is None:
         silent = np.array([~trial.any(axis=(1, 2, 3)) for trial in data])
+        if needs.phase:  # a constant channel has the same coefficients in every trial
+            first, last = data[recording.trials[0]], data[recording.trials[-1]]
+            for channel in np.flatnonzero((first == last).all(axis=(1, 2, 3))):
+                silent[:, channel] |= (
+                    data[recording.trials, channel] == first[channel]
+                ).all()
     else:  # MNE gives a constant channel an ITC of 1
-        ones = needs.phase & (data > 1 - 1e-9).all(axis=(2, 3, 4))
+        ones: Any = needs.phase & (data > 1 - 1e-9).all(axis=(2, 3, 4))
         return (ones | ~data.any(axis=(2, 3, 4)))[0]
     return (~silent[recording.trials]).sum(axis=0) < (2 if needs.phase else 1)
 

@@ -14,6 +14,7 @@ from mne.time_frequency import BaseTFR, read_tfrs
 from ..storage import PathLike
 
 _SINGLE = (mne.BaseEpochs, BaseTFR, mne.io.BaseRaw, mne.Evoked, Mapping, str)
+_REFUSALS = (FileNotFoundError, PermissionError, OSError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,8 @@ def blame(subject: Subject) -> Iterator[None]:
     """Put the site and subject in front of any refusal of their data."""
     try:
         yield
-    except (FileNotFoundError, PermissionError, TypeError, ValueError) as error:
-        kind = type(error) if type(error).__module__ == "builtins" else ValueError
+    except _REFUSALS as error:
+        kind = next(kind for kind in _REFUSALS if isinstance(error, kind))
         raise kind(f"{subject.where}: {error}") from error
 
 

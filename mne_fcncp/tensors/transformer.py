@@ -29,7 +29,7 @@ from .subjects import Subject, blame, list_subjects, site_prefix
 from .workers import map_subjects, plan_workers
 
 
-class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
+class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """What `ITPC`, `Power` and `TrialPower` have in common.
 
     Subjects are read twice, one at a time: first for an outline, so that anything

@@ -14,13 +14,13 @@ from scipy import fft
 
 from ..memory import require_memory
 
-_TILE = 2**16  # coefficients computed at once; they stay in a core's own cache
+_TILE = 2**17  # coefficients computed at once; they stay in the cache
 _GATHER = 2**19  # samples copied at once into overlapping windows
 _BLOCK = 2**19  # samples of signal worked on at once
-_KEPT_KERNELS = 2**23  # kernel entries kept for the next block of signals
+_KEPT_KERNELS = 2**24  # kernel entries kept for the next block of signals
 _BAND_WASTE = 1.25  # zero-padding allowed so that wavelets can share a product
-# Measured cost of a point of a double-precision FFT, and of the work that surrounds a
-# product, in multiply-adds of a double-precision product.
+# Measured cost of a point of an FFT, and of fetching a sample for a product, in
+# multiply-adds of a product.
 _FFT_COST = 450
 _WINDOW_COST = 25
 
@@ -47,27 +47,39 @@ class Tile:
 
 
 class WaveletBank:
-    """Wavelets placed at ``times``, in seconds from the signals' first sample."""
+    """Wavelets placed at ``times``, in seconds from the signals' first sample.
+
+    They end at the last sample within five deviations, or else exactly ``ends``
+    seconds from their centres, a sample that straddles the end counting in part.
+    """
 
     def __init__(
-        self, sfreq: float, freqs: np.ndarray, n_cycles: np.ndarray, times: np.ndarray
+        self,
+        sfreq: float,
+        freqs: np.ndarray,
+        n_cycles: np.ndarray,
+        times: np.ndarray,
+        ends: np.ndarray | None = None,
     ) -> None:
         self.sfreq, self.freqs, self.n_cycles = sfreq, freqs, n_cycles
         self.n_times = len(times)
         self.halves = half_widths(sfreq, freqs, n_cycles)
+        self._ends = ends
+        if ends is not None:
+            self.halves = np.ceil(ends * sfreq).astype(int)
         positions = times * sfreq
         nearest = np.floor(positions + 0.5 + 1e-7).astype(int)
         self.start = int(nearest.min() - self.halves.max())
         self.n_samples = int(nearest.max() + self.halves.max()) + 1 - self.start
         self.centres = nearest - self.start
         # Times at the same fraction of a sample use the same kernel.
-        shifts = self._shift_of = np.round(positions - nearest, 6)
+        shifts = self.shifts = np.round(positions - nearest, 6)
         order = np.argsort(shifts, kind="stable")
         distinct, firsts = np.unique(shifts[order], return_index=True)
-        self.shifts = dict(zip(distinct, np.split(order, firsts[1:]), strict=True))
+        self._groups = dict(zip(distinct, np.split(order, firsts[1:]), strict=True))
         self.bands = list(_similar_runs(self.halves))
-        self._keep = len(distinct) * 4 * self.halves.sum() <= _KEPT_KERNELS
-        self._kernels: dict[tuple[int, float, type], np.ndarray] = {}
+        self._room = _KEPT_KERNELS
+        self._kernels: dict[tuple[int, int, float, type], np.ndarray] = {}
 
     @property
     def block_size(self) -> int:
@@ -75,94 +87,126 @@ class WaveletBank:
         widest = max(band.stop - band.start for band in self.bands)
         return max(1, min(_BLOCK // self.n_samples, max(256, _TILE // widest)))
 
-    def segment(self, signals: np.ndarray) -> np.ndarray:
+    def segment(self, signals: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         """Return the stretch of ``signals`` that the wavelets cover, zero-padded."""
         inside = signals[..., max(self.start, 0) : self.start + self.n_samples]
-        segment = np.zeros((*signals.shape[:-1], self.n_samples))
+        segment: np.ndarray = np.zeros((*signals.shape[:-1], self.n_samples), dtype)
         first = max(-self.start, 0)
         segment[..., first : first + inside.shape[-1]] = inside
         return segment
 
     def tiles(self, segment: np.ndarray, dtype: type = np.float64) -> Iterator[Tile]:
-        """Transform ``segment``, shape (n_signals, n_samples), a tile at a time.
-
-        Products run in ``dtype``; FFTs are always in double precision.
-        """
-        cast = segment.astype(dtype, copy=False)
+        """Transform ``segment``, (n_signals, n_samples), in tiles of ``dtype``."""
+        samples: np.ndarray = np.ascontiguousarray(segment.T, dtype)
         spectra = None
         for band in self.bands:
-            windows = self._windows(cast, band)
-            for shift, times in self.shifts.items():
+            for shift, times in self._groups.items():
                 kernel = self._kernel(band, shift, dtype)
-                if self._products_are_cheaper(kernel, len(times)):
-                    yield from self._by_products(windows, kernel, band, times)
+                if self._products_are_cheaper(kernel, shift, len(times), len(segment)):
+                    yield from self._by_products(samples, kernel, band, shift, times)
                     continue
                 if spectra is None:
-                    spectra = fft.fft(segment, fft.next_fast_len(self.n_samples))
-                yield from self._by_fft(spectra, band, shift, times)
+                    n_fft = fft.next_fast_len(self.n_samples, real=True)
+                    spectra = fft.fft(samples, n_fft, axis=0)
+                yield from self._by_fft(spectra, kernel, band, times)
 
     def recompute(
-        self, segment: np.ndarray, tile: Tile, times: np.ndarray, signals: np.ndarray
+        self, segment: np.ndarray, freqs: slice, times: np.ndarray, signals: np.ndarray
     ) -> np.ndarray:
-        """Return ``tile.parts[:, :, times, signals]`` in double precision."""
-        kernel = self._kernel(tile.freqs, self._shift_of[tile.times[0]], np.float64)
-        starts = self.centres[tile.times[times]] - kernel.shape[1] // 2
-        windows = self._windows(segment, tile.freqs)[starts, signals]
-        return (kernel @ windows.T).reshape(2, -1, len(signals))
-
-    def _windows(self, segment: np.ndarray, band: slice) -> np.ndarray:
-        """View ``segment`` as (first sample, signal, sample within the wavelet)."""
-        length = 2 * int(self.halves[band].max()) + 1
-        return sliding_window_view(segment, length, axis=1).swapaxes(0, 1)
+        """Return (2, n_freqs, n_pairs) parts at pairs of a time and a signal."""
+        parts = np.empty((2, freqs.stop - freqs.start, len(times)))
+        for shift in np.unique(self.shifts[times]):
+            pairs = np.flatnonzero(self.shifts[times] == shift)
+            kernel = self._kernel(freqs, shift, np.float64)
+            windows = sliding_window_view(segment, kernel.shape[-1], axis=1)
+            starts = self.centres[times[pairs]] - kernel.shape[-1] // 2
+            parts[..., pairs] = kernel @ windows[signals[pairs], starts].T
+        return parts
 
     def _kernel(self, band: slice, shift: float, dtype: type) -> np.ndarray:
-        """Return time-reversed wavelets as rows: real parts, then imaginary parts."""
-        key = (band.start, shift, dtype)
+        """Return time-reversed wavelets as (2, n_freqs, length): real, imaginary."""
+        key = (band.start, band.stop, shift, dtype)
         if key in self._kernels:
             return self._kernels[key]
         freqs, halves = self.freqs[band, None], self.halves[band, None]
         sigmas = self.n_cycles[band, None] / (2.0 * np.pi * freqs)
         offsets = np.arange(-halves.max(), halves.max() + 1)
         lags = (shift - offsets) / self.sfreq
-        envelope = np.exp(-0.5 * (lags / sigmas) ** 2) * (np.abs(offsets) <= halves)
+        envelope = np.exp(-0.5 * (lags / sigmas) ** 2)
+        if self._ends is None:
+            envelope *= np.abs(offsets) <= halves
+        else:
+            envelope *= ((self._ends[band, None] - abs(lags)) * self.sfreq + 0.5).clip(
+                0, 1
+            )
         angles = 2.0 * np.pi * freqs * lags
         mean = np.exp(-2.0 * (np.pi * freqs * sigmas) ** 2)
         parts = np.stack([np.cos(angles) - mean, np.sin(angles)]) * envelope
         parts /= np.sqrt(0.5 * np.square(parts).sum(axis=(0, 2), keepdims=True))
-        kernel = parts.reshape(-1, len(offsets)).astype(dtype, copy=False)
-        if self._keep:
+        kernel = parts.astype(dtype, copy=False)
+        if kernel.size <= self._room:
+            self._room -= kernel.size
             self._kernels[key] = kernel
         return kernel
 
-    def _products_are_cheaper(self, kernel: np.ndarray, n_times: int) -> bool:
-        n_rows, length = kernel.shape
-        products = n_times * length * (n_rows + _WINDOW_COST) * kernel.itemsize / 8
-        return products <= n_rows / 2 * self.n_samples * _FFT_COST
+    def _products_are_cheaper(
+        self, kernel: np.ndarray, shift: float, n_times: int, n_signals: int
+    ) -> bool:
+        _, n_freqs, length = kernel.shape
+        per_sample = (2 if shift else 1) * n_freqs + _WINDOW_COST * (1 + 8 / n_signals)
+        products = n_times * length * per_sample
+        return products <= n_freqs * self.n_samples * _FFT_COST
 
     def _by_products(
-        self, windows: np.ndarray, kernel: np.ndarray, band: slice, times: np.ndarray
+        self,
+        samples: np.ndarray,
+        kernel: np.ndarray,
+        band: slice,
+        shift: float,
+        times: np.ndarray,
     ) -> Iterator[Tile]:
-        _, n_signals, length = windows.shape
-        n_freqs = len(kernel) // 2
+        _, n_freqs, length = kernel.shape
+        half, n_signals = length // 2, samples.shape[1]
         step = max(1, min(_TILE // n_freqs, _GATHER // length) // n_signals)
+        if shift:
+            kernel = kernel.reshape(-1, length)
+        else:
+            # Centred on a sample, the real part is even and the imaginary part odd.
+            # Folding the window about its centre halves the product.
+            kernel = kernel[..., half:].copy()
+            kernel[..., 0] /= 2
         for first in range(0, len(times), step):
             batch = times[first : first + step]
-            starts = self.centres[batch] - length // 2
-            # One window is a view that BLAS reads in place; several need a copy.
-            rows = windows[starts[0] if step == 1 else starts].reshape(-1, length)
-            parts = (kernel @ rows.T).reshape(2, n_freqs, len(batch), n_signals)
-            yield Tile(band, batch, parts)
+            centres = self.centres[batch]
+            if len(batch) == 1:  # a view, which is read in place
+                windows = samples[centres[0] - half : centres[0] + half + 1]
+            else:
+                lags = np.arange(-half, half + 1)[:, None]
+                windows = samples.take(centres + lags, axis=0).reshape(length, -1)
+            parts = kernel @ (windows if shift else _fold(windows))
+            yield Tile(band, batch, parts.reshape(2, n_freqs, len(batch), n_signals))
 
     def _by_fft(
-        self, spectra: np.ndarray, band: slice, shift: float, times: np.ndarray
+        self, spectra: np.ndarray, kernel: np.ndarray, band: slice, times: np.ndarray
     ) -> Iterator[Tile]:
-        real, imaginary = np.split(self._kernel(band, shift, np.float64), 2)
-        ends = self.centres[times] + real.shape[1] // 2
-        for index, reversed_ in enumerate(real + 1j * imaginary, band.start):
-            response = fft.fft(reversed_[::-1], spectra.shape[1])
-            chosen = fft.ifft(spectra * response, overwrite_x=True).T[ends]
-            parts = np.stack([chosen.real, chosen.imag])[:, None]
-            yield Tile(slice(index, index + 1), times, parts)
+        responses = fft.fft((kernel[0] + 1j * kernel[1])[:, ::-1], len(spectra))
+        ends = self.centres[times] + kernel.shape[-1] // 2
+        step = max(1, _TILE // spectra.shape[1])
+        for index, response in enumerate(responses, band.start):
+            filtered = fft.ifft(spectra * response[:, None], axis=0, overwrite_x=True)
+            for first in range(0, len(times), step):
+                chosen = filtered[ends[first : first + step]]
+                parts = np.stack([chosen.real, chosen.imag])[:, None]
+                yield Tile(slice(index, index + 1), times[first : first + step], parts)
+
+
+def _fold(windows: np.ndarray) -> np.ndarray:
+    """Return the sums and differences of the rows after and before the middle one."""
+    half = len(windows) // 2
+    folded = np.empty((2, half + 1, windows.shape[1]), windows.dtype)
+    np.add(windows[half:], windows[half::-1], out=folded[0])
+    np.subtract(windows[half:], windows[half::-1], out=folded[1])
+    return folded
 
 
 def _similar_runs(halves: np.ndarray) -> Iterator[slice]:

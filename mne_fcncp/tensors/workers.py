@@ -24,7 +24,8 @@ def plan_workers(n_jobs: int | None) -> tuple[int, int]:
     `joblib.parallel_config` (processes, Dask) is sent whole subjects.
     """
     backend, configured = get_active_backend(prefer="threads")
-    if not backend.uses_threads and (n_workers := effective_n_jobs(n_jobs)) > 1:
+    threaded = getattr(backend, "uses_threads", False)
+    if not threaded and (n_workers := effective_n_jobs(n_jobs)) > 1:
         return n_workers, 1
     if n_jobs is None and configured in (None, 1):
         # As many as one matrix product would take; they are better spent on channels.

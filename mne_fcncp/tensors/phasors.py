@@ -1,0 +1,116 @@
+"""Sums of unit phasors over trials: the inner loop of the ITPC.
+
+Only phases matter, so a rough transform does most of the work: in single precision,
+on signals decimated to the wavelets' band. Its error turns a phase by error / modulus,
+so the few coefficients with a small modulus are computed again exactly.
+"""
+
+import numpy as np
+from scipy import fft
+
+from .wavelets import Tile, WaveletBank
+
+_ITPC_ERROR = 2e-6  # what the rough transform of one trial may add to the ITPC
+# For a signal of unit RMS: the rounding error of a single-precision coefficient, and
+# the squared modulus at which even a double-precision one has no phase.
+_ROUNDING = 5e-7
+_NO_PHASE = 1e-26
+_BANDWIDTH = 5.7  # deviations at which a wavelet's spectrum has fallen to 1e-7
+_CUT_OFF = np.exp(-12.5)  # a wavelet's envelope where it ends, at five deviations
+
+
+class PhasorSums:
+    """Sums phasors for an ITPC of ``n_trials`` at the points of ``bank``."""
+
+    def __init__(self, bank: WaveletBank, n_trials: int) -> None:
+        self.bank = self.rough_bank = bank
+        highest = np.max(bank.freqs * (1 + _BANDWIDTH / bank.n_cycles))
+        self.decim = max(1, int(bank.sfreq / 2 / highest))
+        self.lead = -int(bank.centres[0]) % self.decim  # keeps the first time's sample
+        errors = np.full(len(bank.freqs), _ROUNDING)
+        if self.decim > 1:
+            sfreq = bank.sfreq / self.decim
+            times = (bank.centres + bank.shifts + self.lead) / bank.sfreq
+            ends = (bank.halves + 0.5) / bank.sfreq
+            self.rough_bank = WaveletBank(sfreq, bank.freqs, bank.n_cycles, times, ends)
+            # The coarser grid blurs the step at which a wavelet is cut off.
+            widths = sfreq * bank.n_cycles / (2 * np.pi * bank.freqs)
+            errors += _CUT_OFF * np.sqrt(2 / (np.sqrt(np.pi) * widths))
+        self.weak = (errors / (_ITPC_ERROR * n_trials)) ** 2
+
+    def __call__(self, segment: np.ndarray) -> np.ndarray:
+        """Sum over the trials of a (channel, trial, sample) segment, using it up.
+
+        Returns (3, frequency, time, channel): the sums' real parts, their imaginary
+        parts, and the number of trials that have a phase.
+        """
+        rms = np.sqrt(np.vecdot(segment, segment) / segment.shape[-1])
+        live = rms > 0
+        segment *= 1 / np.where(live, rms, 1)[..., None]
+        signals = segment.reshape(live.size, -1)
+        out = np.empty((3, len(self.bank.freqs), self.bank.n_times, len(live)))
+        out[2] = live.sum(axis=1)
+        dead = np.flatnonzero(~live)
+        for tile in self.rough_bank.tiles(self._decimated(signals), np.float32):
+            power = tile.power()
+            power[..., dead] = np.inf
+            lowest = self._repair(signals, tile, power)
+            if lowest is None:
+                break
+            _store(out, tile, power, live, lowest)
+        else:
+            return out
+        # Too much is faint beside the signals' RMS, as with a large offset.
+        for tile in self.bank.tiles(signals):
+            power = tile.power()
+            _store(out, tile, power, live, power.min())
+        return out
+
+    def _decimated(self, signals: np.ndarray) -> np.ndarray:
+        """Return the segment for the rough bank, without what no wavelet passes."""
+        if self.decim == 1:
+            return signals
+        stop = self.lead + signals.shape[1]
+        n_kept = fft.next_fast_len(-(-stop // self.decim), real=True)
+        padded = np.zeros((len(signals), n_kept * self.decim), np.float32)
+        padded[:, self.lead : stop] = signals
+        kept = fft.irfft(fft.rfft(padded, norm="forward"), n_kept, norm="forward")
+        return self.rough_bank.segment(kept, np.float32)
+
+    def _repair(
+        self, signals: np.ndarray, tile: Tile, power: np.ndarray
+    ) -> float | None:
+        """Replace weak coefficients by exact ones, unless that would take too long.
+
+        Returns a lower bound on ``power``, or ``None`` on giving up.
+        """
+        weak = self.weak[tile.freqs].max()
+        lowest = power.min(axis=0)
+        times, rows = np.divmod(np.flatnonzero(lowest < weak), len(signals))
+        if not rows.size:
+            return weak
+        # The share of a tile that can be gathered anew for the price of an exact FFT.
+        length = 2 * self.bank.halves[tile.freqs].max() + 1
+        affordable = 20 * len(power) * self.bank.n_samples / self.bank.n_times / length
+        if rows.size > 20 + min(affordable, 0.3) * lowest.size:
+            return None
+        exact = self.bank.recompute(signals, tile.freqs, tile.times[times], rows)
+        tile.parts[:, :, times, rows] = exact
+        power[:, times, rows] = exact = np.square(exact).sum(axis=0)
+        return min(weak, exact.min())
+
+
+def _store(
+    out: np.ndarray, tile: Tile, power: np.ndarray, live: np.ndarray, lowest: float
+) -> None:
+    """Write a tile's sums to ``out``, using up ``power``, which is >= ``lowest``."""
+    scales = power.reshape(*power.shape[:2], *live.shape)
+    if lowest < _NO_PHASE:
+        scales[scales < _NO_PHASE] = np.inf
+        out[2][tile.freqs, tile.times] = np.isfinite(scales).sum(axis=-1)
+    np.divide(1, np.sqrt(scales, out=scales), out=scales)
+    parts = tile.parts.reshape(2, *scales.shape)
+    if live.shape[1] < 100:  # a call to BLAS for each sum costs more than it saves
+        out[:2, tile.freqs, tile.times] = np.einsum("pftce,ftce->pftc", parts, scales)
+    else:
+        out[:2, tile.freqs, tile.times] = np.vecdot(parts, scales)
