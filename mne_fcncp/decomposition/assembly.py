@@ -38,5 +38,5 @@ def assemble_model(
 ) -> FCNCP:
     """Return the model that a finished coordinator, finished sites or both know of."""
     model = FCNCP(measure=measure, **to_parameters(settings))
-    vars(model).update(fitted_attributes(measure, coordinator, sites))
+    model.__dict__.update(fitted_attributes(measure, coordinator, sites))
     return model

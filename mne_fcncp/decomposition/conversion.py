@@ -101,7 +101,8 @@ def _profiles(
         components
     ):
         raise ValueError(
-            f"There is no component {component!r}. Choose from 0 to {len(components) - 1}."
+            f"There is no component {component!r}. "
+            f"Choose from 0 to {len(components) - 1}."
         )
     return {mode: factor[:, component] for mode, factor in components.factors.items()}
 

@@ -64,7 +64,7 @@ class FCNCP(Decomposition):
     compression : int | None
         Sweep on an unconstrained CP approximation of this rank first.
     max_iter : int
-        The most rounds, and the most sweeps from one start before them.
+        The most rounds.
     tol : float
         Stop once a round changes every site's relative error by less.
     transport : "in_process" | "socket"
@@ -197,7 +197,7 @@ class FCNCP(Decomposition):
                 Site(*item, settings, n_jobs=self.n_jobs) for item in tensors.items()
             ]
             run_locally(coordinator, members, self.transport)
-        vars(self).update(fitted_attributes(measure, coordinator, members))
+        self.__dict__.update(fitted_attributes(measure, coordinator, members))
         if not self.converged_:
             warnings.warn(
                 f"FCNCP did not converge in {self.max_iter} rounds. Raise max_iter, "

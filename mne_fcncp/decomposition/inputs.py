@@ -43,7 +43,7 @@ def _labelled(data: Ready) -> xr.DataArray:
         return data.rename(names) if names else data
     dims = [str(n) for n in range(data.ndim)]
     if isinstance(data, np.ma.MaskedArray):
-        filled = data.astype(np.float64).filled(np.nan)
+        filled = np.ma.filled(data.astype(np.float64), np.nan)
         return xr.DataArray(filled, dims=dims, attrs={"missing": "mask"})
     return xr.DataArray(data, dims=dims)
 
@@ -99,8 +99,8 @@ def split_sites(X: Any, sites: Any) -> dict[str, Any]:
     ):
         return {str(number): data for number, data in enumerate(X)}
     raise ValueError(
-        f"X, a {type(X).__name__}, does not say which data belong to which site. Pass a "
-        "dict of site -> subjects, a list of lists, or name each subject's site with "
+        f"X, a {type(X).__name__}, does not say which data belong to which site. Pass "
+        "a dict of site -> subjects, a list of lists, or name each subject's site with "
         "sites=. For one site, use NCP."
     )
 
@@ -133,7 +133,8 @@ def to_tensors(
 ) -> tuple[Any, dict[Any, xr.DataArray]]:
     """Return the measure with its axes fixed, if one was needed, and the tensors."""
     subjects = {site: data for site, data in by_site.items() if not is_tensor(data)}
-    resolved, measured = None, {}
+    resolved = None
+    measured: dict[Any, xr.DataArray] = {}
     if subjects:
         measure = ITPC(debias=True) if measure is None else _check_measure(measure)
         if measure.n_jobs is None:

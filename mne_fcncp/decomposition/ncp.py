@@ -117,7 +117,9 @@ class NCP(Decomposition):
         with log_level(self.verbose):
             measure, tensors = to_tensors({None: X}, self.measure, self.n_jobs)
             tensor = tensors[None]
-            problem = pose_problem(tensor, settings.n_components, settings, self.n_jobs)
+            problem = pose_problem(
+                tensor, settings.n_components, settings, settings.max_iter, self.n_jobs
+            )
             with progress_bar("Decomposing", "sweep") as bar:
                 solution, errors, converged = problem.solve(
                     settings.n_resamples, sample_mode(tensor.dims), bar.update

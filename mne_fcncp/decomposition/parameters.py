@@ -14,7 +14,7 @@ from mne_fcncp.federation.settings import Settings
 
 _AT_LEAST_ONE = "a whole number of 1 or more"
 _VALID = {
-    "n_components": f"{_AT_LEAST_ONE} or 'pca' (for FCNCP, also a dict of those by site)",
+    "n_components": f"{_AT_LEAST_ONE} or 'pca' (for FCNCP, also a dict by site)",
     "n_shared": "a whole number of 0 or more, a dict of those by mode, or 'auto'",
     "coupled_modes": "one mode or more, such as ('frequency', 'time')",
     "coupling": "'elastic' or 'exact'",

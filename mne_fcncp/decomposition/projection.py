@@ -1,7 +1,7 @@
 """New subjects or trials, expressed in fitted components."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -107,7 +107,7 @@ def loadings(
 
 
 def common_axes(
-    coords_by_site: list[Mapping[Mode, np.ndarray]], coupled: list[Mode]
+    coords_by_site: Sequence[Mapping[Mode, np.ndarray]], coupled: list[Mode]
 ) -> dict[Mode, np.ndarray] | None:
     """Return the entries of uncoupled modes that all sites have, if there are any."""
     if not coords_by_site:

@@ -47,9 +47,8 @@ def _pack(value: Any) -> Any:
         return {None: "Components", "content": _pack(vars(value))}
     if isinstance(value, pd.DataFrame):
         return {None: "agreement", "content": {s: value[s].to_numpy() for s in value}}
-    for name, measure in _MEASURES.items():
-        if type(value) is measure:
-            return {None: name, "content": value.get_params()}
+    if type(value) in _MEASURES.values():
+        return {None: type(value).__name__, "content": value.get_params()}
     if type(value) is dict:
         return {key: _pack(item) for key, item in value.items()}
     return value

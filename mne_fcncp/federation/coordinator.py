@@ -33,7 +33,7 @@ class Coordinator:
         self.record = Record(history=np.empty((0, 1 + len(sites))))
         self.selection = Selection()
         kind = ExactCoupling if settings.coupling == "exact" else ElasticCoupling
-        self.coupling = kind(settings)
+        self.coupling = kind(settings, self.sites)
 
     @property
     def step(self) -> int:

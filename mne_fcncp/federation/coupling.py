@@ -1,5 +1,6 @@
 """The two ways in which the coordinator moves the global model."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -14,6 +15,9 @@ from mne_fcncp.solvers.descent import Pace
 from mne_fcncp.solvers.model import Matrix, extrapolate_rows, unit_rows
 from mne_fcncp.solvers.pooling import solve_pooled
 
+# A site with less of the pooled squared norm probably uses other units.
+_LEAST_SHARE = 1e-5
+
 
 def pull_towards_sites(shared: Matrix, uploads: np.ndarray, step: float) -> Matrix:
     """Move the global profiles towards the mean of the sites' (equations 8 and 9)."""
@@ -23,8 +27,8 @@ def pull_towards_sites(shared: Matrix, uploads: np.ndarray, step: float) -> Matr
 class Coupling(ABC):
     """The global model, and the rounds that improve it."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, sites: list[str]) -> None:
+        self.settings, self.sites = settings, sites
         self.pace = Pace(settings.tol, precise=settings.coupling == "exact")
         self.shared: m.Profiles = {}
         self._previous: m.Profiles = {}
@@ -57,7 +61,7 @@ class Coupling(ABC):
         )
 
     def check_upload(self, reply: Message) -> None:
-        """Raise `ProtocolError` unless ``reply`` is an upload of the shared profiles."""
+        """Raise `ProtocolError` unless ``reply`` uploads the shared profiles."""
         if not isinstance(reply, m.Upload):
             raise ProtocolError(f"Expected an Upload, got {type(reply).__name__}.")
         m.check_shapes(reply.profiles, {n: p.shape for n, p in self.shared.items()})
@@ -148,6 +152,15 @@ class ExactCoupling(Coupling):
         """Solve for one mode; after the last, return the objective and the errors."""
         energy = np.array([reply.energy for reply in replies])
         share, mode = energy / energy.sum(), self._mode
+        if share.min() < _LEAST_SHARE and not self.pace.comparable and not self._turn:
+            warnings.warn(
+                f"Site {self.sites[share.argmax()]!r} outweighs site "
+                f"{self.sites[share.argmin()]!r} by {share.max() / share.min():.0e} in "
+                "exact coupling, which pools squared errors. Give all sites the same "
+                "units, or use coupling='elastic'.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         product = np.tensordot(share, [reply.product for reply in replies], axes=1)
         gram = np.tensordot(share, [reply.gram for reply in replies], axes=1)
         self.shared = self.shared | {

@@ -23,8 +23,8 @@ def mode_index(tensor: xr.DataArray, mode: str, parameter: str, where: str) -> i
     """Return the position of the mode that ``parameter`` names."""
     if mode not in tensor.dims:
         raise ValueError(
-            f"{where}{parameter} names the mode {public_name(mode)!r}, which the tensor "
-            f"does not have. Choose from {[public_name(d) for d in tensor.dims]}."
+            f"{where}{parameter} names the mode {public_name(mode)!r}, which the "
+            f"tensor lacks. Choose from {[public_name(d) for d in tensor.dims]}."
         )
     return tensor.dims.index(mode)
 

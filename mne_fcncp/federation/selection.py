@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mne_fcncp.federation.messages import Candidates, Profiles
+from mne_fcncp.federation.modes import describe_axis, same_axis
 from mne_fcncp.federation.settings import Settings
 from mne_fcncp.solvers.chance import SIGNIFICANCE, chance_of_groups
 from mne_fcncp.solvers.matching import agreement, match_sites
 from mne_fcncp.solvers.model import unit_rows
-from mne_fcncp.federation.modes import describe_axis, same_axis
 
 Axis = list[float] | list[str]
 

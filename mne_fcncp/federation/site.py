@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mne_fcncp.federation import messages as m
+from mne_fcncp.federation.modes import mode_index, resolve_rank, sample_mode
 from mne_fcncp.federation.protocol import Message, ProtocolError, State
 from mne_fcncp.federation.settings import Settings
 from mne_fcncp.solvers.descent import Pace, descend
@@ -17,13 +18,16 @@ from mne_fcncp.solvers.pooling import pooled_terms
 from mne_fcncp.solvers.problem import Problem, Solution
 from mne_fcncp.solvers.products import is_mapped
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
-from mne_fcncp.federation.modes import mode_index, resolve_rank, sample_mode
+
+# From one start, before the rounds. Allowing few rounds must not cut this short.
+_MAX_SWEEPS = 2000
 
 
 def pose_problem(
     tensor: xr.DataArray,
     rank: int | Literal["pca"],
     settings: Settings,
+    max_sweeps: int,
     n_jobs: int | None,
     where: str = "",
 ) -> Problem:
@@ -37,7 +41,7 @@ def pose_problem(
         resolve_rank(tensor, rank, where),
         Penalties(sparsity),
         settings.n_init,
-        settings.max_iter,
+        max_sweeps,
         settings.tol,
         settings.random_state,
         settings.compression,
@@ -76,7 +80,7 @@ class Site:
             # The order in memory sets the order of a sweep: make it one everywhere.
             tensor = tensor.copy(deep=False, data=np.ascontiguousarray(tensor))
         rank = settings.rank_of(name)
-        self._problem = pose_problem(tensor, rank, settings, n_jobs, where)
+        self._problem = pose_problem(tensor, rank, settings, _MAX_SWEEPS, n_jobs, where)
         settings.check_rank(name, self._problem.rank)
         self._starts: list[Model] = []  # each restart's own result, the best first
         self._models: list[Model] = []  # the previous and the current model

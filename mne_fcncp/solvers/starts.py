@@ -52,7 +52,7 @@ def restart(
         tensor,
         rank,
         penalties,
-        _standings(tensor),
+        standings_of(tensor),
         max_iter,
         max(tol, SEARCH_TOL),
     )
@@ -64,7 +64,7 @@ def restart(
     return sorted(restarts, key=lambda found: penalties.loss(found.model))
 
 
-def _standings(tensor: Tensor) -> list[np.ndarray]:
+def standings_of(tensor: Tensor) -> list[np.ndarray]:
     """Rank each mode's entries by their sums.
 
     Random numbers are dealt out by standing and not by position, so that reordering
@@ -76,9 +76,10 @@ def _standings(tensor: Tensor) -> list[np.ndarray]:
     return [sums[n][0].argsort(kind="stable").argsort() for n in range(len(ones))]
 
 
-def _random_model(
+def random_model(
     rank: int, standings: list[np.ndarray], rng: np.random.Generator
 ) -> Model:
+    """Draw a start of about half the tensor's norm."""
     # Cubed, the rows start less alike than uniform ones.
     draws = (rng.random((rank, len(s))).take(s, axis=1) ** 3 for s in standings)
     factors = [unit_rows(rows) for rows in draws]
@@ -98,7 +99,7 @@ def _search(
 ) -> Restart:
     """Descend from a random start, and revive wasted components while that helps."""
     errors: list[float] = []
-    best = start = _random_model(rank, standings, rng)
+    best = start = random_model(rank, standings, rng)
     lowest = np.inf
 
     def note(model: Model) -> None:
@@ -114,7 +115,7 @@ def _search(
         descend(tensor, start, penalties, Pace(tol, finish=False), budget, note)
         if len(errors) == max_iter or lowest > before - _LEAST_GAIN:
             break
-        revived = revive(tensor, best, _random_model(_N_PROBES, standings, rng))
+        revived = revive(tensor, best, random_model(_N_PROBES, standings, rng))
         if revived is None:
             break
         start = revived

@@ -1,0 +1,53 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet
+
+# Real recordings for tests, tutorials and benchmarks, where they lie beside the checkout.
+ifneq ($(wildcard ../shared/data),)
+export MNE_FCNCP_TEST_DATA ?= $(abspath ../shared/data)
+endif
+export MPLBACKEND := Agg
+
+TIMED := itpc ncp sweep pipeline study transport artifacts fusion decoding
+UNTIMED := recovery model_selection error_rates joining classification
+
+.PHONY: demo test lint docs packaging bench validate
+
+demo: .venv/core
+	$(BIN)/mne-fcncp demo --out demo-output --overwrite
+
+# A worker per core, so one BLAS thread each.
+test: .venv/all
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
+lint: .venv/all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/all
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs docs/_build/html
+
+packaging: .venv/all
+	bash .ci/packaging
+
+bench: .venv/bench
+	for name in $(TIMED); do $(BIN)/python benchmarks/$$name.py || exit; done
+
+validate: .venv/all
+	for name in $(UNTIMED); do $(BIN)/python benchmarks/$$name.py || exit; done
+
+.venv/core: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	touch $@
+
+.venv/all: .venv/core
+	$(PIP) torch==2.13.0
+	$(PIP) --editable '.[decoding,flower,test,lint,docs]'
+	touch $@
+
+.venv/bench: .venv/all
+	$(PIP) --editable '.[bench]'
+	touch $@

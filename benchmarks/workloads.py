@@ -1,0 +1,52 @@
+"""The data that the speed benchmarks share, and how they print."""
+
+import os
+import platform
+import time
+
+import numpy as np
+from threadpoolctl import threadpool_info
+
+from mne_fcncp import ITPC
+from mne_fcncp.datasets import load_eegbci, simulate_tensors
+
+REAL_FREQS = np.arange(3.0, 31.0)
+# Every third sample at 160 Hz, so that MNE can give the same times.
+REAL_TIMES = np.arange(-32, 129, 3) / 160
+REAL_CYCLES = REAL_FREQS / 2
+
+
+def paper_sized_study(seed, n_subjects=7):
+    """Two sites of 2 x 7 x 64 x 61 x 72: 45 and 43 components, 15 shared, 30% noise."""
+    study = simulate_tensors(
+        2, 15, [30, 28], n_subjects, n_channels=64, n_freqs=61, n_times=72,
+        noise=0.3, random_state=seed,
+    )  # fmt: skip
+    swapped = (t.transpose("condition", "subject", ...) for t in study.sites.values())
+    tensors = (t.copy(data=np.ascontiguousarray(t)) for t in swapped)
+    return dict(zip(study.sites, tensors, strict=True))
+
+
+def real_subjects():
+    return load_eegbci(range(1, 11), path=os.environ.get("MNE_FCNCP_TEST_DATA"))
+
+
+def real_measure(debias=True):
+    return ITPC(REAL_FREQS, n_cycles=REAL_CYCLES, times=REAL_TIMES, debias=debias)
+
+
+def print_table(header, rows):
+    blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
+    print(
+        f"\n{os.cpu_count()} cores ({platform.machine()}), {blas['internal_api']} "
+        f"{blas.get('architecture', '')} with {blas['num_threads']} threads\n"
+    )
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def timed(function, *args, **kwargs):
+    """Return the seconds that a call takes, and its result."""
+    start = time.perf_counter()
+    result = function(*args, **kwargs)
+    return time.perf_counter() - start, result

@@ -1,0 +1,176 @@
+import pickle
+
+import mne
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
+
+from mne_fcncp import FCNCP, ITPC, NCP, Power, TrialPower
+
+QUICK = {"n_init": 1, "tol": 1e-4, "random_state": 0}
+
+
+@pytest.mark.parametrize("estimator", [NCP, FCNCP, ITPC, Power, TrialPower])
+@pytest.mark.parametrize(
+    "check",
+    [
+        "check_estimator_cloneable",
+        "check_estimator_repr",
+        "check_estimator_tags_renamed",
+        "check_valid_tag_types",
+        "check_no_attributes_set_in_init",
+        "check_parameters_default_constructible",
+        "check_do_not_raise_errors_in_init_or_set_params",
+        "check_get_params_invariance",
+        "check_set_params",
+        "check_mixin_order",
+    ],
+)
+def test_common_checks_without_data(estimator, check):
+    getattr(estimator_checks, check)(estimator.__name__, estimator())
+
+
+def as_tensor(X):
+    """Give scikit-learn's matrices the modes that we need."""
+    X = np.asarray(X)
+    return np.abs(X)[:, :, None] * np.array([1, 2], X.dtype)
+
+
+class MatrixNCP(NCP):
+    def fit(self, X, y=None):
+        return super().fit(as_tensor(X), y)
+
+    def transform(self, X):
+        return super().transform(as_tensor(X))
+
+
+class MatrixFCNCP(FCNCP):
+    def fit(self, X, y=None):
+        return super().fit(as_tensor(X), y, sites=np.arange(len(as_tensor(X))) % 2)
+
+    def transform(self, X):
+        return super().transform(as_tensor(X))
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [MatrixNCP(1, **QUICK), MatrixFCNCP(1, 1, coupled_modes=(2,), **QUICK)],
+    ids=["NCP", "FCNCP"],
+)
+@pytest.mark.parametrize(
+    "check",
+    [
+        "check_dict_unchanged",
+        "check_dont_overwrite_parameters",
+        "check_estimators_dtypes",
+        "check_estimators_fit_returns_self",
+        "check_estimators_nan_inf",
+        "check_estimators_overwrite_params",
+        "check_estimators_pickle",
+        "check_estimators_unfitted",
+        "check_f_contiguous_array_estimator",
+        "check_fit_check_is_fitted",
+        "check_fit_idempotent",
+        "check_fit_score_takes_y",
+        "check_methods_sample_order_invariance",
+        "check_methods_subset_invariance",
+        "check_pipeline_consistency",
+        "check_readonly_memmap_input",
+        "check_transformer_general",
+        "check_transformer_preserve_dtypes",
+        "check_transformers_unfitted",
+    ],
+)
+def test_common_checks_with_data(estimator, check):
+    getattr(estimator_checks, check)(type(estimator).__name__, estimator)
+
+
+def test_features_are_the_maps_of_the_shared_components(study):
+    model = FCNCP(4, 2, random_state=0).fit(study.sites)
+    maps = np.random.default_rng(0).random((3, 2, 2, 8))
+    tensor = study.sites["site_1"][:3].copy(
+        data=np.einsum("srkc,fr,tr->skcft", maps, *model.shared_.values())
+    )
+    np.testing.assert_allclose(model.transform(tensor), maps.reshape(3, -1))
+    table = model.set_output(transform="pandas").transform(tensor[:, :, ::-1])
+    channel = tensor.channel.values[5]
+    np.testing.assert_allclose(
+        table[f"shared1_condition_1_{channel}"], maps[:, 1, 0, 5]
+    )
+    assert clone(model).fit_transform(study.sites).shape == (16, 32)
+    with pytest.warns(RuntimeWarning, match="lack 1 entries.*NaN"):
+        assert model.transform(tensor[:, :, 1:]).isna().sum(axis=None).sum() == 3 * 4
+    with pytest.raises(NotFittedError):
+        FCNCP().get_feature_names_out()
+
+
+def test_a_subjects_features_do_not_depend_on_the_others(fitted, recordings):
+    first, second = recordings.sites["site_2"][:2]
+    second = second.copy()
+    second.info["bads"] = ["Cz"]
+    together = pickle.loads(pickle.dumps(fitted)).transform([first, second])
+    np.testing.assert_allclose(together[:1], fitted.transform([first]))
+    names = fitted.get_feature_names_out()
+    np.testing.assert_array_equal(
+        np.isnan(together[1]), [n.endswith("_Cz") for n in names]
+    )
+    components = fitted.components_["site_2"]
+    expected = components.factors["subject"] * components.weights
+    np.testing.assert_allclose(components.project([first]), expected[:1], rtol=1e-3)
+
+
+@pytest.fixture(scope="module")
+def groups():
+    """Subjects at two sites; the group decides whether C3 or C4 responds."""
+    rng = np.random.default_rng(0)
+    info = mne.create_info(["C3", "Cz", "C4", "Pz"], 100.0, "eeg")
+    times = np.arange(100) / 100
+    burst = np.cos(2 * np.pi * 12 * times) * np.exp(-(((times - 0.5) / 0.1) ** 2))
+    labels, subjects = np.arange(12) % 2, []
+    for label in labels:
+        data = rng.normal(size=(16, 4, 100))
+        data[:, 2 * label] += 2 * burst
+        subjects.append(mne.EpochsArray(1e-6 * data, info))
+    return subjects, labels, np.repeat(["a", "b"], 6)
+
+
+AXES = {"freqs": [8, 12, 16, 20], "n_cycles": 3, "times": [0.35, 0.45, 0.55, 0.65]}
+
+
+def test_grid_search_over_subjects(groups):
+    subjects, labels, sites = groups
+    model = FCNCP(2, 1, measure=ITPC(**AXES), **QUICK)
+    search = GridSearchCV(
+        make_pipeline(model, StandardScaler(), LogisticRegression()),
+        {"fcncp__n_shared": [1, 2], "fcncp__measure__debias": [True]},
+        cv=3,
+        error_score="raise",
+    )
+    assert search.fit(subjects, labels, fcncp__sites=sites).best_score_ == 1
+
+
+@pytest.mark.parametrize("form", ["steps", "measure", "federated"])
+def test_cross_validation_over_trials(groups, form):
+    subjects, labels, _ = groups
+    trials, y = mne.concatenate_epochs(subjects[:4]), np.repeat(labels[:4], 16)
+    power, params = TrialPower(**AXES), None
+    if form == "federated":
+        steps = [FCNCP(2, 2, measure=power, **QUICK)]
+        params = {"fcncp__sites": np.arange(64) // 2 % 2}
+    else:
+        steps = (
+            [power, NCP(2, **QUICK)]
+            if form == "steps"
+            else [NCP(2, measure=power, **QUICK)]
+        )
+    pipeline = make_pipeline(*steps, StandardScaler(), LogisticRegression())
+    scores = cross_val_score(
+        pipeline, trials, y, cv=2, params=params, error_score="raise"
+    )
+    assert scores.mean() > 0.9
