@@ -1,0 +1,167 @@
+"""Scores that tell blinks and mains interference from other components."""
+
+import re
+from collections.abc import Sequence
+
+import mne
+import numpy as np
+from mne.utils import logger
+from scipy import signal
+
+from mne_fcncp.artifacts.recordings import (
+    Recording,
+    combine,
+    find_spans,
+    listed,
+    loaded,
+    locate,
+)
+from mne_fcncp.artifacts.spectrogram import is_near
+from mne_fcncp.artifacts.subspace import Subspaces
+from mne_fcncp.solvers.model import Matrix
+
+_BLINK_BAND = (1.0, 10.0)  # Hz, as in MNE
+# Blinks are pulses of one sign. Ongoing activity is about as often up as down.
+_BLINK_SKEWNESS = 1.0
+_N_FRONTAL = 3
+_LINE_HALF_WIDTH = 1.0  # Hz
+
+
+def find_eog(
+    inst: Recording,
+    picks: np.ndarray,
+    subspaces: Subspaces,
+    ch_name: str | Sequence[str] | None,
+    threshold: float,
+) -> tuple[list[int], np.ndarray]:
+    """Return the best component for each EOG channel with its twins, and all scores.
+
+    A runner-up with another pattern is more often brain activity than a second
+    ocular source, so it is not taken.
+    """
+    references = _eye_channels(inst.info, picks, ch_name)
+    logger.info(
+        f"Looking for blinks in {listed([inst.ch_names[i] for i in references])}"
+    )
+    filters = subspaces.sources()[1]
+    correlations, skewness = _blink_scores(loaded(inst), picks, filters, references)
+    strengths, on_scalp = np.abs(correlations), np.isin(references, picks)
+    scores = correlations[strengths.argmax(axis=0), np.arange(len(filters))]
+    pulses = np.abs(skewness) >= _BLINK_SKEWNESS
+    scalp = strengths[on_scalp].max(axis=0, initial=0) * pulses  # they count as one
+    strengths = np.vstack([strengths[~on_scalp], scalp])
+    found = subspaces.twins[strengths.argmax(axis=1)] & (strengths >= threshold)
+    return _ranked(found.any(axis=0), np.abs(scores), "ocular"), scores
+
+
+def find_line(
+    inst: Recording,
+    picks: np.ndarray,
+    subspaces: Subspaces,
+    peak_freqs: np.ndarray,
+    lines: Sequence[float],
+    threshold: float,
+) -> tuple[list[int], np.ndarray]:
+    """Return the components that peak at one of ``lines``, and all scores."""
+    scores = np.zeros(len(peak_freqs))
+    if lines:
+        shares = _line_scores(loaded(inst), picks, subspaces.sources()[1], lines)
+        scores = (shares * is_near(peak_freqs, lines)).max(axis=0)
+    return _ranked(scores >= threshold, scores, "line noise"), scores
+
+
+def _eye_channels(
+    info: mne.Info, picks: np.ndarray, ch_name: str | Sequence[str] | None
+) -> np.ndarray:
+    """Return the named channels, or the good EOG channels, or the frontal ones."""
+    if ch_name is not None:
+        names = [ch_name] if isinstance(ch_name, str) else list(ch_name)
+        if not names:
+            raise ValueError("ch_name is empty. Name a channel, or use None.")
+        return locate(info, names, "Give ch_name an EOG or frontal channel.")
+    eog = mne.pick_types(info, eog=True, ref_meg=False, exclude="bads")
+    return eog if len(eog) else _frontal_channels(info, picks)
+
+
+def _frontal_channels(info: mne.Info, picks: np.ndarray) -> np.ndarray:
+    """Return the ``picks`` nearest the eyes, by name or else by position."""
+    for prefix in ("fp", "af"):
+        pattern = re.compile(rf"(eeg[ _-]*)?{prefix}[z\d]", re.IGNORECASE)
+        if named := [pick for pick in picks if pattern.match(info.ch_names[pick])]:
+            return np.array(named)
+    positions = np.array([info["chs"][pick]["loc"][:3] for pick in picks])
+    placed = np.isfinite(positions).all(axis=1) & positions.any(axis=1)
+    if not placed.any():
+        raise ValueError(
+            "The recording has no EOG channel, no channel named Fp or AF, and no "
+            "sensor positions. Name a channel near the eyes with ch_name, or use "
+            "set_montage()."
+        )
+    return picks[placed][np.argsort(-positions[placed, 1])[:_N_FRONTAL]]
+
+
+def _blink_scores(
+    inst: Recording, picks: np.ndarray, filters: Matrix, references: np.ndarray
+) -> tuple[Matrix, np.ndarray]:
+    """Return the sources' correlations with each reference, and their skewness."""
+    channels = np.r_[picks, references]
+    weights = np.zeros((len(filters) + len(references), len(channels)))
+    weights[: len(filters), : len(picks)] = filters
+    weights[len(filters) :, len(picks) :] = np.eye(len(references))
+    sfreq = inst.info["sfreq"]
+    band = (_BLINK_BAND[0], min(_BLINK_BAND[1], 0.4 * sfreq))
+    sections = signal.butter(2, band, "bandpass", fs=sfreq, output="sos")
+    products, cubes, n = np.zeros((len(weights),) * 2), np.zeros(len(weights)), 0
+    for span in find_spans(inst):
+        rows, padding = combine(inst, channels, weights, span), int(sfreq)
+        for row in rows:
+            row[:] = signal.sosfiltfilt(
+                sections,
+                row - row[0],
+                padtype="even",
+                padlen=min(padding, len(row) - 1),
+            )
+        products += rows @ rows.T
+        cubes += np.einsum("rt,rt,rt->r", rows, rows, rows)
+        n += len(span)
+    norms = np.sqrt(products.diagonal())
+    if not norms[len(filters) :].any():
+        raise ValueError(
+            f"Channel {inst.ch_names[references[0]]!r} is constant outside the bad "
+            "segments, so it shows no blinks. Name another with ch_name."
+        )
+    norms = np.where(norms > 0, norms, np.inf)
+    correlations = (products / np.outer(norms, norms))[len(filters) :, : len(filters)]
+    return correlations, (np.sqrt(n) * cubes / norms**3)[: len(filters)]
+
+
+def _line_scores(
+    inst: Recording, picks: np.ndarray, filters: Matrix, lines: Sequence[float]
+) -> Matrix:
+    """Return the share of each source's power that is a peak at each of ``lines``.
+
+    The peak is what exceeds the neighbouring frequencies, so muscle does not count.
+    """
+    sfreq = inst.info["sfreq"]
+    peaks, total = np.zeros((len(lines), len(filters))), np.zeros(len(filters))
+    for span in find_spans(inst):
+        length = min(len(span), int(2 * sfreq))
+        width = max(_LINE_HALF_WIDTH, 2 * sfreq / length)  # a Hann window's main lobe
+        if width > min(lines) / 4:  # too short to tell a line from its surroundings
+            continue
+        for r, source in enumerate(combine(inst, picks, filters, span)):
+            freqs, density = signal.welch(source, sfreq, nperseg=length)
+            power = density * len(span) / length
+            total[r] += power[freqs > 1].sum()
+            for row, line in enumerate(lines):
+                distance = np.abs(freqs - line) / width
+                floor = np.median(power[(distance > 1) & (distance <= 4)])
+                peaks[row, r] += np.sum(power[distance <= 1] - floor)
+    return np.maximum(peaks, 0) / np.where(total > 0, total, np.inf)
+
+
+def _ranked(found: np.ndarray, scores: np.ndarray, what: str) -> list[int]:
+    """Return the components that are ``found``, highest score first."""
+    components = [int(r) for r in np.argsort(-scores, kind="stable") if found[r]]
+    logger.info(f"Components that are {what}: {components or 'none'}")
+    return components
