@@ -86,23 +86,28 @@ def demo(
     if data_path is not None and dataset is not Dataset.EEGBCI:
         raise ValueError("--data-path is for real data. Add --dataset eegbci.")
     import mne
+    import numpy as np
 
     from mne_fcncp import FCNCP, ITPC, datasets, viz
 
     viz.check_outputs(out, overwrite=overwrite)
     with mne.use_log_level("warning" if quiet else "info"):
         if dataset is Dataset.EEGBCI:
-            mne.utils.logger.info("Loading ten subjects.")
+            mne.utils.logger.info(
+                "Loading subjects 1-5 as Lab A and 6-10 as Lab B, from PhysioNet's EEG "
+                "Motor Movement/Imagery Dataset (Schalk et al. 2004; ODC-By 1.0)."
+            )
             subjects = datasets.load_eegbci(range(1, 11), path=data_path)
-            sites = {"Subjects 1-5": subjects[:5], "Subjects 6-10": subjects[5:]}
-            freqs, times, rank = range(3, 31), "-0.2:0.8", 8
+            sites = {"Lab A": subjects[:5], "Lab B": subjects[5:]}
+            freqs, last, rank = np.geomspace(3, 30, 25), 0.8, 4
         else:
             mne.utils.logger.info(
                 "Simulating three sites: two shared responses, and one private at each."
             )
             sites = datasets.simulate_epochs(3, 2, 1, random_state=seed).sites
-            freqs, times, rank = range(4, 37), "-0.2:1", 3
-        measure = ITPC(freqs, times=parse_axis(times, "times", 0.02), debias=True)
+            freqs, last, rank = np.arange(4.0, 37.0), 1.0, 3
+        times = np.arange(-0.2, last + 0.01, 0.02).round(2)
+        measure = ITPC(freqs, times=times, debias=True)
         model = FCNCP(rank, measure=measure, n_resamples=5, random_state=seed)
         _finish(model.fit(sites), out, overwrite, quiet)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import numpy as np
 from ..federation.modes import Mode
 from ..federation.settings import PERSONAL_MODES
 from .grid import add_colorbar, make_grid
-from .labels import entry
+from .labels import entry, site_title
 from .panels import Panel, mode_panels
 from .style import finish, literal, paper_style, plot_note
 
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from ..decomposition import FCNCP, Components
 
 Picks = int | slice | Sequence[int] | None
+
+_TITLE_WIDTH = 17  # characters above a topomap
 
 
 def plot_components(
@@ -55,7 +58,9 @@ def plot_components(
         alive = components.weights[component] > 0
         headings[component] = name + (peaks if alive else ": zero weight")
     panels = mode_panels(components.factors, components.coords, components.info)
-    title = ": ".join(filter(None, [components.site, components.measure]))
+    title = ": ".join(
+        filter(None, [site_title(components.site or ""), components.measure])
+    )
     return _plot_rows(headings, panels, title, axes, show)
 
 
@@ -90,9 +95,14 @@ def plot_shared(
         + _peaks(profiles, model.coords_, component)
         for component in _check_picks(picks, n_shared, "shared component")
     }
-    panels = mode_panels(model.shared_, model.coords_)
+    # If channels are coupled they are the same everywhere, so any site's will do.
+    info = next((site.info for site in model.components_.values()), None)
+    panels = mode_panels(model.shared_, model.coords_, info)
     if model.components_:
-        panels = [replace(panel, title="All sites") for panel in panels]
+        panels = [
+            replace(panel, title=f"All sites\n{panel.title}".strip())
+            for panel in panels
+        ]
     for site, components in model.components_.items():
         panels += _site_panels(model, site, components)
     return _plot_rows(headings, panels, None, axes, show)
@@ -103,6 +113,8 @@ def _site_panels(model: FCNCP, site: str, components: Components) -> list[Panel]
     own = [m for m in components.factors if m not in (*model.shared_, *PERSONAL_MODES)]
     modes = ["channel"] if "channel" in components.factors else own[:1]
     factors = {mode: components.factors[mode] for mode in modes}
+    first, *rest = textwrap.wrap(site_title(site), _TITLE_WIDTH) or [""]
+    name = [literal(line, _TITLE_WIDTH) for line in (first, " ".join(rest))]
 
     def with_agreement(panel: Panel) -> Panel:
         def draw(ax: Axes, component: int) -> None:
@@ -111,9 +123,7 @@ def _site_panels(model: FCNCP, site: str, components: Components) -> list[Panel]
                 agreement = model.agreement_[site].iloc[component]
                 ax.set_xlabel(f"Agreement {agreement:.2f}", size=7, labelpad=2)
 
-        name = literal(site, 17)
-        title = f"{name}\n{panel.title}" if panel.title else name
-        return Panel(panel.slot, draw, title)
+        return Panel(panel.slot, draw, "\n".join(filter(None, [*name, panel.title])))
 
     panels = mode_panels(factors, components.coords, components.info)
     return [with_agreement(panel) for panel in panels]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..solvers.matching import standardize
-from .labels import count, mode_title
+from .labels import count, mode_title, site_title
 from .style import (
     COLORS,
     DIVERGING,
@@ -62,10 +62,12 @@ def plot_convergence(
         note = "Only the coordinator's model has the history of the rounds."
         return plot_note(note, axes, show)
     steps = np.arange(1, n_steps + 1)
-    marker = "." if n_steps < 30 else ""
+    has_legend = 1 < len(errors) <= len(COLORS) * len(_DASHES)
+    marker = "." if n_steps < 20 else ""
     with paper_style():
         n_axes = 2 if objective is None else 3
-        figure, row = _row_of_axes(axes, n_axes, (2.5 * n_axes, 2.4), what)
+        height = 2.3 + 0.17 * math.ceil(len(errors) / 4) * has_legend
+        figure, row = _row_of_axes(axes, n_axes, (2.5 * n_axes, height), what)
         lines = _draw_errors(row[0], row[1], errors, marker)
         _draw_tolerance(row[1], model.tol)
         if objective is not None:
@@ -75,10 +77,10 @@ def plot_convergence(
         for ax in row:
             ax.set(xlabel=step.capitalize(), xlim=(0, n_steps + 1))
             ax.locator_params(axis="x", integer=True, nbins=5)
-        if objective is not None and len(lines) <= len(COLORS) * len(_DASHES):
-            names = [literal(site, 20) for site in errors]
+        if has_legend:
+            names = [literal(site_title(site), 24) for site in errors]
             if axes is None:
-                figure.legend(lines, names, loc="outside lower center", ncols=5)
+                figure.legend(lines, names, loc="outside lower center", ncols=4)
             else:
                 row[0].legend(lines, names)
         if axes is None:
@@ -191,12 +193,15 @@ def _draw_correlations(ax: Axes, profiles: Mapping[str, np.ndarray]) -> Any:
     ):
         ranks = np.array([len(profiles[site]) for site in sites])
         if len(sites) == 1:
-            axis.set_label_text(f"Candidate at {literal(sites[0], 22)}")
+            axis.set_label_text(f"Candidate at {literal(site_title(sites[0]), 22)}")
             axis.set_ticks(range(0, ranks[0], math.ceil(ranks[0] / 10)))
             continue
         ends = ranks.cumsum() - 0.5
         axis.set_ticks(ends - ranks / 2, [literal(site, 16) for site in sites])
-        axis.set_tick_params(length=0, labelrotation=90 if axis is ax.xaxis else 0)
+        crowded = len(sites) * max(len(site) + 2 for site in sites) > 32
+        axis.set_tick_params(
+            length=0, labelrotation=90 * (crowded and axis is ax.xaxis)
+        )
         for end in ends[:-1]:
             rule(end, color="white", linewidth=1.5)
     ax.spines[:].set_visible(len(names) == 2)
@@ -215,11 +220,12 @@ def plot_stability(sites: Sequence[Components]) -> Figure:
         for index, components in enumerate(sites):
             ax = figure.add_subplot(n_rows, n_columns, index + 1)
             table = components.summary()
-            for (column, name), color, marker in zip(
-                STABILITIES.items(), COLORS, "os", strict=False
-            ):
-                if table[column].notna().any():
-                    (lines[name],) = ax.plot(table[column], marker, color=color, ms=4)
+            measured = table[list(STABILITIES)].dropna(axis="columns", how="all")
+            for n, column in enumerate(measured):
+                places = table.index + 0.2 * (n - (measured.shape[1] - 1) / 2)
+                (lines[STABILITIES[column]],) = ax.plot(
+                    places, table[column], "os"[n], color=COLORS[n], markersize=4
+                )
             if components.n_shared:
                 lines["Shared"] = ax.axvspan(
                     -0.5, components.n_shared - 0.5, color="0.92", linewidth=0
@@ -227,7 +233,7 @@ def plot_stability(sites: Sequence[Components]) -> Figure:
             ax.set(xlim=(-0.5, len(table) - 0.5), ylim=(0, 1.05))
             ax.set(xlabel="Component", ylabel="Congruence")
             ax.set_xticks(range(0, len(table), math.ceil(len(table) / 20)))
-            ax.set_title(literal(components.site or ""))
+            ax.set_title(literal(site_title(components.site or "")))
         figure.legend(lines.values(), lines, loc="outside lower center", ncols=3)
     return figure
 
@@ -238,6 +244,8 @@ def _row_of_axes(
     import matplotlib.pyplot as plt
 
     if axes is None:
-        _, axes = plt.subplots(1, n_axes, figsize=size, layout="constrained")
+        _, axes = plt.subplots(
+            1, n_axes, figsize=size, layout="constrained", gridspec_kw={"wspace": 0.08}
+        )
     row = check_axes(axes, (n_axes,), what)
     return row[0].figure, row

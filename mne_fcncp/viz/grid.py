@@ -20,14 +20,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PANEL_HEIGHT = 0.95
-_HEADING = 0.24
+_HEADING = 0.28
 _TITLE_LINE = 0.15
 _FIGURE_TITLE = 0.3
 _COLORBAR = 0.7
 _MARGIN = 0.08
 _GAP = 0.1
 _NARROWEST = 3.4
-_WIDEST_ROW = 8.5
+_WIDEST_ROW = 11.0
+_WRAPPED_ROW = 8.5
 _MOST_LINES = 16
 
 
@@ -67,7 +68,7 @@ def make_grid(
     n_lines = places[-1][1] + 1
     line_height = above + PANEL_HEIGHT + max(slot.below for slot in slots)
     row_height = _HEADING + n_lines * line_height
-    row_width = _GAP + max(
+    row_width = 2 * _GAP + max(
         _NARROWEST,
         *(x + slot.width for (x, _), slot in zip(places, slots, strict=True)),
     )
@@ -113,8 +114,9 @@ def _wrap(slots: Sequence[Slot]) -> list[tuple[float, int]]:
     """Return each panel's left edge, and the line of its row that it is on."""
     places = []
     x, line = 0.0, 0
+    too_wide = sum(slot.left + slot.width + _GAP for slot in slots) > _WIDEST_ROW
     for slot in slots:
-        if x + slot.left + slot.width > _WIDEST_ROW:
+        if too_wide and x + slot.left + slot.width > _WRAPPED_ROW:
             x, line = slots[0].left + slots[0].width + _GAP, line + 1
         places.append((x + slot.left, line))
         x += slot.left + slot.width + _GAP

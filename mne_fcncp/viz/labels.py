@@ -41,8 +41,9 @@ def axis_label(mode: Mode, axis: np.ndarray) -> str:
 
 
 def number(value: float) -> str:
-    """Return a frequency or a time to the nearest thousandth."""
-    return f"{round(float(value), 3) + 0.0:g}".replace("-", "\N{MINUS SIGN}")
+    """Return a frequency or a time to three digits, and a thousandth at most."""
+    decimals = 3 if abs(value) < 1 else 2 if abs(value) < 10 else 1
+    return f"{round(float(value), decimals) + 0.0:g}".replace("-", "\N{MINUS SIGN}")
 
 
 def entry(mode: Mode, value: object) -> str:
@@ -52,6 +53,14 @@ def entry(mode: Mode, value: object) -> str:
     return str(value)
 
 
+def is_geometric(freqs: np.ndarray) -> bool:
+    """Tell whether sorted frequencies are spaced logarithmically."""
+    if len(freqs) < 4 or freqs[0] <= 0 or freqs[-1] < 2 * freqs[0]:
+        return False
+    ratios = np.diff(np.log(freqs))
+    return bool(np.allclose(ratios, ratios.mean(), rtol=0.1))
+
+
 def extent(mode: Mode, axis: np.ndarray) -> str:
     """Return an axis in a few words, such as "27 frequencies (4 to 30 Hz)"."""
     if mode not in _PLURALS:
@@ -59,7 +68,8 @@ def extent(mode: Mode, axis: np.ndarray) -> str:
     counted = f"{len(axis)} {mode if len(axis) == 1 else _PLURALS[mode]}"
     if mode in UNITS and not is_text(axis):
         start = f"{number(axis.min())} to " if len(axis) > 1 else ""
-        return f"{counted} ({start}{entry(mode, axis.max())})"
+        spacing = ", log-spaced" * (mode == "frequency" and is_geometric(np.sort(axis)))
+        return f"{counted} ({start}{entry(mode, axis.max())}{spacing})"
     if mode == "condition" and len(axis) <= 8:
         return f"{counted} ({', '.join(map(str, axis))})"
     return counted
@@ -73,6 +83,19 @@ def count(how_many: int, noun: str) -> str:
 def listed(items: Sequence[str]) -> str:
     """Return "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def shared_count(model: FCNCP) -> str:
+    """Return how many components are shared: by mode, if the modes differ."""
+    counts = model.n_shared_
+    if len(set(counts.values())) == 1:
+        return str(max(counts.values()))
+    return listed([f"{n} in {mode_name(mode)}" for mode, n in counts.items()])
+
+
+def site_title(site: str) -> str:
+    """Return a site's name; a bare number, as in a list of sites, would say little."""
+    return f"Site {site}" if site.isdecimal() else site
 
 
 def is_federated(model: FCNCP | NCP) -> bool:

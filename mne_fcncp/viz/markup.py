@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .labels import count, extent, held_components, is_federated, mode_name, number
+from .labels import count, extent, held_components, is_federated, number, shared_count
 
 if TYPE_CHECKING:
     from ..decomposition import FCNCP, NCP, Components
 
 # The last two stop notebooks from reading dollar signs in names as mathematics.
 _CLASSES = "table table-sm table-hover w-auto small tex2jax_ignore mathjax_ignore"
+_CELL = "text-align: right; padding-left: 1.2em"
 _MOST_ROWS = 60  # in a notebook
 _HEADERS = {
     "peak_frequency": "Peak frequency (Hz)",
@@ -81,9 +82,7 @@ def outcome(model: Any) -> dict[str, str | None]:
             "Relative error": f"{model.relative_error_:.4f}",
         }
     return facts | {
-        "Shared components": ", ".join(
-            f"{n} in {mode_name(mode)}" for mode, n in model.n_shared_.items()
-        ),
+        "Shared components": shared_count(model),
         "Coupled axes": ", ".join(extent(*item) for item in model.coords_.items()),
         "Fit": f"{stopped} in {count(model.n_rounds_, 'round')}",
         "Relative error": ", ".join(
@@ -119,14 +118,14 @@ def table_html(table: pd.DataFrame) -> str:
     table = table.dropna(axis="columns", how="all")
     names = list(map(str, [*table.index.names, *table.columns]))
     head = "".join(
-        f'<th scope="col" style="text-align: right">{escape(_header(name))}</th>'
+        f'<th scope="col" style="{_CELL}">{escape(_header(name))}</th>'
         for name in names
     )
     body = ""
     for index, values in zip(table.index, table.to_numpy(dtype=object), strict=True):
         row = [*(index if isinstance(index, tuple) else [index]), *values]
         cells = "".join(
-            f'<td style="text-align: right">{escape(_cell(name, value))}</td>'
+            f'<td style="{_CELL}">{escape(_cell(name, value))}</td>'
             for name, value in zip(names, row, strict=True)
         )
         body += f"<tr>{cells}</tr>"

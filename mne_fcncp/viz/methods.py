@@ -16,6 +16,7 @@ from .labels import (
     listed,
     mode_name,
     number,
+    shared_count,
 )
 
 
@@ -73,6 +74,8 @@ def _decomposition(model: Any) -> list[str]:
             for site, profiles in model.candidates_.items()
         }
         by_site = [f"{count(rank, 'component')} at {s}" for s, rank in ranks.items()]
+        if len(ranks) > 1 and len(set(ranks.values())) == 1:
+            by_site = [f"{count(max(ranks.values()), 'component')} at each site"]
         sentences = [
             "The sites' tensors were analysed by federated coupled non-negative CP "
             "decomposition (FCNCP; Cai et al.).",
@@ -109,21 +112,16 @@ def _decomposition(model: Any) -> list[str]:
 
 def _coupling(model: Any) -> list[str]:
     modes = listed([mode_name(mode) for mode in model.n_shared_])
-    counts = set(model.n_shared_.values())
-    shared = (
-        str(*counts)
-        if len(counts) == 1
-        else listed([f"{n} in {mode_name(m)}" for m, n in model.n_shared_.items()])
-    )
+    shared = shared_count(model)
     matched = f"Components were matched across sites by their profiles in {modes}."
     if isinstance(model.n_shared, str):
         chosen = (
             "A component was taken as shared if its match beat that of circularly "
-            f"shifted profiles (p < {SIGNIFICANCE:g}), which gave {shared}."
+            f"shifted profiles (p < {SIGNIFICANCE:g}), and {shared} did."
         )
     else:
         chosen = f"The number of shared components was fixed beforehand at {shared}."
-    if not any(counts):
+    if not any(model.n_shared_.values()):
         return [matched, chosen]
     if model.coupling == "exact":
         coupled = "All sites were then refitted with the same shared profiles."

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..federation.modes import Mode, is_text
 from .grid import PANEL_HEIGHT, Slot
-from .labels import axis_label, mode_name
+from .labels import axis_label, is_geometric, mode_name
 from .style import COLORS, GREY, SEQUENTIAL, literal
 from .topography import (
     channel_groups,
@@ -103,7 +103,7 @@ def _draw_time_frequency(
         for mode in ("frequency", "time")
     )
     values = np.outer(spectrum, course)
-    geometric = _is_geometric(freqs)
+    geometric = is_geometric(freqs)
     ax.pcolormesh(
         _edges(times),
         np.exp(_edges(np.log(freqs))) if geometric else _edges(freqs),
@@ -115,8 +115,8 @@ def _draw_time_frequency(
     )
     if geometric:
         ax.set_yscale("log")
-        ticks = freqs[np.unique(np.linspace(0, len(freqs) - 1, 4).round().astype(int))]
-        ax.set_yticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        ticks = _round_frequencies(*ax.get_ylim())
+        ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
         ax.minorticks_off()
     else:
         ax.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
@@ -137,7 +137,7 @@ def _profile_panel(mode: Mode, factor: np.ndarray, axis: np.ndarray) -> Panel:
     elif mode == "channel" and is_text(axis):
         slot, draw = Slot(1.25, 0.5, 0.3 + _room(axis, 10)), _draw_channels
     else:
-        below = 0.28 + _room(axis) if _upright_names(axis) else 0.38
+        below = 0.28 + _room(_short_names(axis)) if _upright_names(axis) else 0.38
         slot, draw = Slot(1.3, 0.5, below), _draw_entries
 
     def draw_component(ax: Axes, component: int) -> None:
@@ -146,7 +146,7 @@ def _profile_panel(mode: Mode, factor: np.ndarray, axis: np.ndarray) -> Panel:
             return
         ax.set_axis_off()
         note = f"Not shared in\n{literal(mode_name(mode), 20)}"
-        ax.text(0.5, 0.5, note, ha="center", va="center", color=GREY)
+        ax.text(0.5, 0.5, note, ha="center", color=GREY, transform=ax.transAxes)
 
     return Panel(slot, draw_component)
 
@@ -188,16 +188,14 @@ def _draw_entries(mode: Mode, axis: np.ndarray, values: np.ndarray, ax: Axes) ->
 
 
 def _label_loadings(ax: Axes) -> None:
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.06 * ax.dataLim.y1 or 1)
     ax.locator_params(axis="y", nbins=3, steps=[1, 2, 5, 10])
     ax.set_ylabel("Loading")
 
 
 def _short_names(axis: np.ndarray) -> np.ndarray:
     """Return the labels without an ending that all have, such as a file's "-epo"."""
-    names = [
-        entry if isinstance(entry, str) else f"{entry:g}" for entry in axis.tolist()
-    ]
+    names = [f"{x:g}" if isinstance(x, float) else str(x) for x in axis.tolist()]
     while is_text(axis) and len(names) > 1:
         cuts = [max(map(name.rfind, "-_")) for name in names]
         if min(cuts) < 1 or len({n[c:] for n, c in zip(names, cuts, strict=True)}) > 1:
@@ -235,8 +233,11 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return np.convolve(outer, [0.5, 0.5], "valid")
 
 
-def _is_geometric(freqs: np.ndarray) -> bool:
-    if len(freqs) < 4 or freqs[0] <= 0 or freqs[-1] < 2 * freqs[0]:
-        return False
-    ratios = np.diff(np.log(freqs))
-    return bool(np.allclose(ratios, ratios.mean(), rtol=0.1))
+def _round_frequencies(low: float, high: float) -> np.ndarray:
+    """Return the ticks of a logarithmic axis, as densely as it has room for."""
+    for leading in ([1, 2, 3, 5], [1, 2, 5], [1, 3], [1]):
+        ticks = np.outer(10.0 ** np.arange(-4, 5), leading).ravel()
+        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        if len(ticks) <= 5:
+            break
+    return ticks

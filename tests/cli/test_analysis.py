@@ -1,0 +1,200 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mne_fcncp import FCNCP, ITPC, Power, read_fcncp, viz
+from mne_fcncp.cli import main
+from mne_fcncp.cli.values import parse_axis, parse_ranks, parse_sites
+from mne_fcncp.datasets import simulate_epochs
+
+SITES = ["--site", "a=a/*-epo.fif", "--site", "b=b/*-epo.fif"]
+SMALL = ["--freqs", "5:9:2", "--times", "-0.1:0.5:0.1", "--n-components", "1"]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """Run the command as a shell would; return its status, output and errors."""
+
+    def command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["mne-fcncp", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return command
+
+
+@pytest.fixture(scope="module")
+def study():
+    return simulate_epochs(2, 1, 0, 2, n_trials=12, montage="biosemi16", random_state=0)
+
+
+@pytest.fixture
+def files(study, tmp_path, monkeypatch):
+    """Work in a folder with the files of sites a and b."""
+    monkeypatch.chdir(tmp_path)
+    for name, subjects in zip("ab", study.sites.values(), strict=True):
+        (tmp_path / name).mkdir()
+        for number, epochs in enumerate(subjects):
+            epochs.save(tmp_path / name / f"s{number}-epo.fif", fmt="double")
+    return tmp_path
+
+
+@pytest.fixture
+def fitted(monkeypatch):
+    """Collect the models that the command would write, to skip their figures."""
+    models = []
+    monkeypatch.setattr(viz, "write_outputs", lambda m, *_, **__: models.append(m))
+    return models
+
+
+def test_demo_finds_what_was_planted(run, tmp_path):
+    status, output, _ = run("demo", "--out", tmp_path)
+    assert status == 0 and str(tmp_path / "report.html") in output
+    table = pd.read_csv(tmp_path / "components.csv")
+    planted = {"site_1": (12, 0.65), "site_2": (28, 0.1), "site_3": (15, 0.05)}
+    for site, private in planted.items():
+        rows = table[table.site == site].sort_values(["kind", "peak_frequency"])
+        assert list(rows.kind) == ["private", "shared", "shared"]
+        freqs, times = np.transpose([private, (6, 0.2), (20, 0.45)])
+        np.testing.assert_allclose(rows.peak_frequency, freqs, atol=1)
+        np.testing.assert_allclose(rows.peak_time, times, atol=0.03)
+    assert read_fcncp(tmp_path / "model-fcncp.h5").converged_
+    assert (tmp_path / "figures" / "shared.png").is_file()
+    assert (tmp_path / "figures" / "stability.pdf").is_file()
+    assert (tmp_path / "report.html").is_file()
+
+
+def test_real_demo_finds_a_slow_response_after_the_cue(
+    run, data_path, tmp_path, fitted
+):
+    arguments = ["--dataset", "eegbci", "--data-path", data_path, "--out", tmp_path]
+    assert run("demo", *arguments, "--quiet") == (0, "", "")
+    (model,) = fitted
+    freqs, times = (
+        model.coords_[m][p.argmax(axis=0)] for m, p in model.shared_.items()
+    )
+    assert ((freqs < 8) & (times >= 0.15) & (times <= 0.6)).any()
+
+
+def test_fit_gives_what_python_gives(run, study, files):
+    status, *_ = run(
+        "fit", *SITES, *SMALL, "--n-shared", 1, "--out", "out", "--seed", 3
+    )
+    assert status == 0
+    saved = read_fcncp(files / "out" / "model-fcncp.h5")
+    measure = ITPC([5, 7, 9], times=np.arange(-1, 6) / 10, debias=True)
+    expected = FCNCP(1, 1, measure=measure, random_state=3)
+    expected.fit(dict(zip("ab", study.sites.values(), strict=True)))
+    for mode, profiles in expected.shared_.items():
+        np.testing.assert_allclose(saved.shared_[mode], profiles, atol=1e-4)
+    assert list(saved.components_["b"].coords["subject"]) == ["s0-epo", "s1-epo"]
+
+
+def test_every_option_reaches_the_model(run, files, fitted):
+    options = (
+        "--measure power --n-cycles 2 --condition right --pick Cz --pick Fz --pick Oz "
+        "--missing mask --n-components b=2 --n-shared 1 --coupling exact --seed 5 "
+        "--n-resamples 1 --max-iter 900 --n-jobs 1 --quiet --out out"
+    )
+    assert run("fit", *SITES, *SMALL, *options.split()) == (0, "", "")
+    (model,) = fitted
+    assert isinstance(model.measure_, Power) and model.measure_.missing == "mask"
+    assert model.measure_.n_cycles == [2, 2, 2]
+    assert model.n_components == {"a": 1, "b": 2}
+    assert (model.coupling, model.n_resamples, model.max_iter) == ("exact", 1, 900)
+    assert (model.seed_, model.n_jobs) == (5, 1)
+    coords = model.components_["a"].coords
+    assert list(coords["condition"]) == ["right"]
+    assert set(coords["channel"]) == {"Cz", "Fz", "Oz"}
+
+
+def test_eeglab_and_tfr_files_give_the_same_as_fif(run, study, files, fitted):
+    freqs, n_cycles = [6.0, 8.0, 10.0], 2
+    for number, (first, second) in enumerate(zip(*study.sites.values(), strict=True)):
+        first.export(files / "a" / f"s{number}.set")
+        tfr = second.compute_tfr("morlet", freqs, n_cycles=n_cycles, output="complex")
+        tfr.save(files / "b" / f"s{number}-tfr.h5")
+    options = "--freqs 6,8,10 --n-cycles 2 --times 0:0.5:0.1 --measure itpc --out out"
+    options += " --n-components 1 --n-shared 1"
+    assert run("fit", *SITES, *options.split())[0] == 0
+    others = ["--site", "a=a/*.set", "--site", "b=b/*.h5"]
+    assert run("fit", *others, *options.split())[0] == 0
+    for mode, profiles in fitted[0].shared_.items():
+        np.testing.assert_allclose(fitted[1].shared_[mode], profiles, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (SITES[:2], "only site is 'a'"),
+        ([*SITES, "--site", "c/*.fif"], "Give a name and its files"),
+        ([*SITES, "--site", "c=c/*.fif"], "Site 'c': no file matches 'c/*.fif'"),
+        ([*SITES, "--site", "c=a"], "Site 'c': a is a folder"),
+        ([*SITES, "--site", "c=b/../a/s0-epo.fif"], "Sites 'a' and 'c' both have"),
+        ([*SITES, "--freqs", "4-30"], "--freqs is '4-30'"),
+        ([*SITES, "--freqs", "30:4"], "rising"),
+        ([*SITES, "--freqs", "4:nan"], "--freqs is '4:nan'"),
+        ([*SITES, "--freqs", "4:8:1:2"], "FIRST:LAST:STEP"),
+        ([*SITES, "--times", "-200:800"], "times in seconds"),
+        ([*SITES, "--times", "0:1:1e-320"], "more than 10,000"),
+        ([*SITES, "--n-components", "0"], "1 or more, or pca"),
+        ([*SITES, "--n-components", "c=2"], "Choose from ['a', 'b']"),
+        ([*SITES, "--n-components", "a=2"], "no rank for ['b']"),
+        ([*SITES, "--n-shared", "two"], "0 or more, or auto"),
+        ([*SITES, "--n-shared", "9"], "Site 'a' has 8 components"),
+        ([*SITES, "--condition", "up"], "'up'"),
+        ([*SITES, "--pick", "Xz"], "Xz"),
+        ([*SITES, "--n-jobs", "0"], "n_jobs"),
+    ],
+)
+def test_mistakes_get_one_message_and_leave_nothing(run, files, arguments, message):
+    status, _, errors = run("fit", *arguments, "--out", "out", "--quiet")
+    assert status == 1 and errors.startswith("Error: ") and message in errors
+    assert not (files / "out").exists()
+
+
+def test_a_damaged_file_is_named(run, files):
+    (files / "b" / "s1-epo.fif").write_bytes(b"not FIF")
+    status, _, errors = run("fit", *SITES, "--out", "out")
+    assert status == 1 and "Site 'b', subject 's1-epo'" in errors
+
+
+@pytest.mark.parametrize("command", [["demo"], ["fit", *SITES]])
+def test_an_occupied_folder_is_refused_before_the_fit(run, files, monkeypatch, command):
+    monkeypatch.setattr(FCNCP, "fit", lambda *_: pytest.fail("the fit started"))
+    (files / "report.html").write_text("earlier")
+    status, _, errors = run(*command, "--out", files)
+    assert status == 1 and "--overwrite" in errors
+    assert (files / "report.html").read_text() == "earlier"
+
+
+def test_a_data_path_without_real_data_is_refused(run, tmp_path):
+    status, _, errors = run("demo", "--data-path", tmp_path, "--out", tmp_path)
+    assert status == 1 and "--dataset eegbci" in errors
+
+
+def test_patterns_find_each_subject_once(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a" / "deep").mkdir(parents=True)
+    subjects = ["a/deep/s-2.fif", "a/s-epo.fif", "a/t_split-01_epo.fif"]
+    continuations = ["a/s-epo-1.fif", "a/t_split-02_epo.fif"]
+    for name in [*subjects, *continuations, "a/._s-epo.fif", "b[1]=x.set"]:
+        (tmp_path / name).touch()
+    sites = parse_sites(["a=a/**/*.fif", "b/ø=b[1]=x.set", "a=a/s-epo.fif"])
+    assert {name: [p.as_posix() for p in paths] for name, paths in sites.items()} == {
+        "a": subjects,
+        "b/ø": ["b[1]=x.set"],
+    }
+
+
+def test_axes_include_both_ends_without_rounding_noise():
+    assert parse_axis("-0.3:0.3:0.1", "", 1) == [-0.3, -0.2, -0.1, 0, 0.1, 0.2, 0.3]
+    assert parse_axis("4:6.5", "", 1) == [4, 5, 6]
+    assert parse_axis("4, 8,16", "", 1) == [4, 8, 16]
+
+
+def test_a_sites_own_rank_wins_in_any_order():
+    assert parse_ranks(["b=PCA", "5"], ["a", "b"]) == {"a": 5, "b": "pca"}

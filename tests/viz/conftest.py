@@ -1,0 +1,84 @@
+import warnings
+
+import numpy as np
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+
+from mne_fcncp import FCNCP, NCP
+from mne_fcncp.datasets import simulate_tensors
+from mne_fcncp.decomposition.assembly import assemble_model
+from mne_fcncp.decomposition.local_run import run_locally
+from mne_fcncp.federation.coordinator import Coordinator
+from mne_fcncp.federation.settings import Settings
+from mne_fcncp.federation.site import Site
+from mne_fcncp.tensors.labelled import label_tensor
+
+
+@pytest.fixture(scope="session")
+def study():
+    """Two sites with two shared components and a private one each."""
+    return simulate_tensors(2, 2, 1, 4, random_state=0)
+
+
+@pytest.fixture(scope="session")
+def model(study):
+    return FCNCP(3, 2, n_init=2, n_resamples=1, random_state=0).fit(study.sites)
+
+
+@pytest.fixture(scope="session")
+def rough_fit():
+    """Fit for a few steps only, where just the shapes matter."""
+
+    def fit(estimator, data):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return estimator.set_params(n_init=1, max_iter=3, random_state=0).fit(data)
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def components_on(rough_fit):
+    """Components of a random tensor with the given axes."""
+
+    def decompose(axes, info=None, rank=1):
+        values = np.random.default_rng(0).random([len(a) for a in axes.values()])
+        tensor = label_tensor(values**4, axes, "Power", info)
+        return rough_fit(NCP(rank), tensor).components_
+
+    return decompose
+
+
+@pytest.fixture(scope="session")
+def partial_models(study):
+    """What the coordinator and one site each hold after a run across machines."""
+    settings = Settings(n_components=2, n_shared=1, n_init=1, tol=1e-4)
+    coordinator = Coordinator(settings, list(study.sites))
+    sites = [Site(name, tensor, settings) for name, tensor in study.sites.items()]
+    run_locally(coordinator, sites, "in_process")
+    return {
+        "coordinator": assemble_model(settings, None, coordinator),
+        "site": assemble_model(settings, None, sites=sites[:1]),
+    }
+
+
+@pytest.fixture(scope="session")
+def assert_tidy():
+    """Check that no panel's labels touch another's, or leave the figure."""
+
+    def check(figure):
+        figure.draw_without_rendering()
+        boxes = [ax.get_tightbbox(bbox_extra_artists=[]) for ax in figure.axes]
+        boxes += [text.get_window_extent() for text in figure.texts]
+        boxes += [
+            text.get_window_extent()
+            for ax in figure.axes
+            for text in ax.texts
+            if text.get_weight() == "bold"
+        ]
+        page = figure.bbox.padded(1)
+        for n, box in enumerate(boxes):
+            assert page.contains(*box.min) and page.contains(*box.max), n
+            assert not box.padded(-1).count_overlaps(boxes[:n]), n
+
+    return check

@@ -1,0 +1,107 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+from mne_fcncp import FCNCP, NCP, read_fcncp
+from mne_fcncp.viz import check_outputs, outputs, write_outputs
+
+
+def figures(folder):
+    return sorted(path.stem for path in (folder / "figures").glob("*.png"))
+
+
+@pytest.fixture
+def small(rough_fit):
+    return rough_fit(NCP(1), np.random.default_rng(0).random((3, 4, 5)))
+
+
+def test_any_site_names_give_safe_files_and_text_cells(study, rough_fit, tmp_path):
+    names = ["../Å", "../å", "=SUM(大连)" + "x" * 300]
+    model = rough_fit(FCNCP(1, 1), dict.fromkeys(names, study.sites["site_1"]))
+    folder = tmp_path / "new" / "out"
+    assert write_outputs(model, folder) == folder / "report.html"
+    assert not plt.get_fignums()
+    assert figures(folder) == [
+        "convergence",
+        "correlations",
+        "shared",
+        "site1-a_components",
+        "site2-a_components",
+        f"site3-sum-{'x' * 34}_components",
+    ]
+    assert (folder / "figures" / "shared.pdf").read_bytes().startswith(b"%PDF")
+    saved = read_fcncp(folder / "model-fcncp.h5")
+    assert list(saved.components_) == names
+    table = pd.read_csv(folder / "components.csv")
+    assert list(table.site) == [*names[:2], f"'{names[2]}"]
+    np.testing.assert_allclose(table.weight, model.summary().weight)
+    loadings = pd.read_csv(folder / "loadings.csv").set_index(["site", "mode"])
+    np.testing.assert_allclose(
+        loadings.sort_index(kind="stable").loading["../å", "channel"],
+        model.components_["../å"].factors["channel"][:, 0],
+    )
+    shared = pd.read_csv(folder / "shared.csv").query("mode == 'time'")
+    np.testing.assert_allclose(shared.label, model.coords_["time"])
+    np.testing.assert_allclose(shared.loading, model.shared_["time"][:, 0])
+
+
+@pytest.mark.parametrize(
+    ("who", "expected"),
+    [
+        ("coordinator", ["convergence", "correlations", "shared"]),
+        ("site", ["shared", "site1-site-1_components"]),
+    ],
+)
+def test_a_partial_model_writes_what_it_holds(partial_models, tmp_path, who, expected):
+    report = write_outputs(partial_models[who], tmp_path).read_text("utf-8")
+    assert figures(tmp_path) == expected
+    assert (tmp_path / "loadings.csv").exists() == (who == "site")
+    assert ("site_2" in report) == (who == "coordinator")
+
+
+def test_no_shared_component_still_gives_a_report(rough_fit, tmp_path):
+    tensors = list(np.random.default_rng(0).random((2, 3, 4, 5)))
+    model = rough_fit(FCNCP(1, 0, coupled_modes=(1, 2)), tensors)
+    assert "share no component" in write_outputs(model, tmp_path).read_text("utf-8")
+    assert "shared" not in figures(tmp_path)
+    assert pd.read_csv(tmp_path / "shared.csv").empty
+
+
+def test_overwriting_replaces_all_results_and_nothing_else(small, rough_fit, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    large = rough_fit(NCP(7), np.random.default_rng(0).random((5, 6, 7)))
+    write_outputs(large, tmp_path)
+    assert figures(tmp_path) == ["components_page1", "components_page2", "convergence"]
+    (tmp_path / "figures" / "components_page1-edited.png").write_text("mine")
+    with pytest.raises(FileExistsError, match="--overwrite"):
+        write_outputs(small, tmp_path)
+    assert len(read_fcncp(tmp_path / "model-fcncp.h5").components_) == 7
+
+    write_outputs(small, tmp_path, overwrite=True)
+    assert len(read_fcncp(tmp_path / "model-fcncp.h5").components_) == 1
+    assert figures(tmp_path) == ["components", "components_page1-edited", "convergence"]
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_the_model_survives_a_failure_in_drawing(small, tmp_path, monkeypatch):
+    def fail(*args):
+        raise MemoryError
+
+    monkeypatch.setattr(outputs, "render_pages", fail)
+    with pytest.raises(MemoryError):
+        write_outputs(small, tmp_path)
+    saved = read_fcncp(tmp_path / "model-fcncp.h5")
+    assert saved.relative_error_ == small.relative_error_
+
+
+def test_checking_creates_nothing_and_refuses_what_cannot_work(tmp_path):
+    check_outputs(tmp_path / "a" / "b")
+    assert not list(tmp_path.iterdir())
+    (tmp_path / "figures").touch()
+    for folder in (tmp_path, tmp_path / "figures", tmp_path / "figures" / "below"):
+        with pytest.raises(NotADirectoryError, match="figures is not a folder"):
+            check_outputs(folder, overwrite=True)
+    (tmp_path / "out" / "report.html").mkdir(parents=True)
+    with pytest.raises(IsADirectoryError, match=r"report\.html is a folder"):
+        check_outputs(tmp_path / "out", overwrite=True)
