@@ -77,12 +77,11 @@ class Estimator:
 
     def _consistency(self, squared_sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Turn squared sums of unit phasors into ITPC, or its debiased square."""
-        pairs = np.maximum(counts * (counts - 1), 1)
         if self.needs.debias:
-            values = (squared_sums - counts) / pairs
+            values, scale = squared_sums - counts, counts * (counts - 1)
         else:
-            values = np.sqrt(squared_sums) / np.maximum(counts, 1)
-        return np.where(counts > 1, values, 0.0)
+            values, scale = np.sqrt(squared_sums), counts
+        return np.divide(values, scale, out=np.zeros_like(values), where=counts > 1)
 
     def _from_itc(self, itc: np.ndarray, n_trials: int) -> np.ndarray:
         # No ITC stays near 0 everywhere; power in V^2 or T^2 does.

@@ -25,7 +25,9 @@ class PhasorSums:
     def __init__(self, bank: WaveletBank, n_trials: int) -> None:
         self.bank = self.rough_bank = bank
         highest = np.max(bank.freqs * (1 + _BANDWIDTH / bank.n_cycles))
-        self.decim = max(1, int(bank.sfreq / 2 / highest))
+        # Decimating past the times' own spacing would only multiply the kernels.
+        spacing = np.ptp(bank.centres) / max(bank.n_times - 1, 1) or np.inf
+        self.decim = max(1, int(min(bank.sfreq / 2 / highest, spacing)))
         self.lead = -int(bank.centres[0]) % self.decim  # keeps the first time's sample
         errors = np.full(len(bank.freqs), _ROUNDING)
         if self.decim > 1:
@@ -61,7 +63,8 @@ class PhasorSums:
         else:
             return out
         # Too much is faint beside the signals' RMS, as with a large offset.
-        for tile in self.bank.tiles(signals):
+        unfinished = next(b for b in self.rough_bank.bands if b.stop >= tile.freqs.stop)
+        for tile in self.bank.tiles(signals, n_freqs=unfinished.stop):
             power = tile.power()
             _store(out, tile, power, live, power.min())
         return out
@@ -85,14 +88,14 @@ class PhasorSums:
         Returns a lower bound on ``power``, or ``None`` on giving up.
         """
         weak = self.weak[tile.freqs].max()
-        lowest = power.min(axis=0)
-        times, rows = np.divmod(np.flatnonzero(lowest < weak), len(signals))
-        if not rows.size:
+        if power.min() >= weak:
             return weak
+        lowest = power.min(axis=0) if len(power) > 1 else power[0]
+        times, rows = np.divmod(np.flatnonzero(lowest < weak), len(signals))
         # The share of a tile that can be gathered anew for the price of an exact FFT.
         length = 2 * self.bank.halves[tile.freqs].max() + 1
-        affordable = 20 * len(power) * self.bank.n_samples / self.bank.n_times / length
-        if rows.size > 20 + min(affordable, 0.3) * lowest.size:
+        affordable = 5 * len(power) * self.bank.n_samples / self.bank.n_times / length
+        if rows.size > 5 + min(affordable, 0.3) * lowest.size:
             return None
         exact = self.bank.recompute(signals, tile.freqs, tile.times[times], rows)
         tile.parts[:, :, times, rows] = exact
@@ -110,7 +113,7 @@ def _store(
         out[2][tile.freqs, tile.times] = np.isfinite(scales).sum(axis=-1)
     np.divide(1, np.sqrt(scales, out=scales), out=scales)
     parts = tile.parts.reshape(2, *scales.shape)
-    if live.shape[1] < 100:  # a call to BLAS for each sum costs more than it saves
+    if live.shape[1] < 100 or not parts.flags.c_contiguous:  # else BLAS wins
         out[:2, tile.freqs, tile.times] = np.einsum("pftce,ftce->pftc", parts, scales)
     else:
         out[:2, tile.freqs, tile.times] = np.vecdot(parts, scales)

@@ -147,7 +147,7 @@ def is_constant(signals: np.ndarray) -> np.ndarray:
     same = partial(np.isclose, rtol=1e-10, atol=0)  # filters leave rounding noise
     constant: Any = same(signals[..., 0], signals[..., signals.shape[-1] // 2])
     suspects = signals[constant]
-    constant[constant] = same(suspects, suspects[:, :1]).all(axis=1)
+    constant[constant] = np.all(same(suspects, suspects[:, :1]), axis=1)
     return constant
 
 

@@ -21,7 +21,7 @@ _KEPT_KERNELS = 2**24  # kernel entries kept for the next block of signals
 _BAND_WASTE = 1.25  # zero-padding allowed so that wavelets can share a product
 # Measured cost of a point of an FFT, and of fetching a sample for a product, in
 # multiply-adds of a product.
-_FFT_COST = 450
+_FFT_COST = 400
 _WINDOW_COST = 25
 
 
@@ -95,20 +95,29 @@ class WaveletBank:
         segment[..., first : first + inside.shape[-1]] = inside
         return segment
 
-    def tiles(self, segment: np.ndarray, dtype: type = np.float64) -> Iterator[Tile]:
-        """Transform ``segment``, (n_signals, n_samples), in tiles of ``dtype``."""
-        samples: np.ndarray = np.ascontiguousarray(segment.T, dtype)
-        spectra = None
-        for band in self.bands:
+    def tiles(
+        self, segment: np.ndarray, dtype: type = np.float64, n_freqs: int | None = None
+    ) -> Iterator[Tile]:
+        """Transform ``segment``, (n_signals, n_samples), last frequencies first.
+
+        Tiles are of ``dtype``, and each is valid until the next is asked for. With
+        ``n_freqs``, bands beyond that many frequencies are skipped.
+        """
+        samples: np.ndarray | None = None
+        spectra: np.ndarray | None = None
+        for band in reversed(self.bands):
+            if n_freqs is not None and band.start >= n_freqs:
+                continue
             for shift, times in self._groups.items():
-                kernel = self._kernel(band, shift, dtype)
-                if self._products_are_cheaper(kernel, shift, len(times), len(segment)):
-                    yield from self._by_products(samples, kernel, band, shift, times)
-                    continue
-                if spectra is None:
-                    n_fft = fft.next_fast_len(self.n_samples, real=True)
-                    spectra = fft.fft(samples, n_fft, axis=0)
-                yield from self._by_fft(spectra, kernel, band, times)
+                cost = len(times) * self._product_cost(band, shift, len(segment))
+                if cost <= _FFT_COST * self.n_samples:
+                    if samples is None:
+                        samples = np.ascontiguousarray(segment.T, dtype)
+                    yield from self._by_products(samples, band, shift, times)
+                else:
+                    if spectra is None:
+                        spectra = self._spectra(segment.astype(dtype, copy=False))
+                    yield from self._by_fft(spectra, band, shift, times)
 
     def recompute(
         self, segment: np.ndarray, freqs: slice, times: np.ndarray, signals: np.ndarray
@@ -149,22 +158,15 @@ class WaveletBank:
             self._kernels[key] = kernel
         return kernel
 
-    def _products_are_cheaper(
-        self, kernel: np.ndarray, shift: float, n_times: int, n_signals: int
-    ) -> bool:
-        _, n_freqs, length = kernel.shape
-        per_sample = (2 if shift else 1) * n_freqs + _WINDOW_COST * (1 + 8 / n_signals)
-        products = n_times * length * per_sample
-        return products <= n_freqs * self.n_samples * _FFT_COST
+    def _product_cost(self, band: slice, shift: float, n_signals: int) -> float:
+        """Return what one coefficient costs by products, in multiply-adds."""
+        fetching = _WINDOW_COST * (1 + 8 / n_signals) / (band.stop - band.start)
+        return (2 * self.halves[band].max() + 1) * ((2 if shift else 1) + fetching)
 
     def _by_products(
-        self,
-        samples: np.ndarray,
-        kernel: np.ndarray,
-        band: slice,
-        shift: float,
-        times: np.ndarray,
+        self, samples: np.ndarray, band: slice, shift: float, times: np.ndarray
     ) -> Iterator[Tile]:
+        kernel = self._kernel(band, shift, samples.dtype.type)
         _, n_freqs, length = kernel.shape
         half, n_signals = length // 2, samples.shape[1]
         step = max(1, min(_TILE // n_freqs, _GATHER // length) // n_signals)
@@ -186,18 +188,30 @@ class WaveletBank:
             parts = kernel @ (windows if shift else _fold(windows))
             yield Tile(band, batch, parts.reshape(2, n_freqs, len(batch), n_signals))
 
+    def _spectra(self, segment: np.ndarray) -> np.ndarray:
+        # The FFT is circular, so the zeros at one end can serve for both.
+        filled = np.asarray(segment.any(axis=0))
+        spare = min(filled.argmax(), filled[::-1].argmax())
+        n_fft = max(self.n_samples - spare, 2 * self.halves.max() + 1)
+        return fft.fft(segment, fft.next_fast_len(int(n_fft), real=True))
+
     def _by_fft(
-        self, spectra: np.ndarray, kernel: np.ndarray, band: slice, times: np.ndarray
+        self, spectra: np.ndarray, band: slice, shift: float, times: np.ndarray
     ) -> Iterator[Tile]:
-        responses = fft.fft((kernel[0] + 1j * kernel[1])[:, ::-1], len(spectra))
-        ends = self.centres[times] + kernel.shape[-1] // 2
-        step = max(1, _TILE // spectra.shape[1])
+        n_signals, n_fft = spectra.shape
+        dtype = spectra.real.dtype.type
+        real, imaginary = self._kernel(band, shift, dtype)
+        responses = fft.fft((real + 1j * imaginary)[:, ::-1], n_fft)
+        ends = (self.centres[times] + real.shape[1] // 2) % n_fft
+        step = max(1, _TILE // 4 // n_fft)
+        parts = np.empty((2, 1, n_signals, len(times)), dtype)
         for index, response in enumerate(responses, band.start):
-            filtered = fft.ifft(spectra * response[:, None], axis=0, overwrite_x=True)
-            for first in range(0, len(times), step):
-                chosen = filtered[ends[first : first + step]]
-                parts = np.stack([chosen.real, chosen.imag])[:, None]
-                yield Tile(slice(index, index + 1), times[first : first + step], parts)
+            for first in range(0, n_signals, step):
+                rows = slice(first, first + step)
+                filtered = fft.ifft(spectra[rows] * response, overwrite_x=True)
+                chosen = filtered.take(ends, axis=1)
+                parts[0, 0, rows], parts[1, 0, rows] = chosen.real, chosen.imag
+            yield Tile(slice(index, index + 1), times, parts.swapaxes(2, 3))
 
 
 def _fold(windows: np.ndarray) -> np.ndarray:
