@@ -75,7 +75,7 @@ def demo(
         typer.Option(
             metavar="DIR",
             help="For eegbci: the folder that holds MNE-eegbci-data, or to which "
-            "about 80 MB are downloaded.  [default: MNE's data folder]",
+            "about 80 MB are downloaded. Default: MNE's data folder.",
         ),
     ] = None,
     seed: Seed = 0,
@@ -130,7 +130,7 @@ def fit(
         typer.Option(
             metavar="FIRST:LAST[:STEP]",
             help="Frequencies in Hz, both ends included, in steps of 1; or a list "
-            "with commas.  [default: 4:40, as far as the data allow]",
+            "with commas. Default: 4:40, as far as the data allow.",
         ),
     ] = None,
     times: Annotated[
@@ -138,27 +138,27 @@ def fit(
         typer.Option(
             metavar="FIRST:LAST[:STEP]",
             help="Times in seconds, both ends included, in steps of 0.01; or a list "
-            "with commas.  [default: the window that all subjects have]",
+            "with commas. Default: the window that all subjects have.",
         ),
     ] = None,
     n_cycles: Annotated[
         float | None,
         typer.Option(
             metavar="N",
-            help="Cycles in every wavelet.  [default: half the frequency, up to 7]",
+            help="Cycles in every wavelet. Default: half the frequency, up to 7.",
         ),
     ] = None,
     condition: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME", help="A condition; repeat for more.  [default: all]"
+            metavar="NAME", help="A condition; repeat for more. Default: all."
         ),
     ] = None,
     pick: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="A channel or a type; repeat for more.  [default: data channels]",
+            help="A channel or a type; repeat for more. Default: data channels.",
         ),
     ] = None,
     missing: Annotated[

@@ -216,7 +216,7 @@ def plot_stability(sites: Sequence[Components]) -> Figure:
     n_rows = math.ceil(len(sites) / n_columns)
     with paper_style():
         figure = plt.figure(figsize=(7, 0.3 + 1.8 * n_rows), layout="constrained")
-        lines = {}
+        lines: dict[str, Any] = {}
         for index, components in enumerate(sites):
             ax = figure.add_subplot(n_rows, n_columns, index + 1)
             table = components.summary()

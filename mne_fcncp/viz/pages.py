@@ -30,6 +30,11 @@ PAGE_NAME = re.compile(
     r"(_page\d+)?"
 )
 _ROWS = 6  # fit a printed page
+_SETTINGS: dict[Any, Any] = {
+    "interactive": False,
+    "pdf.fonttype": 42,  # TrueType, which journals ask for
+    "savefig.bbox": "standard",
+}
 
 
 @dataclass(frozen=True)
@@ -47,9 +52,8 @@ def render_pages(model: Any, formats: Sequence[str]) -> Iterator[Page]:
     """Draw every figure that ``model`` has data for, leaving none open."""
     import matplotlib.pyplot as plt
 
-    settings = {"interactive": False, "pdf.fonttype": 42, "savefig.bbox": "standard"}
     for topic, site, name, plot in _plan(model):
-        with plt.rc_context(settings), warnings.catch_warnings():
+        with plt.rc_context(_SETTINGS), warnings.catch_warnings():
             # A name in a script that the font lacks is whole in the tables.
             warnings.filterwarnings(
                 "ignore", "Glyph .* missing from|.*support .* native"
