@@ -7,16 +7,16 @@ from typing import Annotated
 import typer
 
 from mne_fcncp import __version__
-from mne_fcncp.cli import analysis, study
+from mne_fcncp.cli import analysis, flower, study
 
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
-    rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
 analysis.register(app)
 study.register(app)
+flower.register(app)
 
 
 def _show_version(wanted: bool) -> None:

@@ -327,12 +327,12 @@ class FCNCP(Decomposition):
     def plot_correlations(
         self, sites: Sequence[str] | None = None, *, axes: Any = None, show: bool = True
     ) -> "Figure":
-        """Plot the correlations between two sites' profiles before coupling.
+        """Plot the correlations between sites' profiles before coupling.
 
         Parameters
         ----------
-        sites : pair of str | None
-            The sites to compare, or None for the first two.
+        sites : list of str | None
+            Two or more sites to compare, or None for all.
         axes : array of matplotlib.axes.Axes | None
             Where to draw, one per coupled mode.
         show : bool
