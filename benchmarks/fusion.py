@@ -148,7 +148,7 @@ def time_to_reach(target, times, losses):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="of the simulation")
-    parser.add_argument("--max-iter", type=int, default=2500, help="Adam's most steps")
+    parser.add_argument("--max-iter", type=int, default=3000, help="Adam's most steps")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     arguments = parser.parse_args()
     blocks = simulate(arguments.seed)

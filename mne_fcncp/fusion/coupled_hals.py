@@ -55,9 +55,9 @@ def _start(
     plain random factors, two components often split one strong burst and miss a weak.
     """
     columns = (array.reshape(-1, array.shape[-1]), matrix)
-    errors = energies = sum(np.einsum("it,it->t", data, data) for data in columns)
+    errors = energies = np.sum([np.einsum("it,it->t", d, d) for d in columns], axis=0)
     picks: list[int] = []
-    overlaps = np.empty((0, len(errors)))
+    overlaps = np.empty((0, matrix.shape[1]))
     for _ in range(n_components):
         chances = np.maximum(errors, _FLOOR)
         chances[picks] = 0.0

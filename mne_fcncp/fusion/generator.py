@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import mne
@@ -19,10 +18,17 @@ from sklearn.utils.validation import check_is_fitted
 from ..storage import PathLike, read_file, write_file
 from ..viz.topography import channel_groups
 from . import plots
-from .active_set import MAX_VARIABLES, Array, Support
+from .active_set import MAX_VARIABLES, Array
 from .optimise import Solution, solve
-from .parameters import check_amount, check_choice, check_count, restored, storable
-from .problem import FORMULATIONS, MODELS, Problem
+from .parameters import (
+    check_amount,
+    check_choice,
+    check_count,
+    check_window,
+    restored,
+    storable,
+)
+from .problem import FORMULATIONS, MODELS, Problem, in_standard_order
 from .responses import Layout, Responses, gather, match_channels
 from .subjects import name_subjects
 
@@ -165,8 +171,8 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
         Returns
         -------
         maps : ndarray, shape (n_subjects, n_channels * n_components)
-            Each row is one subject's ``maps_``, flattened. (The directional model
-            gives maps unit norm within the subject here, whatever the formulation.)
+            Each row is one subject's ``maps_``, flattened. The directional model
+            gives maps unit norm within the subject here, whatever the formulation.
         """
         check_is_fitted(self)
         state = self._state
@@ -296,7 +302,9 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
 
     def _problem(self, responses: Responses) -> Problem:
         layout = responses.layout
-        window = np.tile(_within(self.window, layout.times), len(layout.conditions))
+        window = np.tile(
+            check_window(self.window, layout.times), len(layout.conditions)
+        )
         n_channels = int(np.isfinite(responses.data[..., 0]).sum())
         if self.n_components > (most := min(n_channels, window.sum())):
             raise ValueError(
@@ -321,7 +329,7 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
     def _fit(self, responses: Responses) -> Self:
         problem = self._problem(responses)
         (solution,) = self._solve(problem, [self.l1])
-        generator = _in_standard_order(solution.generator, len(responses.n_trials[0]))
+        generator = in_standard_order(solution.generator, len(responses.n_trials[0]))
         mixing, gains = problem.mixing(generator)
         offset = problem.objective.energy if self.model == "directional" else 0.0
         self._adopt(
@@ -421,34 +429,3 @@ def read_coupled_generator(fname: PathLike) -> CoupledGenerator:
     """
     content = read_file(fname, _KIND, _VERSION)
     return CoupledGenerator(**restored(content["params"]))._adopt(content["state"])
-
-
-def _within(window: Any, times: Array) -> Support:
-    """Return which of ``times`` lie in ``window``."""
-    edges = (None, None) if window is None else window
-    if np.shape(np.array(edges, dtype=object)) != (2,) or not all(
-        edge is None or isinstance(edge, Real) for edge in edges
-    ):
-        raise ValueError(
-            f"window must be a pair of times in seconds, such as (0, None), got "
-            f"{window!r}."
-        )
-    start = -np.inf if edges[0] is None else edges[0]
-    stop = np.inf if edges[1] is None else edges[1]
-    slack = 1e-3 * (times[1] - times[0])
-    inside = (times >= start - slack) & (times <= stop + slack)
-    if not inside.any():
-        raise ValueError(
-            f"window={window!r} holds no sample. Give a start and a later end, in "
-            f"seconds, between {times[0]:g} and {times[-1]:g}."
-        )
-    return inside
-
-
-def _in_standard_order(generator: Array, n_conditions: int) -> Array:
-    """Make each column's peak positive, and sort by latency with empty ones last."""
-    n_components = generator.shape[1]
-    peaks = generator[np.abs(generator).argmax(axis=0), np.arange(n_components)]
-    energy = np.sum(generator.reshape(n_conditions, -1, n_components) ** 2, axis=0)
-    order = np.lexsort((energy.argmax(axis=0), peaks == 0))
-    return (generator * np.sign(peaks))[:, order]

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .active_set import Array, Support
+
 
 def check_count(value: Any, name: str) -> None:
     """Refuse anything but a whole number of at least one."""
@@ -46,3 +48,25 @@ def restored(params: dict[str, Any]) -> dict[str, Any]:
         name: slice(*value["slice"]) if isinstance(value, dict) else value
         for name, value in params.items()
     }
+
+
+def check_window(window: Any, times: Array) -> Support:
+    """Return which of ``times`` lie in ``window``."""
+    edges = (None, None) if window is None else window
+    if np.shape(np.array(edges, dtype=object)) != (2,) or not all(
+        edge is None or isinstance(edge, Real) for edge in edges
+    ):
+        raise ValueError(
+            f"window must be a pair of times in seconds, such as (0, None), got "
+            f"{window!r}."
+        )
+    start = -np.inf if edges[0] is None else edges[0]
+    stop = np.inf if edges[1] is None else edges[1]
+    slack = 1e-3 * (times[1] - times[0])
+    inside = (times >= start - slack) & (times <= stop + slack)
+    if not inside.any():
+        raise ValueError(
+            f"window={window!r} holds no sample. Give a start and a later end, in "
+            f"seconds, between {times[0]:g} and {times[-1]:g}."
+        )
+    return inside

@@ -12,7 +12,6 @@ from mne.defaults import DEFAULTS
 from ..viz.style import (
     COLORS,
     GREY,
-    SEQUENTIAL,
     check_axes,
     finish,
     literal,
@@ -147,7 +146,7 @@ def plot_matrix_tensor(
                 row,
                 factors[f"{side}_channel"].values[channels] * weights[side].to_numpy(),
                 mne.pick_info(infos[side], channels, verbose="error"),
-                "Loading",
+                "a.u.",
                 signed=False,
             )
             row[0].set_ylabel(f"{type_title(modality)}\n({side})")
@@ -172,13 +171,11 @@ def _two_grids(
     # Margins are set in inches, since layout engines take seconds over many maps.
     left, right, top, gap, bottom = 0.85, 0.75, 0.3, 0.75, 0.45
     width = left + right + max(1.5 * curves[1], 1.05 * maps[1], 4.8)
-    upper, lower = 1.05 * curves[0], 1.15 * maps[0]
+    upper, lower = 1.05 * curves[0], 1.25 * maps[0]
     height = top + upper + gap + lower + bottom
     figure = plt.figure(figsize=(width, height), layout="none")
 
-    def grid(
-        shape: tuple[int, int], floor: float, tall: float, **spacing: float
-    ) -> Any:
+    def grid(shape: tuple[int, int], floor: float, tall: float, **spacing: Any) -> Any:
         return figure.add_gridspec(
             *shape,
             left=left / width,
@@ -191,7 +188,7 @@ def _two_grids(
     shares_y = curves[0] > 1
     return (
         grid(curves, bottom + lower + gap, upper, wspace=0.1 if shares_y else 0.4),
-        grid(maps, bottom, lower, wspace=0.1, hspace=0.15),
+        grid(maps, bottom, lower, wspace=0.1, hspace=0.3),
     )
 
 
@@ -225,16 +222,26 @@ def _name_component(ax: Axes, component: int) -> None:
 def _draw_maps(
     row: Any, maps: Array, info: mne.Info, unit: str, *, signed: bool
 ) -> None:
-    """Draw one modality's maps, (n_channels, n_components), on one colour scale."""
-    vmax = float(np.abs(maps).max()) or 1.0
+    """Draw one modality's maps, (n_channels, n_components), each on its own scale."""
+    from matplotlib.cm import ScalarMappable
+
     for ax, values in zip(row, maps.T, strict=True):
-        image = plot_topography(values, info, ax, signed=signed, vmax=vmax)
+        if (image := plot_topography(values, info, ax, signed=signed)) is not None:
+            peak = image.get_clim()[1] if values.any() else 0.0
+            caption = f"Peak {float(f'{peak:.2g}'):g} {unit}\n{ax.get_xlabel()}"
+            ax.set_xlabel(caption.strip(), size=7, labelpad=2)
     if image is not None:
-        merged = signed and image.get_cmap().name == SEQUENTIAL
-        scale = row[-1].inset_axes((1.08, 0.1, 0.07, 0.8))
-        label = f"{unit}, RMS" if merged else unit
-        row[-1].figure.colorbar(image, cax=scale, label=label)
+        diverges = image.get_clim()[0] < 0
+        scale = ScalarMappable(cmap=image.get_cmap())
+        scale.set_clim(-1 if diverges else 0, 1)
+        row[-1].figure.colorbar(
+            scale,
+            cax=row[-1].inset_axes((1.08, 0.1, 0.07, 0.8)),
+            ticks=[-1, 0, 1] if diverges else [0, 1],
+            label="RMS / peak" if signed and not diverges else "Value / peak",
+        )
         return
+    vmax = float(np.abs(maps).max()) or 1.0
     for ax in row:
         ax.set_ylim(-vmax if signed else 0, vmax)
         ax.tick_params(labelleft=ax is row[0])

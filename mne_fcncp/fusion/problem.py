@@ -162,3 +162,12 @@ class Problem:
 def _typical_norm(block: Array) -> float:
     """Return the root mean square of the maps' norms."""
     return float(np.linalg.norm(block) / np.sqrt(block.shape[1]))
+
+
+def in_standard_order(generator: Array, n_conditions: int) -> Array:
+    """Make each column's peak positive, and sort by latency with empty ones last."""
+    n_components = generator.shape[1]
+    peaks = generator[np.abs(generator).argmax(axis=0), np.arange(n_components)]
+    energy = np.sum(generator.reshape(n_conditions, -1, n_components) ** 2, axis=0)
+    order = np.lexsort((energy.argmax(axis=0), peaks == 0))
+    return (generator * np.sign(peaks))[:, order]

@@ -69,7 +69,7 @@ class SplitHalfSearch(BaseEstimator):
         *,
         n_components: Iterable[int] = (2, 3, 4, 5, 6, 8, 10),
         l1: Iterable[float] = (0.0, 1e-5, 1e-4, 1e-3),
-        l2: Iterable[float] = (1e-4, 1e-3, 1e-2, 1e-1),
+        l2: Iterable[float] = (1e-3, 1e-2, 1e-1, 1.0),
         random_state: Any = None,
         verbose: bool | str | int | None = None,
     ) -> None:
@@ -127,8 +127,8 @@ class SplitHalfSearch(BaseEstimator):
                             "l1": l1,
                             "l2": l2,
                             "train_loss": problem.objective(fit.generator)[0] - offset,
-                            "validation_loss": _share(*errors, slice(0, None, 2)),
-                            "test_loss": _share(*errors, slice(1, None, 2)),
+                            "validation_loss": _share(errors, slice(0, None, 2)),
+                            "test_loss": _share(errors, slice(1, None, 2)),
                             "n_nonzero": np.count_nonzero(fit.generator),
                             "converged": fit.converged,
                         }
@@ -209,7 +209,8 @@ def _grid(values: Any, name: str, check: Callable[[Any, str], None]) -> list[Any
     return np.unique(values).tolist()
 
 
-def _share(losses: Array, energies: Array, subjects: slice) -> float:
+def _share(errors: tuple[Array, Array], subjects: slice) -> float:
+    losses, energies = errors
     energy = energies[subjects].sum()
     return float(losses[subjects].sum() / energy) if energy else np.nan
 
