@@ -1,0 +1,324 @@
+"""The Flower apps on a grid of this file's own, with a clock that sleeping moves."""
+
+import hashlib
+import itertools
+import mmap
+import shlex
+import shutil
+import tomllib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+from mne.utils import catch_logging
+
+pytest.importorskip("flwr")
+
+from flwr.app import ConfigRecord, Context, RecordDict
+from flwr.common.config import parse_config_args
+from flwr.supercore.task_identity import TaskIdentity
+
+from mne_fcncp import FCNCP, read_fcncp
+from mne_fcncp.federation.certificates import Authority, new_key
+from mne_fcncp.federation.protocol import ProtocolError
+from mne_fcncp.federation.transports import flower
+from mne_fcncp.federation.transports.flower_seal import Seal
+from mne_fcncp.study import init_study, read_audit
+from mne_fcncp.study.fcncp import FCNCPMethod
+from mne_fcncp.study.flower import prepare_site, write_app
+from mne_fcncp.study.flower_apps import client, server
+from mne_fcncp.study.flower_store import read_site
+from mne_fcncp.study.study_file import read_study
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+FEW = ("max_iter = 8", "max_iter = 2")
+RUN = 2**64 - 1
+
+
+class Clock:
+    now = 0.0
+
+    def monotonic(self):
+        return self.now
+
+    def sleep(self, seconds):
+        self.now += seconds
+        assert self.now < 1e4, "the run hangs"
+
+
+class Grid:
+    """``nodes`` has each one's site folder, and ``meddle`` may drop a message."""
+
+    def __init__(self, nodes, results, kit):
+        self.nodes, self.results = nodes, results
+        self.config = {"kit": str(kit), "results": str(results), "restart": False}
+        self.meddle = lambda node, message: message
+        self.sent, self.replies, self.ids = [], {}, itertools.count()
+
+    def get_node_ids(self):
+        return list(self.nodes)
+
+    def push_messages(self, messages):
+        (message,) = messages
+        key = message.metadata.__dict__["_message_id"] = str(next(self.ids))
+        node = message.metadata.dst_node_id
+        config = {"fcncp-site": str(self.nodes[node])} if self.nodes[node] else {}
+        if message := self.meddle(node, message):
+            context = Context(RUN, node, config, RecordDict(), {})
+            self.replies[key] = client(message, context)
+            self.sent.append((node, self.replies[key]))
+        return [key]
+
+    def pull_messages(self, keys):
+        return [self.replies.pop(key) for key in keys if key in self.replies]
+
+    def run(self, **config):
+        server(self, Context(RUN, 1, {}, RecordDict(), self.config | config))
+        return read_fcncp(self.results / "model-fcncp.h5")
+
+    def count(self, node):
+        return sum(sender == node for sender, _ in self.sent)
+
+
+@pytest.fixture
+def sites(make_subjects):
+    return {"oslo": make_subjects(0), "turku": make_subjects(1)}
+
+
+@pytest.fixture
+def deploy(tmp_path, monkeypatch, study_file, sites, no_figures):
+    monkeypatch.setattr(flower, "time", Clock())
+    for name in ("_task_id", "_run_id", "_node_id"):  # as Flower's runtime would
+        monkeypatch.setattr(TaskIdentity, name, 1)
+
+    def deploy(*replacements, policy=None):
+        init_study(study_file(FEW, *replacements), tmp_path / "kits")
+        nodes = {
+            node: prepare_site(
+                tmp_path / "kits" / name, X, tmp_path / name, policy=policy
+            )
+            for node, (name, X) in enumerate(sites.items(), 11)
+        }
+        return Grid(nodes, tmp_path / "results", tmp_path / "kits/coordinator")
+
+    return deploy
+
+
+def assert_in_process(model, folder, sites):
+    method = read_study(folder / "study.toml").method
+    expected = FCNCP(measure=method.measure.build(), **dict(method.model)).fit(sites)
+    for mode, profiles in expected.shared_.items():
+        np.testing.assert_allclose(model.shared_[mode], profiles, rtol=0, atol=1e-12)
+    for site, theirs in expected.components_.items():
+        ours = read_fcncp(folder / site / "model-fcncp.h5").components_[site]
+        for mode, factor in theirs.factors.items():
+            np.testing.assert_allclose(ours.factors[mode], factor, rtol=0, atol=1e-12)
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+def test_exact_coupling_sends_only_what_the_audit_log_lists(deploy, tmp_path, sites):
+    policy = tmp_path / "policy.toml"
+    policy.write_text('allow = ["exact-coupling"]')
+    grid = deploy(("tol = 0", 'tol = 0\ncoupling = "exact"'), policy=policy)
+    assert_in_process(grid.run(), tmp_path, sites)
+    contents = [reply.content for node, reply in grid.sent if node == 11]
+    certificate = (tmp_path / "kits/oslo/certificate.pem").read_bytes()
+    for content in contents:
+        assert list(content) == ["fcncp"]
+        assert set(content["fcncp"]) == {"version", "data", "certificate", "signature"}
+        assert content["fcncp"]["certificate"] == certificate
+    hashes = [hashlib.sha256(c["fcncp"]["data"]).hexdigest() for c in contents]
+    assert hashes == read_audit(tmp_path / "oslo")["sha256"].tolist()
+
+
+def test_a_run_survives_other_nodes_a_lost_message_and_a_restart(
+    deploy, tmp_path, sites
+):
+    grid, lost = deploy(), []
+    copy = shutil.copytree(tmp_path / "oslo", tmp_path / "copy")
+    grid.nodes |= {13: None, 14: copy}
+
+    def meddle(node, message):
+        if node == 11 and grid.count(11) == 2 and not lost:
+            return lost.append(message)
+        if node == 12 and grid.count(12) == 3:
+            grid.nodes = {11: grid.nodes[11], 15: grid.nodes[12]}
+        return message
+
+    grid.meddle = meddle
+    with catch_logging("INFO") as log:
+        model = grid.run()
+    assert lost
+    assert_in_process(model, tmp_path, sites)
+    said = log.getvalue()
+    assert "SuperNode 13 is left out for now: its --node-config has no" in said
+    assert "14 is left out for now: it is a second copy of site 'oslo'" in said
+    assert "Site 'turku' has disconnected" in said
+
+
+def test_an_absent_site_ends_the_run_by_name_and_it_resumes(deploy, tmp_path, sites):
+    grid = deploy()
+
+    def meddle(node, message):
+        if node == 12 and grid.count(12) == 3:
+            del grid.nodes[12]
+        return message
+
+    grid.meddle = meddle
+    with pytest.raises(TimeoutError, match="Site 'turku' stayed away for 120 s"):
+        grid.run()
+    grid.nodes[15] = tmp_path / "turku"
+    assert_in_process(grid.run(), tmp_path, sites)
+    assert read_audit(tmp_path / "oslo")["kind"].tolist().count("Candidates") == 1
+
+    with pytest.raises(TimeoutError, match=r"'oslo' \(.*answered that round before"):
+        grid.run(restart=True)
+    for name, X in sites.items():
+        prepare_site(tmp_path / "kits" / name, X, tmp_path / name, restart=True)
+    assert_in_process(grid.run(restart=True), tmp_path, sites)
+
+
+def test_the_policy_is_read_for_every_message(deploy, tmp_path):
+    grid = deploy()
+    edit(tmp_path / "kits/oslo/policy.toml", '"frequency", "time"', '"frequency"')
+    with pytest.raises(TimeoutError, match=r"'oslo' \(.*its policy does not allow"):
+        grid.run()
+    assert set(read_audit(tmp_path / "oslo")["kind"]) == {"Hello", "Refusal"}
+
+
+@pytest.mark.parametrize(
+    ("fault", "mend"),
+    [
+        (lambda root: shutil.rmtree(root / "oslo"), "holds no prepared site"),
+        (
+            lambda root: (root / "oslo/flower-tensor.npy").write_bytes(b"\x93NUMPY"),
+            "flower-tensor.npy is missing or damaged",
+        ),
+        (
+            lambda root: edit(root / "kits/oslo/study.toml", "= 0.05", "= 0.1"),
+            "study.toml has changed since",
+        ),
+    ],
+)
+def test_an_error_is_explained_at_the_site_only(deploy, tmp_path, fault, mend):
+    grid = deploy()
+    fault(tmp_path)
+    with catch_logging() as log, pytest.raises(TimeoutError, match="'oslo' stayed"):
+        grid.run()
+    assert mend in log.getvalue()
+    said = {reply.error.reason for node, reply in grid.sent if node == 11}
+    assert said == {"it could not answer, and its SuperNode's log says why"}
+
+
+def test_a_site_with_another_study_file_is_named(deploy, tmp_path, sites):
+    grid = deploy()
+    edit(tmp_path / "kits/oslo/study.toml", "n_shared = 2", "n_shared = 1")
+    prepare_site(tmp_path / "kits/oslo", sites["oslo"], tmp_path / "oslo")
+    with pytest.raises(TimeoutError, match="site 'oslo' has another study file"):
+        grid.run()
+
+
+def test_sites_tell_another_studys_coordinator_nothing(deploy, tmp_path):
+    grid = deploy()
+    init_study(tmp_path / "study.toml", tmp_path / "other")
+    with catch_logging() as log, pytest.raises(TimeoutError):
+        grid.run(kit=str(tmp_path / "other/coordinator"))
+    assert "not from this study's authority" in log.getvalue()
+    assert {reply.has_error() for _, reply in grid.sent} == {True}
+
+
+def test_results_that_could_not_be_written_are_not_lost(
+    deploy, tmp_path, sites, monkeypatch
+):
+    grid, write = deploy(), FCNCPMethod.write
+
+    def fail_at_oslo(self, model, folder):
+        if folder.name == "oslo":
+            raise OSError("No space left on device")
+        write(self, model, folder)
+
+    monkeypatch.setattr(FCNCPMethod, "write", fail_at_oslo)
+    model = grid.run()
+    monkeypatch.setattr(FCNCPMethod, "write", write)
+    kit, out = tmp_path / "kits/oslo", tmp_path / "oslo"
+    before = (out / "flower-tensor.npy").read_bytes()
+    with pytest.raises(ValueError, match="order of the subjects, changed"):
+        prepare_site(kit, sites["oslo"][::-1], out)
+    assert (out / "flower-tensor.npy").read_bytes() == before
+    prepare_site(kit, sites["oslo"], out)
+    assert_in_process(model, tmp_path, sites)
+
+
+def test_the_tensor_comes_back_mapped_with_all_its_labels(kits, tmp_path, sites):
+    stored = read_site(prepare_site(kits / "oslo", sites["oslo"], tmp_path / "out"))
+    method = read_study(kits / "oslo/study.toml").method
+    expected = method.measure_site("oslo", sites["oslo"], None)
+    xr.testing.assert_identical(stored.tensor, expected)
+    assert isinstance(stored.tensor.data.base.obj.base, mmap.mmap)
+
+
+@pytest.mark.parametrize("name", ["a b=c", 'it\'s "ä" 🧠', "back\\slash", "a.toml"])
+def test_flower_reads_any_folder_name_back(kits, tmp_path, sites, name):
+    with catch_logging("INFO") as log:
+        folder = prepare_site(kits / "oslo", sites["oslo"], tmp_path / name)
+    (option,) = shlex.split(log.getvalue().rpartition("--node-config")[2])
+    assert parse_config_args([option]) == {"fcncp-site": str(folder)}
+    app = write_app(kits / "coordinator", tmp_path / "app", results=folder)
+    content = tomllib.loads((app / "pyproject.toml").read_text(encoding="utf-8"))
+    assert content["tool"]["flwr"]["app"]["config"]["results"] == str(folder)
+
+
+def test_the_app_folder_holds_nothing_else(kits, tmp_path):
+    kit, app = kits / "coordinator", tmp_path / "app"
+    with pytest.raises(FileExistsError, match="not an empty folder"):
+        write_app(kit, kit)
+    with pytest.raises(ValueError, match="The results would be in"):
+        write_app(kit, app, results=app / "results")
+    write_app(kit, app)
+    edit(kit / "study.toml", "max_iter = 8", "")
+    with catch_logging() as log:
+        write_app(kit, app)
+    assert "2000 rounds" in log.getvalue()
+    assert [path.name for path in app.iterdir()] == ["pyproject.toml"]
+
+
+def test_a_mistyped_run_configuration_is_explained(deploy):
+    with pytest.raises(ValueError, match="restart=true or restart=false, without"):
+        deploy().run(restart="false")
+
+
+def seal_of(authority, days=1):
+    key = new_key()
+    certificate = authority.sign_site("oslo", key.public_key(), days)
+    return Seal(authority.certificate, certificate, key, RUN)
+
+
+def test_only_what_a_member_signed_for_this_run_and_node_is_opened():
+    authority = Authority.create("study")
+    seal = seal_of(authority)
+    assert seal.unwrap(5, seal.wrap(5, b"data")) == ("oslo", b"data")
+
+    def changed(**fields):
+        record = dict(seal.wrap(5, b"data")["fcncp"]) | fields
+        return RecordDict({"fcncp": ConfigRecord(record)})
+
+    for content, cause in [
+        (changed(data=b"date"), "altered"),
+        (changed(signature=b""), "altered"),
+        (seal.wrap(6, b"data"), "another run or node"),
+        (replace(seal, run=1).wrap(5, b"data"), "another run or node"),
+        (replace(seal, key=new_key()).wrap(5, b"data"), "altered"),
+        (seal_of(Authority.create("study")).wrap(5, b"data"), "not from this study"),
+        (changed(certificate=b"none"), "not from this study"),
+        (seal_of(authority, -1).wrap(5, b"data"), "expired"),
+        (changed(version=2), "protocol version 2"),
+        (changed(data="text"), "not a signed"),
+        (RecordDict(), "not a signed"),
+    ]:
+        with pytest.raises(ProtocolError, match=cause):
+            seal.unwrap(5, content)
