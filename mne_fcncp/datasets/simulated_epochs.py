@@ -146,7 +146,7 @@ def simulate_epochs(
         ``"biosemi32"``, ``"biosemi64"`` and ``"biosemi16"``.
     snr : float
         A response's amplitude at its peak, relative to the background's in the same
-        band. At 1, the ITPC peaks near 0.6.
+        band. At 1, the ITPC peaks at 0.6 to 0.7.
     random_state : int | numpy.random.Generator | None
         The seed.
 

@@ -12,6 +12,8 @@ from .recordings import Needs, Recording, is_constant
 from .wavelets import WaveletBank
 from .workers import map_blocks
 
+_BLOCK_CHANNELS = 32  # at most, so that threads have blocks to share
+
 
 @dataclass(frozen=True)
 class Estimator:
@@ -40,7 +42,7 @@ class Estimator:
         blocks = map_blocks(
             lambda block: compute(recording, channels[block]),
             len(channels),
-            max(1, bank.block_size // recording.n_trials),
+            max(1, min(bank.block_size // recording.n_trials, _BLOCK_CHANNELS)),
             self.n_threads,
         )
         return np.concatenate(blocks, axis=-3)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -59,4 +60,6 @@ def map_blocks(
     with _blas().limit(limits=1):
         if n_threads == 1 or len(blocks) == 1:
             return [function(block) for block in blocks]
-        return Parallel(n_threads, backend="threading")(map(delayed(function), blocks))
+        # joblib polls for results every 10 ms, as long as a small subject takes.
+        with ThreadPoolExecutor(n_threads) as pool:
+            return list(pool.map(function, blocks))
