@@ -74,6 +74,20 @@ def _check_values(tensor: xr.DataArray, where: str, fitting: bool) -> None:
             f"{where}the tensor is all zero or missing, so there is nothing to "
             "decompose. Check the recordings and the picked channels."
         )
+    if fitting and tensor.attrs.get("missing") == "mask":
+        _check_observed(tensor, where)
+
+
+def _check_observed(tensor: xr.DataArray, where: str) -> None:
+    """Refuse an entry of a mode without any data: its loadings would be arbitrary."""
+    seen = tensor.notnull()
+    for dim in tensor.dims:
+        unseen = ~seen.any([other for other in tensor.dims if other != dim])
+        if unseen.any():
+            raise ValueError(
+                f"{where}all data are missing at {_locate(unseen, unseen.to_numpy())}, "
+                "so it cannot be fitted. Leave it out."
+            )
 
 
 def _locate(tensor: xr.DataArray, mask: np.ndarray) -> str:

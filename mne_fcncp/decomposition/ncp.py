@@ -127,7 +127,7 @@ class NCP(Decomposition):
         self.components_ = label_components(solution, tensor, measure)
         self.relative_error_ = solution.model.error
         self.history_, self.n_iter_ = np.array(errors), len(errors)
-        self.converged_, self.measure_ = converged, measure
+        self.converged_, self.measure_ = converged, self.components_._transformer
         self.seed_ = settings.random_state
         if not converged:
             warnings.warn(

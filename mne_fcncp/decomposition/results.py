@@ -1,5 +1,6 @@
 """From the state of a finished run to the attributes of a fitted estimator."""
 
+import json
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from sklearn.base import clone
 
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.federation.coordinator import Coordinator
@@ -15,6 +17,7 @@ from mne_fcncp.federation.site import Site
 from mne_fcncp.solvers.problem import Solution
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.tensors import tensor_info
+from mne_fcncp.tensors.labelled import SCALINGS
 
 
 def label_components(
@@ -40,6 +43,9 @@ def label_components(
         scores["agreement"][: len(agreement)] = agreement
     scores["restart_stability"] = solution.restart_stability
     scores["resample_stability"] = solution.resample_stability
+    # New subjects are scaled as this site's were, and not among themselves.
+    if hasattr(measure, "scalings") and SCALINGS in tensor.attrs:
+        measure = clone(measure).set_params(scalings=json.loads(tensor.attrs[SCALINGS]))
     n_trials = tensor.coords.get("n_trials")
     return Components(
         weights=solution.norm * model.weights,
@@ -73,6 +79,8 @@ def fitted_attributes(
     else:
         outcome = coordinator.coupling.finish(coordinator.n_rounds)
         fitted = _known_to_coordinator(coordinator)
+    if measure is not None and components:
+        measure = components[min(components)]._transformer  # with that site's scalings
     shared = {public_name(mode): rows.T.copy() for mode, rows in outcome.shared.items()}
     return fitted | {
         "shared_": shared,

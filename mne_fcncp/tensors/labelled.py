@@ -10,6 +10,7 @@ import xarray as xr
 from mne.io.constants import FIFF
 
 _UNITS = {"frequency": "Hz", "time": "s"}
+SCALINGS = "scalings"  # the attribute with the factors on power, as JSON
 _SENSORS = "mne_info"
 
 

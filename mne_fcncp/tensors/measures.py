@@ -1,15 +1,18 @@
 """The measures: phase coherence, mean power and single-trial power."""
 
+import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from mne.io import get_channel_type_constants
 
 from .alignment import Survey
+from .labelled import SCALINGS
 from .recordings import Needs, Outline
 from .subjects import Subject
 from .transformer import Measure, flatten
@@ -114,6 +117,7 @@ class _PowerMeasure(Measure):
     """Power, made comparable across sampling rates and channel types."""
 
     sfreq: float | None
+    scalings: Mapping[str, float] | None
 
     def _settings(self, outlines: Sequence[Outline]) -> dict[str, Any]:
         return super()._settings(outlines) | {"sfreq": self._rate(outlines)}
@@ -129,10 +133,23 @@ class _PowerMeasure(Measure):
     def _fit(self, survey: Survey) -> None:
         super()._fit(survey)
         self.sfreq_ = self._rate(flatten(survey))
-        self.scalings_ = dict.fromkeys(sorted(self.info_.get_channel_types()), 1.0)
+        given = {} if self.scalings is None else self.scalings
+        if not isinstance(given, Mapping) or not all(
+            kind in get_channel_type_constants()
+            and isinstance(factor, Real)
+            and 0 < factor < np.inf
+            for kind, factor in given.items()
+        ):
+            raise ValueError(
+                "scalings must be None or a dict of channel type -> positive factor, "
+                f"such as {{'grad': 1, 'mag': 400}}; got {self.scalings!r}."
+            )
+        types = sorted(self.info_.get_channel_types())
+        self.scalings_ = {kind: float(given.get(kind, 1)) for kind in types}
 
     def _mixes_units(self) -> bool:
-        return len(self.scalings_) > 1
+        """Tell whether the scalings have to be found from the tensor."""
+        return self.scalings is None and len(self.scalings_) > 1
 
     def _fit_tensor(self, subjects: list[Subject], survey: Survey) -> xr.DataArray:
         tensor = self._tensor(subjects, survey)
@@ -146,9 +163,10 @@ class _PowerMeasure(Measure):
         return self._scaled(tensor)
 
     def _scaled(self, tensor: xr.DataArray) -> xr.DataArray:
-        if self._mixes_units():
+        if set(self.scalings_.values()) != {1}:
             factors = [self.scalings_[kind] for kind in self.info_.get_channel_types()]
             tensor.values *= np.array(factors)[:, None, None]
+        tensor.attrs[SCALINGS] = json.dumps(self.scalings_)
         return tensor
 
 
@@ -176,6 +194,9 @@ class Power(_PowerMeasure):
     sfreq : float | None
         MNE's wavelet power grows with the sampling rate. Power from epochs is given
         as at this rate, in Hz. ``None`` takes the highest among the fitted subjects.
+    scalings : dict of str to float | None
+        The factor on each channel type's power, 1 for a type left out. ``None``
+        gives every type the mean power of the first in alphabetical order.
     missing : "common" | "mask"
         ``"common"`` keeps the channels that are good in every subject, and refuses a
         subject that lacks a condition. ``"mask"`` keeps all, with NaN for the gaps.
@@ -202,8 +223,7 @@ class Power(_PowerMeasure):
     sfreq_ : float | None
         The rate that power refers to; ``None`` if only TFRs were fitted.
     scalings_ : dict of str to float
-        The factor on each channel type's power. It is 1 for the first type in
-        alphabetical order, and gives the others the same mean.
+        The factor on each channel type's power.
     """
 
     def __init__(
@@ -215,6 +235,7 @@ class Power(_PowerMeasure):
         picks: Any = None,
         conditions: Sequence[str] | None = None,
         sfreq: float | None = None,
+        scalings: Mapping[str, float] | None = None,
         missing: str = "common",
         n_jobs: int | None = None,
         verbose: Any = None,
@@ -225,6 +246,7 @@ class Power(_PowerMeasure):
         self.picks = picks
         self.conditions = conditions
         self.sfreq = sfreq
+        self.scalings = scalings
         self.missing = missing
         self.n_jobs = n_jobs
         self.verbose = verbose
@@ -252,6 +274,9 @@ class TrialPower(_PowerMeasure):
     sfreq : float | None
         MNE's wavelet power grows with the sampling rate. Power from epochs is given
         as at this rate, in Hz. ``None`` takes the highest among the fitted subjects.
+    scalings : dict of str to float | None
+        The factor on each channel type's power, 1 for a type left out. ``None``
+        gives every type the mean power of the first in alphabetical order.
     missing : "common" | "mask"
         ``"common"`` keeps the channels that are good in every subject. ``"mask"``
         keeps all, with NaN for the gaps.
@@ -276,8 +301,7 @@ class TrialPower(_PowerMeasure):
     sfreq_ : float | None
         The rate that power refers to; ``None`` if only TFRs were fitted.
     scalings_ : dict of str to float
-        The factor on each channel type's power. It is 1 for the first type in
-        alphabetical order, and gives the others the same mean.
+        The factor on each channel type's power.
     """
 
     _per_trial = True
@@ -290,6 +314,7 @@ class TrialPower(_PowerMeasure):
         times: Any = None,
         picks: Any = None,
         sfreq: float | None = None,
+        scalings: Mapping[str, float] | None = None,
         missing: str = "common",
         n_jobs: int | None = None,
         verbose: Any = None,
@@ -299,6 +324,7 @@ class TrialPower(_PowerMeasure):
         self.times = times
         self.picks = picks
         self.sfreq = sfreq
+        self.scalings = scalings
         self.missing = missing
         self.n_jobs = n_jobs
         self.verbose = verbose

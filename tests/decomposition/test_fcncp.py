@@ -185,6 +185,10 @@ def test_bad_parameters_are_refused_with_the_choices(study, options, message):
             "'b': the tensor has NaN at subject = '3'",
         ),
         (lambda t: t.where(t.frequency != 5, np.inf), "'b'.*infinite.*frequency = 5"),
+        (
+            lambda t: t.where(t.subject != "3").assign_attrs(missing="mask"),
+            "'b': all data are missing at subject = '3'",
+        ),
         (lambda t: t * 1j, "'b'.*complex"),
         (lambda t: t[0, 0, 0], "'b'.*three modes"),
         (

@@ -174,3 +174,25 @@ def test_cross_validation_over_trials(groups, form):
         pipeline, trials, y, cv=2, params=params, error_score="raise"
     )
     assert scores.mean() > 0.9
+
+
+@pytest.mark.parametrize("federated", [False, True])
+def test_mixed_channel_types_keep_their_fitted_scalings(federated):
+    rng = np.random.default_rng(0)
+    info = mne.create_info(4, 100.0, ["eeg", "eeg", "mag", "mag"])
+    units = np.array([1e-5, 1e-5, 1e-13, 1e-13])[:, None]
+    subjects = [
+        mne.EpochsArray(
+            units * rng.uniform(1, 3, (4, 1)) * rng.normal(size=(5, 4, 100)), info
+        )
+        for _ in range(4)
+    ]
+    if federated:
+        model = FCNCP(1, 1, measure=Power(**AXES), **QUICK).fit(
+            [subjects[:2], subjects[2:]]
+        )
+    else:
+        model = NCP(1, measure=Power(**AXES), **QUICK).fit(subjects)
+    together = model.transform(subjects)
+    np.testing.assert_allclose(model.transform(subjects[:1]), together[:1])
+    assert together.max() < 100 * together.min()
