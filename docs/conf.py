@@ -1,0 +1,41 @@
+"""Sphinx configuration. The build needs no network."""
+
+import mne
+
+from mne_fcncp import __version__
+
+project = "mne-fcncp"
+author = "The mne-fcncp developers"
+copyright = f"2026, {author}"
+release = __version__
+
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build"]
+templates_path = ["_templates"]
+default_role = "py:obj"
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+numpydoc_class_members_toctree = False
+
+html_theme = "pydata_sphinx_theme"
+html_title = project
+html_theme_options = {"navigation_with_keys": False, "show_toc_level": 2}
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../tutorials",
+    "gallery_dirs": "tutorials",
+    "within_subsection_order": "FileNameSortKey",
+    "reset_modules": ("matplotlib",),
+    "remove_config_comments": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
+mne.set_log_level("WARNING")  # keeps progress bars out of the tutorials' pages
