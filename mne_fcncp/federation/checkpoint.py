@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mne_fcncp.federation.codec import pack, unpack
+from mne_fcncp.federation.codec import pack, reusable_packer, unpack
 from mne_fcncp.federation.protocol import State
 
 CHECKPOINT_VERSION = 1
@@ -18,6 +18,8 @@ RESTART = (
 _MAGIC = b"FCNCPCKP"
 _HEADER = struct.Struct("<8sIQQ")  # magic, version, sequence number, payload bytes
 _CHECKSUM = struct.Struct("<I")
+_START = _HEADER.size + _CHECKSUM.size
+_BLOCK = 2**14
 # Fingerprints of data are recomputed on resuming, perhaps by another BLAS.
 _ROUNDING = 1e-5
 
@@ -61,6 +63,8 @@ class Checkpoint:
         self._folder = folder
         self._identity = identity
         self._sequence = 0
+        self._packer = reusable_packer()
+        self._held: dict[int, bytearray] = {}  # what each file is known to hold
 
     @staticmethod
     def files(folder: Path) -> list[Path]:
@@ -87,23 +91,43 @@ class Checkpoint:
 
     def save(self, state: State) -> None:
         """Make ``state`` the latest, and return once it is on the disk."""
-        payload = pack({"identity": self._identity, "state": state})
+        self._packer.reset()
+        self._packer.pack({"identity": self._identity, "state": state})
         sequence = self._sequence + 1
-        header = _HEADER.pack(_MAGIC, CHECKPOINT_VERSION, sequence, len(payload))
-        checksum = _CHECKSUM.pack(zlib.crc32(payload, zlib.crc32(header)))
-        path = self.files(self._folder)[sequence % 2]
-        with os.fdopen(open_private(path, os.O_WRONLY), "wb") as file:
-            file.write(header + checksum)
-            file.write(payload)
+        slot = sequence % 2
+        path = self.files(self._folder)[slot]
+        # Taken out until the write is complete: one that fails leaves it unknown.
+        held = self._held.pop(slot, bytearray())
+        with (
+            self._packer.getbuffer() as payload,
+            os.fdopen(open_private(path, os.O_WRONLY), "wb") as file,
+        ):
+            if file.seek(0, os.SEEK_END) < _START + len(held):  # deleted meanwhile
+                held.clear()
+            header = _HEADER.pack(_MAGIC, CHECKPOINT_VERSION, sequence, len(payload))
+            file.seek(0)
+            file.write(header + _CHECKSUM.pack(zlib.crc32(payload, zlib.crc32(header))))
+            # Most of a site's state is its restarts, which never change.
+            kept = _common_start(held, payload)
+            file.seek(_START + kept)
+            file.write(payload[kept:])
             file.flush()
             flush_to_disk(file.fileno())
-        self._sequence = sequence
+            held[kept:] = payload[kept:]
+        self._held[slot], self._sequence = held, sequence
+
+
+def _common_start(old: bytearray, new: memoryview) -> int:
+    """Return a number of bytes with which ``old`` and ``new`` begin alike."""
+    kept = 0
+    while kept + _BLOCK <= len(new) and old.startswith(new[kept : kept + _BLOCK], kept):
+        kept += _BLOCK
+    return kept
 
 
 def _read_slot(path: Path) -> tuple[int, bytes] | None:
     data = path.read_bytes()
-    start = _HEADER.size + _CHECKSUM.size
-    if len(data) < start or not data.startswith(_MAGIC):
+    if len(data) < _START or not data.startswith(_MAGIC):
         return None
     _, version, sequence, size = _HEADER.unpack_from(data)
     if version > CHECKPOINT_VERSION:
@@ -111,7 +135,7 @@ def _read_slot(path: Path) -> tuple[int, bytes] | None:
             f"{path} has format version {version}, and this mne-fcncp reads versions "
             f"up to {CHECKPOINT_VERSION}. Upgrade mne-fcncp."
         )
-    payload = data[start : start + size]
+    payload = data[_START : _START + size]
     checksum = zlib.crc32(payload, zlib.crc32(data[: _HEADER.size]))
     intact = (checksum,) == _CHECKSUM.unpack_from(data, _HEADER.size)
     return (sequence, payload) if intact else None

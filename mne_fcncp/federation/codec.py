@@ -43,6 +43,11 @@ def pack(value: Any) -> bytes:
     return msgpack.packb(value, default=_pack_other)
 
 
+def reusable_packer() -> msgpack.Packer:
+    """Return a packer that does what `pack` does, in a buffer that it keeps."""
+    return msgpack.Packer(default=_pack_other, autoreset=False)
+
+
 def unpack(data: bytes, max_items: int = -1) -> Any:
     """Undo `pack`, or raise `ProtocolError`. Tuples come back as lists."""
     try:
@@ -140,7 +145,8 @@ def _pack_other(value: Any) -> Any:
         if dtype.str in _DTYPES:
             data = value.astype(dtype, copy=False).tobytes()
             fields = [dtype.str, value.shape, data]
-            return msgpack.ExtType(_ARRAY, msgpack.packb(fields))
+            packed = msgpack.packb(fields, buf_size=len(data) + 256)
+            return msgpack.ExtType(_ARRAY, packed)
         raise TypeError(f"Cannot send an array of {value.dtype}. Use one of {_DTYPES}.")
     raise TypeError(f"Cannot send a value of type {type(value).__name__}.")
 

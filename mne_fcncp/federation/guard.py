@@ -173,7 +173,7 @@ class Guard:
 
     def _save(self, **changes: Any) -> None:
         progress = self._progress | changes
-        state = {"progress": progress, "participant": self._participant.get_state()}
+        state = {"participant": self._participant.get_state(), "progress": progress}
         self._checkpoint.save(state)
         self._progress = progress
 

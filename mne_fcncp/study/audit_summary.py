@@ -10,6 +10,7 @@ from mne_fcncp.federation.audit import AUDIT_FILE, AUDIT_VERSION
 from mne_fcncp.federation.codec import printable
 from mne_fcncp.federation.settings import PERSONAL_MODES
 from mne_fcncp.storage import PathLike
+from mne_fcncp.study.toml_file import encoding_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -156,9 +157,11 @@ def _locate(log: PathLike) -> Path:
 def _read(path: Path) -> tuple[list[_Entry], list[int]]:
     """Return the entries, and the numbers of the lines that a crash cut short."""
     entries, cut = [], []
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
-        for number, line in enumerate(map(str.strip, file), 1):
-            if not line:
+    with path.open("rb") as start:
+        encoding = encoding_of(start.read(4))
+    with path.open(encoding=encoding, errors="replace") as file:
+        for number, text in enumerate(file, 1):
+            if not (line := text.lstrip("\ufeff").strip()):
                 continue
             try:
                 content = json.loads(line)

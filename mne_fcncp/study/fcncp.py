@@ -4,18 +4,20 @@ The measures, the estimator and the figures are imported when they are needed, s
 making kits and waiting for sites start quickly.
 """
 
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+from mne.utils import logger
 from pydantic import model_validator
 
 from mne_fcncp.federation import messages as m
 from mne_fcncp.federation.checkpoint import fingerprint
 from mne_fcncp.federation.coordinator import Coordinator
-from mne_fcncp.federation.modes import folded, resolve_rank
-from mne_fcncp.federation.protocol import Message
+from mne_fcncp.federation.modes import describe_axis, folded, resolve_rank, same_axis
+from mne_fcncp.federation.protocol import Message, ProtocolError
 from mne_fcncp.federation.settings import Settings
 from mne_fcncp.federation.site import Site
 from mne_fcncp.federation.vocabulary import (
@@ -36,11 +38,40 @@ if TYPE_CHECKING:
 _LISTED_BY = {"channel": "picks", "condition": "conditions"}
 
 
+# Parties may be threads of one notebook, and Matplotlib is not thread-safe.
+_DRAWING = threading.Lock()
+
+
+class _StudyCoordinator(Coordinator):
+    """A coordinator that knows the axes, and so which site is at fault."""
+
+    def __init__(self, settings: Settings, sites: list[str], axes: dict) -> None:
+        super().__init__(settings, sites)
+        self._axes = axes
+
+    def check(self, site: str, reply: Message) -> None:
+        super().check(site, reply)
+        for mode, axis in getattr(reply, "axes", {}).items():
+            found, fixed = np.array(axis), np.array(self._axes[mode])
+            if not same_axis(fixed, found):
+                raise ProtocolError(
+                    f"its {mode} axis has {describe_axis(found)}, and the study "
+                    f"file's has {describe_axis(fixed)}"
+                )
+
+
 class FCNCPMethod(Method):
     """The tables ``[measure]`` and ``[model]`` of a study file."""
 
     vocabulary: ClassVar[Vocabulary] = FCNCP_VOCABULARY
-    outputs: ClassVar[tuple[str, ...]] = ("*-fcncp.h5", "report.html")
+    outputs: ClassVar[tuple[str, ...]] = (
+        "model-fcncp.h5",
+        "report.html",
+        "components.csv",
+        "loadings.csv",
+        "shared.csv",
+        "figures/*",
+    )
 
     measure: MeasureTable
     model: Settings
@@ -70,7 +101,9 @@ class FCNCPMethod(Method):
 
     def lead(self, sites: list[str]) -> Coordinator:
         """Return a new coordinator, or raise `ValueError` if the sites do not suit."""
-        return Coordinator(self.model, sites)
+        axes = {mode: getattr(self.measure, key) for mode, key in _LISTED_BY.items()}
+        axes |= {"frequency": self.measure.freqs, "time": self.measure.times}
+        return _StudyCoordinator(self.model, sites, axes)
 
     def prepare(self, site: str, subjects: Sequence, n_jobs: int | None) -> Prepared:
         """Read a site's subjects, which are MNE objects or paths."""
@@ -110,12 +143,12 @@ class FCNCPMethod(Method):
             "the channels or conditions": labels,
             "the data, or the order of the subjects,": fingerprint(tensor.values),
         }
-        sizes = " x ".join(f"{size} {mode}" for mode, size in tensor.sizes.items())
+        modes = " x ".join(map(str, tensor.dims))
         return Prepared(
             Site(site, tensor, self.model, n_jobs=n_jobs),
             n_subjects,
             data,
-            f"{n_subjects} subjects, as a tensor of {sizes}",
+            f"{n_subjects} subjects, as a {modes} tensor of shape {tensor.shape}",
         )
 
     def preview(self, participant: Site) -> list[tuple[Message, str]]:
@@ -137,7 +170,7 @@ class FCNCPMethod(Method):
         axes = {mode: tensor[mode].values.tolist() for mode in modes}
         every = profiles(dict.fromkeys(modes, rank))
         exact = self.model.coupling == "exact"
-        rounds = f"each round, for up to {self.model.max_iter} rounds{note}"
+        rounds = f"each round{note}"
         replies = [
             (
                 blank(m.Candidates, profiles=every, axes=axes),
@@ -161,10 +194,17 @@ class FCNCPMethod(Method):
         from mne_fcncp.decomposition.assembly import assemble_model
 
         sites = [] if participant is None else [participant]
-        return assemble_model(self.model, self.measure.build(), leader, sites)
+        model = assemble_model(self.model, self.measure.build(), leader, sites)
+        if not model.converged_:
+            logger.warning(
+                f"The study did not converge in {model.n_rounds_} rounds. Raise "
+                "max_iter, local_sweeps or tol under [model] in the study file."
+            )
+        return model
 
     def write(self, result: "FCNCP", folder: Path) -> None:
         """Write the model, its figures, its table and its report into ``folder``."""
         from mne_fcncp.viz import write_outputs
 
-        write_outputs(result, folder, overwrite=True)
+        with _DRAWING:
+            write_outputs(result, folder, overwrite=True)

@@ -68,7 +68,7 @@ class MeasureTable(Table):
     picks: str | Names | None = None
     conditions: Names | None = None
     missing: Literal["common", "mask"] = "common"
-    debias: bool | None = None
+    debias: bool = True
     sfreq: Positive | None = None
 
     @model_validator(mode="after")
@@ -85,7 +85,7 @@ class MeasureTable(Table):
             "trial_power": ["debias", "conditions"],
         }
         for key in unused[self.kind]:
-            if getattr(self, key) is not None:
+            if key in self.model_fields_set:
                 raise ValueError(f"{key} does not apply to {self.kind!r}. Remove it")
         if self.kind != "itpc" and self.sfreq is None:
             raise ValueError(
@@ -100,12 +100,12 @@ class MeasureTable(Table):
         first = ["trial"] if self.kind == "trial_power" else ["subject", "condition"]
         return [*first, "channel", "frequency", "time"]
 
-    def build(self, n_jobs: int | None = None) -> Any:
+    def build(self) -> Any:
         """Return the measure as an estimator."""
         from mne_fcncp.tensors import ITPC, Power, TrialPower
 
         given = {key: value for key, value in self if value is not None}
-        kind = given.pop("kind")
+        kind, debias = given.pop("kind"), given.pop("debias")
         if kind == "itpc":
-            return ITPC(**{"debias": True, **given}, n_jobs=n_jobs)
-        return (Power if kind == "power" else TrialPower)(**given, n_jobs=n_jobs)
+            return ITPC(**given, debias=debias)
+        return (Power if kind == "power" else TrialPower)(**given)

@@ -1,7 +1,7 @@
 """Coordinating a study, and taking part in one, over the socket transport."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -197,7 +197,10 @@ def _open_site(
     own = read_kit(kit, "site")
     rules = read_policy(own.folder / POLICY_FILE if policy is None else policy)
     rules.check(own.study.method.disclosure())
-    subjects = list(subjects) if isinstance(subjects, list | tuple) else [subjects]
+    single = isinstance(subjects, str | os.PathLike | Mapping) or hasattr(
+        subjects, "info"
+    )
+    subjects = [subjects] if single else list(subjects)
     seen: dict[object, int] = {}
     for number, subject in enumerate(subjects, 1):
         is_path = isinstance(subject, str | os.PathLike)

@@ -21,13 +21,16 @@ STUDY_VERSION = 1
 POLICY_VERSION = 1
 MAX_SITES = 1000
 
+_CONTROL = {"Cc", "Cs", "Zl", "Zp"}  # Unicode categories
+
 
 def check_name(name: str) -> str:
     """Return the name of a site or study, or raise `ValueError`."""
-    if not 0 < len(name) <= 100 or name != name.strip() or not name.isprintable():
+    kinds = set(map(unicodedata.category, name))
+    if not 0 < len(name) <= 100 or name != name.strip() or kinds & _CONTROL:
         raise ValueError(
-            f"the name {name[:110]!r} must have 1 to 100 printable characters, and no "
-            "space at either end"
+            f"the name {name[:110]!r} must have 1 to 100 characters on one line, with "
+            "no space at either end"
         )
     return unicodedata.normalize("NFC", name)
 
@@ -121,4 +124,11 @@ def read_study(fname: PathLike) -> Study:
 def read_policy(fname: PathLike) -> Policy:
     """Read a site's policy file, or raise `ValueError` naming the key that is wrong."""
     path = Path(fname).expanduser()
-    return validate(path, Policy, read_toml(path, POLICY_VERSION))
+    policy = validate(path, Policy, read_toml(path, POLICY_VERSION))
+    # A file that was cut short must not fall back on limits looser than its own.
+    for key in sorted({"modes", "min_subjects"} - policy.model_fields_set):
+        raise ValueError(
+            f"{path}: {key}: this key is missing. Add it, as in "
+            f"{key} = {json.dumps(getattr(policy, key))}."
+        )
+    return policy

@@ -26,6 +26,11 @@ _MARKS = (
 _MOST_ERRORS = 8
 
 
+def encoding_of(data: bytes) -> str:
+    """Return the encoding that the byte-order mark of ``data`` names, or UTF-8."""
+    return next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+
+
 def read_text(path: Path) -> str:
     """Return the file's text, the same whichever editor or system saved it."""
     if not path.is_file():
@@ -34,7 +39,7 @@ def read_text(path: Path) -> str:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise ValueError(f"{path} is larger than 1 MiB. Check that it is a TOML file.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = encoding_of(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -45,7 +50,7 @@ def read_text(path: Path) -> str:
         ) from None
     if "\0" in text:
         raise ValueError(f"{path} is not UTF-8 text. Save the file as UTF-8.")
-    text = re.sub(r"\r+\n?", lambda end: "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     return unicodedata.normalize("NFC", text)
 
 
@@ -72,15 +77,19 @@ def validate(path: Path, model: type[Model], content: dict[str, Any]) -> Model:
     try:
         return model.model_validate(content)
     except ValidationError as invalid:
-        problems: dict[str, list[str]] = {}
-        for error in invalid.errors(include_url=False):
-            key, text = _explain(model, content, dict(error))
-            if text not in problems.setdefault(key, []):
-                problems[key].append(text)
+        errors = [dict(error) for error in invalid.errors(include_url=False)]
+    # A value that may take several forms fails once for each. What counts is the
+    # complaint of the form that it has, at the deepest key.
+    of_form: dict[str, list[str]] = {}
+    of_value: dict[str, list[str]] = {}
+    for error in errors[:100]:
+        key, text = _explain(model, content, error)
+        wrong_form = error["type"].endswith("_type") or error["type"] == "literal_error"
+        (of_form if wrong_form else of_value).setdefault(key, []).append(text)
+    problems = of_form | of_value
     lines = [
-        f"{key}: {'; or '.join(texts)}" if key else "; ".join(texts)
+        f"{key}: " * bool(key) + "; or ".join(dict.fromkeys(texts))
         for key, texts in problems.items()
-        # A value that fits no member of a union is reported at its deepest key.
         if not any(other.startswith((f"{key}.", f"{key}[")) for other in problems)
     ]
     raise ValueError(f"{path}: " + ". ".join(lines[:_MOST_ERRORS]) + ".")

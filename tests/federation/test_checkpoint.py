@@ -16,6 +16,18 @@ def test_the_latest_state_comes_back_even_if_it_is_shorter(tmp_path):
         assert len(Checkpoint(tmp_path, {}).load()["rows"]) == size
 
 
+def test_a_large_state_is_whole_wherever_it_changes(tmp_path):
+    rng, store = np.random.default_rng(0), Checkpoint(tmp_path, {})
+    rows = rng.random(20_000)
+    for step in range(40):
+        rows[rng.integers(len(rows))] = step
+        state = {"rows": rows, "more": np.ones(rng.integers(5000))}
+        if step == 30:
+            Checkpoint.files(tmp_path)[1].unlink()
+        store.save(state)
+        np.testing.assert_equal(Checkpoint(tmp_path, {}).load(), state)
+
+
 def test_a_write_cut_at_any_byte_leaves_the_previous_state(tmp_path):
     store, slot = Checkpoint(tmp_path, {}), Checkpoint.files(tmp_path)[1]
     store.save({"step": 1})

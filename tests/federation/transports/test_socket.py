@@ -46,7 +46,7 @@ class Study:
     def __init__(self, folder, pool):
         self.folder, self.pool = folder, pool
         self.authority = Authority.create("test")
-        self.n_made, self.abandoned = 0, False
+        self.tensors, self.n_made, self.abandoned = TENSORS, 0, False
 
     def credentials(self, site, authority=None, days=1):
         self.n_made += 1
@@ -60,11 +60,11 @@ class Study:
         return credentials
 
     def serve(self, credentials=None, timeout=PATIENCE, port=0):
-        self.leader = Coordinator(SETTINGS, list(TENSORS))
+        self.leader = Coordinator(SETTINGS, list(self.tensors))
         dispatcher = Dispatcher(self.leader, FCNCP_VOCABULARY, self.folder, study=STUDY)
         server = SocketServer(
             credentials or self.credentials(None),
-            list(TENSORS),
+            list(self.tensors),
             study=STUDY,
             host=HOST,
             port=port,
@@ -86,7 +86,7 @@ class Study:
     def guard(self, name, folder=None, site=None, study=STUDY, policy=None):
         folder = self.folder / (folder or name)
         folder.mkdir(exist_ok=True)
-        site = site or Site(name, TENSORS.get(name, TENSORS["a"]), SETTINGS)
+        site = site or Site(name, self.tensors.get(name, TENSORS["a"]), SETTINGS)
         rules = {"study": study, "policy": policy or Policy(), "n_subjects": 4}
         return Guard(name, site, FCNCP_VOCABULARY, folder, data={}, **rules)
 
@@ -103,11 +103,15 @@ class Study:
 
     def completes(self, **joined):
         """Let the proper sites join, and expect the undisturbed result."""
-        sites = [joined.get(name) or self.join(self.guard(name)) for name in TENSORS]
+        sites = [
+            joined.get(name) or self.join(self.guard(name)) for name in self.tensors
+        ]
         for future in [*sites, self.serving]:
             future.result(PATIENCE)
-        expected = Coordinator(SETTINGS, list(TENSORS))
-        plain = {name: Site(name, TENSORS[name], SETTINGS) for name in TENSORS}
+        expected = Coordinator(SETTINGS, list(self.tensors))
+        plain = {
+            name: Site(name, self.tensors[name], SETTINGS) for name in self.tensors
+        }
         run(expected, InProcessTransport(plain))
         np.testing.assert_equal(self.leader.get_state(), expected.get_state())
 
@@ -367,6 +371,15 @@ def test_sites_learn_why_the_coordinator_gave_up(study):
     guards = [study.guard("a", site=Site("a", shifted, SETTINGS)), study.guard("b")]
     for party in [*map(study.join, guards), study.serving]:
         assert "mode 'time' differs between sites" in str(party.exception())
+
+
+def test_fifty_sites_finish_a_run(study):
+    rng, base = np.random.default_rng(0), TENSORS["a"]
+    tensors = {f"site-{k}": base * rng.uniform(0.9, 1.1, base.shape) for k in range(50)}
+    study.tensors = tensors
+    study.serve()
+    with ThreadPoolExecutor(50) as study.pool:
+        study.completes()
 
 
 def test_a_site_gives_up_on_an_absent_coordinator(study):
