@@ -16,6 +16,10 @@ from mne_fcncp.solvers.model import Matrix
 SIGNIFICANCE = 0.05
 # Shifts per sample. Whole samples alone are too few to resolve small probabilities.
 _OVERSAMPLING = 8
+# A profile whose neighbouring samples correlate less has no values between them.
+_SMOOTH = 0.5
+# The share of its height at which a profile's width is taken.
+_FOOT = 0.1
 
 
 def chance_of_groups(
@@ -40,13 +44,33 @@ def chance_of_groups(
             per_pair = np.ones(1)
             for own, consensus in zip(profiles, others, strict=True):
                 still_open = np.delete(own, groups[:step, k], axis=0)
-                shifted = _shifted_correlations(still_open, consensus[k, step:])
-                per_pair = per_pair * (shifted >= observed[step, k] - 1e-9).mean(axis=2)
+                per_pair = per_pair * _chance_in_mode(
+                    still_open, consensus[k, step:], observed[step, k]
+                )
             by_site.append(1 - np.prod(1 - per_pair))
         chances.append(max(by_site))
         if n_wanted is None and chances[-1] >= SIGNIFICANCE:
             break
     return np.maximum.accumulate(np.array(chances))
+
+
+def _chance_in_mode(profiles: Matrix, references: Matrix, level: float) -> Matrix:
+    """Return each pair's chance to correlate at ``level``, (n_profiles, n_references).
+
+    A smooth profile may lie between samples. But it tends to lie whole on its axis, so
+    its own width is taken off the room in which it moves. A rough one, as on a coarse
+    axis or a list of names, moves by whole samples: peaks one sample wide meet exactly.
+    """
+    hits = _shifted_correlations(profiles, references) >= level - 1e-9
+    rows = standardize(profiles)
+    foot = _FOOT * rows.max(axis=1) + (1 - _FOOT) * rows.min(axis=1)
+    room = np.maximum((rows <= foot[:, None]).mean(axis=1), 0.5)
+    smooth = np.einsum("ri,ri->r", rows, np.roll(rows, 1, axis=1)) >= _SMOOTH
+    return np.where(
+        smooth[:, None],
+        np.minimum(hits.mean(axis=2) / room[:, None], 1),
+        hits[..., ::_OVERSAMPLING].mean(axis=2),
+    )
 
 
 def _shifted_correlations(profiles: Matrix, references: Matrix) -> np.ndarray:
