@@ -1,0 +1,147 @@
+"""A column of a BIDS ``participants.tsv``, as editors and spreadsheets save it."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+import warnings
+from pathlib import Path
+
+from mne_fcncp.storage import PathLike
+
+_MAX_BYTES = 2**24
+_ID = "participant_id"
+_DELIMITERS = "\t;,| "
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Workbooks, old workbooks and gzip.
+_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad\x1a"))
+
+
+def read_column(fname: PathLike, column: str) -> list[tuple[str, str]]:
+    """Return each row's participant and its entry in ``column``."""
+    path = Path(fname).expanduser()
+    if path.is_dir():  # the root of a BIDS data set
+        path /= "participants.tsv"
+    lines = io.StringIO(_read_text(path), newline=None).readlines()
+    start, delimiter = _find_header(lines, path)
+    (_, header), *rows = _split(lines[start:], delimiter, path)
+    names = [_column_key(name) for name in header]
+    for wanted in (_ID, column):
+        if (count := names.count(_column_key(wanted))) != 1:
+            raise ValueError(
+                f"{path} has {count or 'no'} columns named {wanted!r}, among "
+                f"{[name for name in header if name]}. "
+                + ("Rename all but one." if count else "Name one with column=.")
+            )
+    key, value = names.index(_ID), names.index(_column_key(column))
+    entries = []
+    for number, row in rows:
+        cells = row + [""] * len(header)
+        if _column_key(cells[key]) in ("", _ID) or cells[key].startswith("#"):
+            continue
+        # A row may end early, as editors trim empty cells. With spaces between cells,
+        # or a cell too many, there is no telling which belongs to which column.
+        if any(row[len(header) :]) or (delimiter == " " and 1 < len(row) < len(header)):
+            raise ValueError(
+                f"{path}, line {start + number}: {len(row)} cells under {len(header)} "
+                "column names. Put one tab between cells, and n/a in the empty ones."
+            )
+        if len(row) == 1 and re.match(r"(?i)sub-\w+[ \t;,|]", row[0]):
+            raise ValueError(
+                f"{path}, line {start + number}: the cells of {row[0][:60]!r} are not "
+                f"separated by {delimiter!r}, as the column names are. Use tabs in all."
+            )
+        entries.append((cells[key], cells[value]))
+    return entries
+
+
+def tidy(text: str) -> str:
+    """Return ``text`` without the differences that cannot be seen."""
+    return " ".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).split())
+
+
+def _column_key(name: str) -> str:
+    return re.sub(r"[ -]", "_", tidy(name).lstrip("# ").casefold())
+
+
+def _read_text(path: Path) -> str:
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"groups names {path}, which is not a file. Give the path of a "
+            "participants.tsv, or a list with each subject's group."
+        )
+    with path.open("rb") as file:
+        content = file.read(_MAX_BYTES + 1)
+    if len(content) > _MAX_BYTES or content.startswith(_NOT_TEXT):
+        raise ValueError(
+            f"{path} is a workbook, an archive, or larger than 16 MiB. Save the table "
+            "of participants as tab-separated text."
+        )
+    encoding = next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and 0 in content[:2]:  # UTF-16 without its mark
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(
+                f"{path} is damaged or not text ({error.reason}). Save it as UTF-8."
+            ) from None
+        line = content.count(b"\n", 0, error.start) + 1
+        warnings.warn(
+            f"{path}, line {line}: not UTF-8. It is read as Windows-1252, so accents "
+            "in group names may look wrong. Save the file as UTF-8.",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+        return content.decode("cp1252", errors="backslashreplace")
+
+
+def _find_header(lines: list[str], path: Path) -> tuple[int, str]:
+    """Return the line of the column names, below any title, and its delimiter."""
+    alone = None
+    for number, line in enumerate(lines):
+        if "participant" not in line.casefold():
+            continue
+        for delimiter in _DELIMITERS:
+            cells = [_column_key(tidy(c).strip("\"'")) for c in line.split(delimiter)]
+            if _ID not in cells:
+                continue
+            if delimiter != " " and len(cells) > 1:
+                return number, delimiter
+            if delimiter == " ":  # unless it is a title that mentions the column
+                alone = number
+    if alone is None:
+        raise ValueError(
+            f"{path} has no column named {_ID!r}. Start the table with a line of "
+            f"column names, such as '{_ID}<tab>group'."
+        )
+    return alone, " "
+
+
+def _split(lines: list[str], delimiter: str, path: Path) -> list[tuple[int, list[str]]]:
+    """Return each row's line number and cells."""
+    if delimiter == " ":
+        lines = [tidy(line) + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows, last = [], 0
+    try:
+        for row in reader:
+            # Notes may span lines within quotes, but never hold another participant.
+            if any(re.search(r"(?i)\n\W*sub-\w+[\t;,|]", cell) for cell in row):
+                raise csv.Error("a quotation mark is never closed")
+            rows.append((last + 1, [tidy(cell) for cell in row]))
+            last = reader.line_num
+    except csv.Error as error:
+        raise ValueError(
+            f"{path}, row {len(rows)} below the column names: {error}. Mend that row."
+        ) from None
+    return rows

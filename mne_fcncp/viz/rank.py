@@ -1,0 +1,119 @@
+"""Figures for choosing the rank."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mne_fcncp.viz.style import COLORS, GREY, check_axes, finish, literal, paper_style
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# By panel: its label, and each curve's column and name.
+_PANELS = {
+    "Relative error": {"relative_error": "Fitted", "held_out_error": "Held out"},
+    "Mean congruence": {"restart_similarity": "Restarts", "split_half": "Split halves"},
+    "Reliable components": {"n_reliable": None},
+    "Core consistency (%)": {"core_consistency": None},
+}
+
+
+def plot_sweep(table: pd.DataFrame, rank: int, *, axes: Any, show: bool) -> Figure:
+    """Plot the table of a rank sweep, and mark ``rank``."""
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import MaxNLocator
+
+    with paper_style():
+        if axes is None:
+            figure, axes = plt.subplots(2, 2, figsize=(6.4, 4.4), layout="constrained")
+            figure.suptitle(f"Recommended rank: {rank} (dashed)")
+        axes = check_axes(axes, (4,), "errors, similarities, count and consistency")
+        most = max(table["n_reliable"].max(), 1)
+        limits = [_error_span(table), (0, 1), (0, most), (0, 100)]
+        for ax, (label, curves), span in zip(
+            axes, _PANELS.items(), limits, strict=True
+        ):
+            for (column, name), color, marker in zip(
+                curves.items(), COLORS, "os", strict=False
+            ):
+                _plot_within(ax, table[column], span, name, color, marker)
+            ax.axvline(rank, color=GREY, linestyle="--", linewidth=0.8, zorder=0)
+            ax.set(xlabel="Rank", ylabel=label)
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+            if len(curves) > 1:
+                ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderpad=0)
+        axes[2].yaxis.set_major_locator(MaxNLocator(integer=True))
+    return finish(axes[0].figure, show)
+
+
+def _error_span(table: pd.DataFrame) -> tuple[float, float]:
+    """Return a range that holds the fitted errors and the best held-out one."""
+    errors = [*table["relative_error"], table["held_out_error"].min()]
+    low, high = np.nanmin(errors), np.nanmax(errors)
+    return low, high + 0.5 * max(high - low, 0.01)
+
+
+def _plot_within(
+    ax: Axes,
+    values: pd.Series,
+    span: tuple[float, float],
+    name: str | None,
+    color: str,
+    marker: str,
+) -> None:
+    """Draw a curve; points beyond ``span`` become arrowheads at its edge.
+
+    Too high a rank can send a criterion off by orders of magnitude, which would
+    flatten the part of the curve that matters.
+    """
+    low, high = span
+    ranks, shown = values.index.to_numpy(), values.clip(low, high).to_numpy()
+    inside = values.between(low, high).tolist()
+    style: dict[str, Any] = {"color": color, "markersize": 3.5}
+    ax.plot(ranks, shown, marker=marker, markevery=inside, label=name, **style)
+    for beyond, arrow in ((values > high, "^"), (values < low, "v")):
+        if beyond.any():
+            ax.plot(ranks[beyond], shown[beyond], arrow, mfc="white", ms=5, color=color)
+    margin = 0.05 * (high - low)
+    ax.set_ylim(low - margin, high + margin)
+
+
+def plot_variance(
+    curves: Mapping[str | None, np.ndarray], level: float, *, axes: Any, show: bool
+) -> Figure:
+    """Plot each site's cumulative share of variance, and where it reaches ``level``."""
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import MaxNLocator
+
+    with paper_style():
+        if axes is None:
+            axes = plt.subplots(figsize=(3.8, 2.8), layout="constrained")[1]
+        (ax,) = check_axes(axes, (1,), "all sites share it")
+        lines, names = [], []
+        for (site, curve), color, dashes in zip(
+            curves.items(), cycle(COLORS), cycle(["-", "--", "-."]), strict=False
+        ):
+            rank = int(np.searchsorted(curve, level)) + 1
+            counts = np.arange(1, len(curve) + 1)
+            style = {"color": color, "linestyle": dashes, "markersize": 4}
+            lines += ax.plot(
+                counts, 100 * curve, marker="o", markevery=[rank - 1], **style
+            )
+            names.append(
+                f"Rank {rank}" if site is None else f"{literal(site)}: rank {rank}"
+            )
+        ax.axhline(100 * level, color=GREY, linestyle=":", linewidth=0.8, zorder=0)
+        ax.set(
+            xlabel="Principal components of the frequency unfolding",
+            ylabel="Cumulative variance (%)",
+            ylim=(0, 103),
+        )
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.legend(lines, names, loc="lower right", title=f"At {level:.0%} (dotted)")
+    return finish(ax.figure, show)
