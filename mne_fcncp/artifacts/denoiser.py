@@ -165,16 +165,16 @@ class TensorDenoiser(BaseEstimator):
     ) -> tuple[list[int], np.ndarray]:
         """Find the components that follow the eyes.
 
-        Scalp channels carry brain activity too. Where they stand in for the EOG, a
-        component must also look like blinks: pulses of one sign.
+        Scalp channels carry brain activity too. A component that follows one of them
+        must also look like blinks: pulses of one sign.
 
         Parameters
         ----------
         inst : mne.io.Raw | mne.Epochs | mne.Evoked
             A recording with the fitted channels.
         ch_name : str | list of str | None
-            Channels near the eyes. None takes the EOG channels or, if there are
-            none, the most frontal ones.
+            Channels near the eyes. None takes the EOG channels, if there are any, and
+            the most frontal channels.
         threshold : float
             The least absolute correlation.
 

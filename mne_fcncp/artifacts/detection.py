@@ -73,14 +73,24 @@ def find_line(
 def _eye_channels(
     info: mne.Info, picks: np.ndarray, ch_name: str | Sequence[str] | None
 ) -> np.ndarray:
-    """Return the named channels, or the good EOG channels, or the frontal ones."""
+    """Return the named channels, or else the good EOG channels and the frontal ones.
+
+    An electrode beside the eye can show blinks far less clearly than Fpz does.
+    """
     if ch_name is not None:
         names = [ch_name] if isinstance(ch_name, str) else list(ch_name)
         if not names:
             raise ValueError("ch_name is empty. Name a channel, or use None.")
         return locate(info, names, "Give ch_name an EOG or frontal channel.")
     eog = mne.pick_types(info, eog=True, ref_meg=False, exclude="bads")
-    return eog if len(eog) else _frontal_channels(info, picks)
+    channels = np.union1d(eog, _frontal_channels(info, picks)).astype(int)
+    if not len(channels):
+        raise ValueError(
+            "The recording has no EOG channel, no channel named Fp or AF, and no "
+            "sensor positions. Name a channel near the eyes with ch_name, or use "
+            "set_montage()."
+        )
+    return channels
 
 
 def _frontal_channels(info: mne.Info, picks: np.ndarray) -> np.ndarray:
@@ -91,12 +101,6 @@ def _frontal_channels(info: mne.Info, picks: np.ndarray) -> np.ndarray:
             return np.array(named)
     positions = np.array([info["chs"][pick]["loc"][:3] for pick in picks])
     placed = np.isfinite(positions).all(axis=1) & positions.any(axis=1)
-    if not placed.any():
-        raise ValueError(
-            "The recording has no EOG channel, no channel named Fp or AF, and no "
-            "sensor positions. Name a channel near the eyes with ch_name, or use "
-            "set_montage()."
-        )
     return picks[placed][np.argsort(-positions[placed, 1])[:_N_FRONTAL]]
 
 
@@ -104,10 +108,10 @@ def _blink_scores(
     inst: Recording, picks: np.ndarray, filters: Matrix, references: np.ndarray
 ) -> tuple[Matrix, np.ndarray]:
     """Return the sources' correlations with each reference, and their skewness."""
-    channels = np.r_[picks, references]
-    weights = np.zeros((len(filters) + len(references), len(channels)))
-    weights[: len(filters), : len(picks)] = filters
-    weights[len(filters) :, len(picks) :] = np.eye(len(references))
+    channels = np.union1d(picks, references)
+    weights = np.vstack(
+        [filters @ (picks[:, None] == channels), references[:, None] == channels]
+    )
     sfreq = inst.info["sfreq"]
     band = (_BLINK_BAND[0], min(_BLINK_BAND[1], 0.4 * sfreq))
     sections = signal.butter(2, band, "bandpass", fs=sfreq, output="sos")

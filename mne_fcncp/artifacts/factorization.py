@@ -86,19 +86,25 @@ class Solver:
         core = np.zeros((rank,) * 3)
         core[np.diag_indices(rank, 3)] = scales
         factors = [start.channel.T, start.frequency.T, start.time.T / scales]
-        (core, factors), errors = non_negative_tucker_hals(
-            tensor.astype(float),
-            core.shape,
-            n_iter_max=self.max_iter,
-            init=(core, factors),
-            tol=self.tol,
-            return_errors=True,
-        )
+        tensor, converged = tensor.astype(float), False
+        errors: list[float] = []
+        # TensorLy also takes n_iter_max steps on the core in each sweep: keep it low.
+        while not converged and len(errors) < self.max_iter:
+            (core, factors), latest = non_negative_tucker_hals(
+                tensor,
+                core.shape,
+                n_iter_max=min(10, self.max_iter - len(errors)),
+                init=(core, factors),
+                tol=self.tol,
+                return_errors=True,
+            )
+            errors += latest
+            converged = len(latest) > 2 and abs(latest[-2] - latest[-1]) < self.tol
         channel, frequency, time = (factor.T for factor in factors)
         norms = row_norms(channel)[:, None] + _TINY
-        channel, core, n_iter = channel / norms, core * norms[:, None], len(errors)
+        channel, core = channel / norms, core * norms[:, None]
         return Factorization(
-            channel, frequency, time, errors[-1], n_iter, n_iter < self.max_iter, core
+            channel, frequency, time, errors[-1], len(errors), converged, core
         )
 
     def parafac2(self, tensor: np.ndarray, start: Factorization) -> Factorization:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.csgraph import connected_components
 
-from mne_fcncp.solvers.model import Matrix
+from mne_fcncp.solvers.model import Matrix, row_norms
 
 # Patterns with at least this cosine are one source, which the model split in time or
 # frequency. Their difference is noise, and removing it too would remove brain signal.
@@ -86,13 +86,7 @@ class Subspaces:
         the least of them along (after Ille, Berg and Scherg 2002).
         """
         excluded = np.isin(np.arange(len(self.spectra)), exclude)
-        _, source_of = connected_components(self.twins & np.outer(excluded, excluded))
-        spanning = [
-            pattern
-            for source in np.unique(source_of[excluded])
-            for pattern in self._span(source_of == source)
-        ]
-        _, values, basis = np.linalg.svd(spanning, full_matrices=False)
+        _, values, basis = np.linalg.svd(self._span(excluded), full_matrices=False)
         basis = filters = basis[values > 1e-3]
         total = self.spectra.sum(axis=0).real
         if len(basis) >= np.linalg.matrix_rank(total, rtol=1e-7, hermitian=True):
@@ -116,25 +110,58 @@ class Subspaces:
         pattern /= np.linalg.norm(pattern)
         return pattern * np.sign(pattern[np.abs(pattern).argmax()])
 
-    def _span(self, group: np.ndarray) -> list[np.ndarray]:
-        """Return the pattern of ``group``, or two if its phase varies by channel.
-
-        Mains interference does that: its sine and cosine have a pattern each. In a
-        few brief events, phases would differ by chance.
-        """
-        if self.sustained[group].all():
-            powers, waves = np.linalg.eigh(self.spectra[group].sum(axis=0))
-            quadrature = np.c_[waves[:, -1].real, waves[:, -1].imag]
-            parts, sizes, _ = np.linalg.svd(quadrature, full_matrices=False)
-            if sizes[1] ** 2 * powers[-1] > max(2 * powers[-2], 1e-3 * powers[-1]):
-                return list(parts.T)
-        return [self._pattern(group, self.twins[group].any(axis=0))]
+    def _span(self, excluded: np.ndarray) -> Matrix:
+        """Return unit patterns of the sources that the excluded components make up."""
+        _, source_of = connected_components(self.twins & np.outer(excluded, excluded))
+        root = np.linalg.cholesky(self._background(self.twins[excluded].any(axis=0)))
+        whitener = np.linalg.inv(root)
+        brief, lasting = [], []
+        for source in np.unique(source_of[excluded]):
+            group = source_of == source
+            if self.sustained[group].any():
+                lasting.append(whitener @ self.spectra[group].sum(axis=0) @ whitener.T)
+            else:
+                brief.append(self._pattern(group, self.twins[group].any(axis=0)))
+        waves = [_wave_directions(spectrum) @ root.T for spectrum in _pooled(lasting)]
+        patterns = np.vstack([*brief, *waves])
+        return patterns / row_norms(patterns)[:, None]
 
     def _background(self, without: np.ndarray, shrinkage: float = _SHRINKAGE) -> Matrix:
         """Return the other components' covariance, at unit scale and invertible."""
         covariance = self.spectra[~without].sum(axis=0).real
         identity = np.eye(len(covariance))
         return covariance / (covariance.diagonal().mean() or 1) + shrinkage * identity
+
+
+def _wave_directions(spectrum: np.ndarray) -> Matrix:
+    """Return a cross-spectrum's main direction, or two if its phase varies by channel.
+
+    Mains interference does that: its sine and cosine have a pattern each. This is for
+    sustained activity only; in a few brief events, phases would differ by chance.
+    """
+    powers, waves = np.linalg.eigh(spectrum)
+    both = np.array([waves[:, -1].real, waves[:, -1].imag])
+    _, sizes, directions = np.linalg.svd(both, full_matrices=False)
+    if sizes[1] ** 2 * powers[-1] > max(2 * powers[-2], 1e-3 * powers[-1]):
+        return directions
+    return np.linalg.eigh(spectrum.real)[1].T[-1:]
+
+
+def _pooled(spectra: list[np.ndarray]) -> list[np.ndarray]:
+    """Add up cross-spectra that share a direction.
+
+    Components of one hum can have unlike patterns that lie in one plane.
+    """
+    pools: list[np.ndarray] = []
+    for spectrum in spectra:
+        directions = _wave_directions(spectrum)
+        for pool in pools:
+            if np.linalg.norm(_wave_directions(pool) @ directions.T, 2) >= _SAME_SOURCE:
+                pool += spectrum
+                break
+        else:
+            pools.append(spectrum.copy())
+    return pools
 
 
 def _alike(patterns: Sequence[np.ndarray]) -> np.ndarray:
