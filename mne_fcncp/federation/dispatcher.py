@@ -42,7 +42,7 @@ class Dispatcher:
         self, leader: Leader, vocabulary: Vocabulary, folder: Path, *, study: bytes
     ) -> None:
         self._leader = leader
-        self._replies = (*vocabulary.replies, Refusal)
+        self._replies: list[type[Message]] = [*vocabulary.replies, Refusal]
         self._study = study
         self._checkpoint = Checkpoint(folder, {"the study": study})
         # By site: how many requests it has answered, and its last reply's digest.

@@ -163,9 +163,8 @@ class FCNCPMethod(Method):
             return {mode: np.zeros((rows[mode], tensor.sizes[mode])) for mode in modes}
 
         def blank(kind: type[Message], **arrays: Any) -> Message:
-            return kind.model_construct(
-                **dict.fromkeys(kind.model_fields, 0.0) | arrays
-            )
+            fields: dict[str, Any] = dict.fromkeys(kind.model_fields, 0.0) | arrays
+            return kind.model_construct(**fields)
 
         axes = {mode: tensor[mode].values.tolist() for mode in modes}
         every = profiles(dict.fromkeys(modes, rank))

@@ -242,8 +242,8 @@ def renew_certificates(
     authority, study = _open_authority(root, days)
     folders: dict[str | None, Path] = {None: root / _COORDINATOR}
     folders |= {s: kit for s, kit in _site_kits(root).items() if s in study.sites}
-    for site in sorted(set(study.sites).difference(folders)):
-        logger.warning(f"{root} has no kit of site {site!r}, so none was renewed.")
+    for name in sorted(set(study.sites).difference(folders)):
+        logger.warning(f"{root} has no kit of site {name!r}, so none was renewed.")
     kit_of = {site: Credentials.at(folder) for site, folder in folders.items()}
     keys = {s: read_certificate(k.certificate).public_key() for s, k in kit_of.items()}
     for site, kit in kit_of.items():

@@ -73,7 +73,8 @@ class MeasureTable(Table):
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
-        n_cycles, n_freqs = np.atleast_1d(self.n_cycles), len(_expand(self.freqs))
+        n_cycles = np.atleast_1d(_expand(self.n_cycles))
+        n_freqs = len(_expand(self.freqs))
         if len(n_cycles) not in (1, n_freqs) or n_cycles.min() <= 0:
             raise ValueError(
                 f"n_cycles has {len(n_cycles)} values. Give one positive number, or "

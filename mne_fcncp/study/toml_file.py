@@ -77,7 +77,9 @@ def validate(path: Path, model: type[Model], content: dict[str, Any]) -> Model:
     try:
         return model.model_validate(content)
     except ValidationError as invalid:
-        errors = [dict(error) for error in invalid.errors(include_url=False)]
+        errors: list[dict] = [
+            dict(error) for error in invalid.errors(include_url=False)
+        ]
     # A value that may take several forms fails once for each. What counts is the
     # complaint of the form that it has, at the deepest key.
     of_form: dict[str, list[str]] = {}

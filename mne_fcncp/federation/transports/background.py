@@ -4,15 +4,11 @@ The caller's thread computes, and may already run a loop, as in a notebook.
 """
 
 import asyncio
-import logging
 import threading
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-
-# The transport reports failed connections itself, in words that name the site.
-QUIET = logging.Logger("mne_fcncp.websockets", logging.CRITICAL)
 
 
 class BackgroundLoop:

@@ -17,16 +17,14 @@ from websockets.exceptions import (
     InvalidStatus,
 )
 from websockets.frames import CloseCode
-from websockets.typing import Subprotocol
 
 from mne_fcncp.federation.codec import MAX_MESSAGE_BYTES, printable
 from mne_fcncp.federation.guard import Guard, Refused
 from mne_fcncp.federation.protocol import ProtocolError
 from mne_fcncp.federation.transports import tls
-from mne_fcncp.federation.transports.background import QUIET, BackgroundLoop
+from mne_fcncp.federation.transports.background import BackgroundLoop
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 5.0
-_OPEN_TIMEOUT = 30.0
 
 
 class _Unreachable(Exception):
@@ -157,17 +155,9 @@ async def _dial(address: str, context: ssl.SSLContext, proxy: bool) -> ClientCon
             f"wss://{address}",
             ssl=context,
             proxy=True if proxy else None,
-            subprotocols=[Subprotocol(tls.SUBPROTOCOL)],
-            compression=None,
-            max_size=MAX_MESSAGE_BYTES,
-            max_queue=2,
-            open_timeout=_OPEN_TIMEOUT,
-            ping_interval=tls.PING_INTERVAL,
-            ping_timeout=tls.PING_TIMEOUT,
-            close_timeout=2,
             user_agent_header=None,
             create_connection=Connection,
-            logger=QUIET,
+            **tls.websocket_options(),
         )
     except ssl.SSLCertVerificationError as error:
         raise ConnectionError(

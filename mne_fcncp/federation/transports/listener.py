@@ -13,14 +13,12 @@ from websockets.asyncio.server import ServerConnection, serve
 from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 from websockets.http11 import Request, Response
-from websockets.typing import Subprotocol
 
 from mne_fcncp.federation.certificates import site_of
 from mne_fcncp.federation.codec import MAX_MESSAGE_BYTES, decode, encode, printable
 from mne_fcncp.federation.control import Hello, Rejection
 from mne_fcncp.federation.protocol import ProtocolError
 from mne_fcncp.federation.transports import tls
-from mne_fcncp.federation.transports.background import QUIET
 
 _HELLO_TIMEOUT = 30.0
 # Seconds that a connected site has to answer a ping before a newcomer replaces it.
@@ -83,17 +81,9 @@ class Listener:
             host,
             port,
             ssl=tls.server_context(credentials),
-            subprotocols=[Subprotocol(tls.SUBPROTOCOL)],
             process_request=_check_version,
-            compression=None,
-            max_size=MAX_MESSAGE_BYTES,
-            max_queue=2,
-            open_timeout=_HELLO_TIMEOUT,
-            ping_interval=tls.PING_INTERVAL,
-            ping_timeout=tls.PING_TIMEOUT,
-            close_timeout=2,
             server_header=None,
-            logger=QUIET,
+            **tls.websocket_options(),
         )
         return next(iter(self._server.sockets)).getsockname()[1]
 

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info
 from mne_fcncp.federation.certificates import Authority, new_key
 from mne_fcncp.federation.checkpoint import Checkpoint
 from mne_fcncp.federation.codec import pack
-from mne_fcncp.federation.dispatcher import Dispatcher
+from mne_fcncp.federation.dispatcher import Carrier, Dispatcher
 from mne_fcncp.federation.protocol import Leader, Participant, State
 from mne_fcncp.federation.transports.server import SocketServer
 from mne_fcncp.federation.transports.tls import Credentials
@@ -90,7 +90,8 @@ def rehearse(
             "port": server.port,
             "timeout": _TIMEOUT,
         }
-        environment = _environment(len(participants))
+        n_threads = _blas_threads()
+        environment = _environment(n_threads)
         for index, site in enumerate(participants):
             folder = root / str(index)
             _prepare(folder, site, authority, order, arguments[site])
@@ -99,7 +100,7 @@ def rehearse(
         dispatcher = Dispatcher(
             leader, pkgutil.resolve_name(vocabulary), root, study=study
         )
-        dispatcher.run(server, after_step)
+        dispatcher.run(_InTurns(server, n_threads), after_step)
         for child in children:
             participants[child.site].set_state(child.finish())
 
@@ -152,15 +153,40 @@ def _prepare(
     (folder / "order.bin").write_bytes(pack(order))
 
 
-def _environment(n_sites: int) -> dict[str, str]:
-    """Share the cores among the sites, within any limit that this process has."""
-    limits = [pool["num_threads"] for pool in threadpool_info()]
-    n_threads = max(1, min([cpu_count(), *limits]) // n_sites)
+def _blas_threads() -> int:
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return min((pool["num_threads"] for pool in pools), default=cpu_count())
+
+
+def _environment(n_threads: int) -> dict[str, str]:
     return {
         **os.environ,
         **dict.fromkeys(_THREAD_VARIABLES, str(n_threads)),
+        "OPENBLAS_THREAD_TIMEOUT": "16",  # an idle site's threads sleep, and not spin
         "PYTHONPATH": os.pathsep.join(path or os.getcwd() for path in sys.path),
     }
+
+
+class _InTurns:
+    """A `Carrier` that asks only as many sites at once as there are cores for.
+
+    The number of BLAS threads changes the rounding, so a site gets as many as this
+    process has, and not a share of them.
+    """
+
+    def __init__(self, carrier: Carrier, n_threads: int) -> None:
+        self._carrier = carrier
+        self._n_at_once = max(1, cpu_count() // n_threads)
+
+    def deliver(
+        self, requests: Mapping[str, bytes], accept: Callable[[str, bytes], None]
+    ) -> None:
+        items = list(requests.items())
+        for start in range(0, len(items), self._n_at_once):
+            self._carrier.deliver(dict(items[start : start + self._n_at_once]), accept)
+
+    def dismiss(self, notices: Mapping[str, bytes]) -> None:
+        self._carrier.dismiss(notices)
 
 
 class _Child:

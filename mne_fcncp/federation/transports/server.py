@@ -88,8 +88,8 @@ class SocketServer:
 
     def dismiss(self, notices: Mapping[str, bytes]) -> None:
         """Tell the sites that the run is over, waiting briefly for absent ones."""
-        for site, link in self._links.items():
-            self._loop.call(link.end, notices[site])
+        for site, present in self._links.items():
+            self._loop.call(present.end, notices[site])
         waiting = set(notices)
         deadline = time.monotonic() + min(self._timeout, tls.LINGER)
         while waiting and time.monotonic() < deadline:

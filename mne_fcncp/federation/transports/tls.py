@@ -1,17 +1,18 @@
-"""Mutual TLS 1.3, in which the study's authority is the only one trusted."""
+"""The connection: a websocket in mutual TLS, trusting the study's authority alone."""
 
+import logging
 import os
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from cryptography import x509
 from mne.utils import logger
 
 from mne_fcncp.federation.certificates import Key, to_pem
 from mne_fcncp.federation.checkpoint import open_private
-from mne_fcncp.federation.codec import PROTOCOL_VERSION
+from mne_fcncp.federation.codec import MAX_MESSAGE_BYTES, PROTOCOL_VERSION
 
 # Agreed in the websocket handshake, before any message is read.
 SUBPROTOCOL = f"mne-fcncp.v{PROTOCOL_VERSION}"
@@ -50,6 +51,22 @@ def write_key(path: Path, key: Key) -> None:
     """Write a new file that only its owner can read, from the first moment."""
     with os.fdopen(open_private(path, os.O_WRONLY | os.O_EXCL), "wb") as file:
         file.write(to_pem(key))
+
+
+def websocket_options() -> dict[str, Any]:
+    """Return the arguments that both ends give to the websockets library."""
+    return {
+        "subprotocols": [SUBPROTOCOL],
+        "compression": None,  # it takes many times longer than it saves
+        "max_size": MAX_MESSAGE_BYTES,
+        "max_queue": 2,
+        "open_timeout": 30,
+        "close_timeout": 2,
+        "ping_interval": PING_INTERVAL,
+        "ping_timeout": PING_TIMEOUT,
+        # Failed connections are reported elsewhere, in words that name the site.
+        "logger": logging.Logger("mne_fcncp.websockets", logging.CRITICAL),
+    }
 
 
 def server_context(credentials: Credentials) -> ssl.SSLContext:

@@ -1,10 +1,12 @@
 import asyncio
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
+from threadpoolctl import threadpool_limits
 
 from mne_fcncp import FCNCP
 from mne_fcncp.datasets import simulate_tensors
@@ -86,8 +88,14 @@ def test_a_failure_in_a_site_is_raised_by_name(tmp_path, monkeypatch, body, kind
     assert not stand_ins()
 
 
-@pytest.mark.parametrize(("n_sites", "threads"), [(2, "4"), (3, "2"), (50, "1")])
-def test_sites_share_the_cores(monkeypatch, n_sites, threads):
-    monkeypatch.setattr(rehearsal, "cpu_count", lambda: 16)
-    monkeypatch.setattr(rehearsal, "threadpool_info", lambda: [{"num_threads": 8}])
-    assert rehearsal._environment(n_sites)["OPENBLAS_NUM_THREADS"] == threads
+def test_sites_have_the_callers_blas_threads_and_take_turns(monkeypatch):
+    with threadpool_limits(1):
+        assert rehearsal._blas_threads() == 1
+    assert rehearsal._environment(4)["OPENBLAS_NUM_THREADS"] == "4"
+    monkeypatch.setattr(rehearsal, "cpu_count", lambda: 8)
+    turns = []
+    carrier = SimpleNamespace(
+        deliver=lambda asked, accept: turns.append("".join(asked))
+    )
+    rehearsal._InTurns(carrier, 4).deliver(dict.fromkeys("abcde", b""), None)
+    assert turns == ["ab", "cd", "e"]

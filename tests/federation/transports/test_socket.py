@@ -59,7 +59,7 @@ class Study:
         credentials.write(self.authority.certificate, certificate, key)
         return credentials
 
-    def serve(self, credentials=None, timeout=PATIENCE, port=0):
+    def serve(self, credentials=None, timeout=PATIENCE, port=0, after_step=None):
         self.leader = Coordinator(SETTINGS, list(self.tensors))
         dispatcher = Dispatcher(self.leader, FCNCP_VOCABULARY, self.folder, study=STUDY)
         server = SocketServer(
@@ -75,7 +75,7 @@ class Study:
 
         def lead():
             with server:
-                dispatcher.run(server)
+                dispatcher.run(server, after_step)
 
         self.serving = self.pool.submit(lead)
 
@@ -342,6 +342,23 @@ def test_a_site_that_stays_away_ends_the_run_by_name_and_it_resumes(study):
     study.serve(port=study.port)
     assert study.leader.step >= 3
     study.completes(b=waiting)
+
+
+def test_a_coordinator_lost_before_its_goodbye_holds_nobody_up(study, monkeypatch):
+    def crash():
+        if study.leader.result is not None:
+            raise InterruptedError
+
+    monkeypatch.setattr(tls, "LINGER", 0.2)
+    study.serve(after_step=crash)
+    guards = {name: study.guard(name) for name in TENSORS}
+    joined = {name: study.join(guard) for name, guard in guards.items()}
+    assert isinstance(study.serving.exception(), InterruptedError)
+    for name, guard in guards.items():
+        joined[name].result()
+        assert guard.finished and not guard.dismissed
+    study.serve()
+    study.completes(**joined)
 
 
 def test_a_sites_refusal_is_explained_on_both_sides(study, log):
