@@ -123,7 +123,9 @@ def edit(path, old, new):
 
 def test_exact_coupling_sends_only_what_the_audit_log_lists(deploy, tmp_path, sites):
     policy = tmp_path / "policy.toml"
-    policy.write_text('allow = ["exact-coupling"]')
+    policy.write_text(
+        'modes = ["frequency", "time"]\nmin_subjects = 3\nallow = ["exact-coupling"]'
+    )
     grid = deploy(("tol = 0", 'tol = 0\ncoupling = "exact"'), policy=policy)
     assert_in_process(grid.run(), tmp_path, sites)
     contents = [reply.content for node, reply in grid.sent if node == 11]

@@ -16,7 +16,7 @@ from mne_fcncp.federation.transports.flower_seal import Seal
 # In place of a request, it asks a node for its site's `Hello`.
 GREETING = b""
 
-_POLL = 0.5
+_POLL = 1.0
 # Seconds until a node is asked again: after a fault, doubling with each one in a row,
 # and after silence, since a SuperNode that restarts forgets the message it had taken.
 _RETRY, _RESEND = 10.0, 300.0
