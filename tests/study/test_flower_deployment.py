@@ -6,7 +6,6 @@ import socket
 import subprocess
 import sysconfig
 import time
-import warnings
 from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 
@@ -14,15 +13,11 @@ import mne
 import numpy as np
 import psutil
 import pytest
+from typer.testing import CliRunner
 
 from mne_fcncp import FCNCP, ITPC, read_fcncp
+from mne_fcncp.cli import app
 from mne_fcncp.study import read_audit
-
-with warnings.catch_warnings():  # Flower pins a typer that newer clicks warn about
-    warnings.filterwarnings("ignore", "'click", DeprecationWarning)
-    from typer.testing import CliRunner
-
-    from mne_fcncp.cli import app
 
 pytestmark = pytest.mark.skipif(not find_spec("flwr"), reason="needs the extra flower")
 
