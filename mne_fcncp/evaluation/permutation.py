@@ -49,7 +49,7 @@ def independent_test(
     sizes = [sample.shape[1] for sample in samples]
     samples = _rescaled(samples)
     f = _brown_forsythe_f(*samples)
-    within = sum(n * s.var(axis=1) for n, s in zip(sizes, samples, strict=True))
+    within = np.array(sizes) @ [sample.var(axis=1) for sample in samples]
     if len(samples) == 2:
         difference = samples[0].mean(axis=1) - samples[1].mean(axis=1)
         statistic, df = np.sign(difference) * np.sqrt(f), sum(sizes) - 2

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # By panel: its label, and each curve's column and name.
-_PANELS = {
+_PANELS: dict[str, dict[str, str | None]] = {
     "Relative error": {"relative_error": "Fitted", "held_out_error": "Held out"},
     "Mean congruence": {"restart_similarity": "Restarts", "split_half": "Split halves"},
     "Reliable components": {"n_reliable": None},
