@@ -1,5 +1,8 @@
 """Tensors with missing entries, fitted by expectation-maximisation."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from mne_fcncp.solvers.model import Matrix, Model, khatri_rao
@@ -24,6 +27,12 @@ class IncompleteTensor(Tensor):
         self._gaps = missing[self._gappy]
         self._whole_rows = bool(self._gaps.all())
         self._filled_from = Model(np.zeros(1), [np.zeros((1, n)) for n in self.shape])
+
+    def for_worker(self) -> Self:
+        """Return a copy: filling writes to the matrix, which workers would share."""
+        own = copy.copy(self)
+        own._matrix = np.array(self._matrix)
+        return own
 
     def impute(self, model: Model) -> None:
         """Fill missing entries from ``model``."""

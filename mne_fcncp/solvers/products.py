@@ -3,6 +3,7 @@
 import math
 import mmap
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -53,6 +54,10 @@ class Tensor:
         if mode not in kept:
             kept, summed = summed, kept
         return dict(self._branch(factors, kept, summed, True))[mode]
+
+    def for_worker(self) -> Self:
+        """Return a tensor that a worker may use while others use this one."""
+        return self
 
     def impute(self, model: Model) -> None:
         """Fill missing entries from ``model``. A complete tensor has none."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
@@ -47,20 +47,14 @@ def restart(
     on_sweep: Callable[[], object] | None,
 ) -> list[Restart]:
     """Descend from ``n_init`` random starts, and return the results, best first."""
-    search = partial(
-        _search,
-        tensor,
-        rank,
-        penalties,
-        standings_of(tensor),
-        max_iter,
-        max(tol, SEARCH_TOL),
-    )
+    tol = max(tol, SEARCH_TOL)
+    task = (rank, penalties, standings_of(tensor), max_iter, tol)
     streams = np.random.default_rng(seed).spawn(n_init)
     if n_init == 1 or effective_n_jobs(n_jobs) == 1:
-        restarts = [search(rng, on_sweep) for rng in streams]
+        restarts = [_search(tensor, *task, rng, on_sweep) for rng in streams]
     else:
-        restarts = Parallel(n_jobs)(delayed(search)(rng, None) for rng in streams)
+        search = delayed(_search_in_worker)
+        restarts = Parallel(n_jobs)(search(tensor, *task, rng) for rng in streams)
     return sorted(restarts, key=lambda found: penalties.loss(found.model))
 
 
@@ -87,6 +81,10 @@ def random_model(
     return Model(np.full(rank, 0.5 * energy**-0.5), factors)
 
 
+def _search_in_worker(tensor: Tensor, *task: Any) -> Restart:
+    return _search(tensor.for_worker(), *task)
+
+
 def _search(
     tensor: Tensor,
     rank: int,
@@ -95,7 +93,7 @@ def _search(
     max_iter: int,
     tol: float,
     rng: np.random.Generator,
-    on_sweep: Callable[[], object] | None,
+    on_sweep: Callable[[], object] | None = None,
 ) -> Restart:
     """Descend from a random start, and revive wasted components while that helps."""
     errors: list[float] = []

@@ -1,4 +1,6 @@
+import joblib
 import numpy as np
+import pandas as pd
 import pytest
 import tensorly as tl
 from sklearn.exceptions import ConvergenceWarning
@@ -130,3 +132,17 @@ def test_fit_beyond_memory_is_refused(study, monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 10**5)
     with pytest.raises(MemoryError, match=r"shape \(8, 2, 8, 16, 20\)"):
         NCP(2).fit(study.sites["site_1"])
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_workers_give_the_same_result_with_missing_entries(backend):
+    array, _ = planted((60, 50, 50))  # large enough for joblib to share it read-only
+    rng = np.random.default_rng(0)
+    array = np.ma.array(
+        array + rng.random(array.shape), mask=rng.random(array.shape) < 0.2
+    )
+    model = NCP(3, n_init=2, n_resamples=2, tol=1e-5, random_state=0)
+    expected = model.fit(array).summary()
+    with joblib.parallel_config(backend):
+        found = model.set_params(n_jobs=2).fit(array).summary()
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-7)
