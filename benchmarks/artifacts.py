@@ -212,6 +212,7 @@ def main():
     subjects = DEVELOPMENT if parser.parse_args().develop else PUBLISHED
     mne.set_log_level("error")
     warnings.simplefilter("ignore", ConvergenceWarning)  # FastICA, on short recordings
+    warnings.filterwarnings("ignore", "filter_length")  # SSP's filter, on 10 s
     rows = []
     for subject in subjects:
         eeg, topography = load_subject(subject)

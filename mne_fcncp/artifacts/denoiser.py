@@ -378,6 +378,8 @@ def read_denoiser(fname: PathLike) -> TensorDenoiser:
     """
     content = read_file(fname, _FORMAT, _VERSION)
     denoiser = TensorDenoiser(**content["parameters"])
-    vars(denoiser).update(content["fitted"], exclude=content["exclude"])
+    for name, value in content["fitted"].items():
+        setattr(denoiser, name, value)
+    denoiser.exclude = content["exclude"]
     denoiser._subspaces = Subspaces(**content["subspaces"])
     return denoiser

@@ -19,11 +19,14 @@ from mne_fcncp.artifacts.recordings import (
 from mne_fcncp.artifacts.spectrogram import is_near
 from mne_fcncp.artifacts.subspace import Subspaces
 from mne_fcncp.solvers.model import Matrix
+from mne_fcncp.viz.topography import channel_groups
 
 _BLINK_BAND = (1.0, 10.0)  # Hz, as in MNE
 # Blinks are pulses of one sign. Ongoing activity is about as often up as down.
 _BLINK_SKEWNESS = 1.0
-_N_FRONTAL = 3
+# They are also strongest at the front, unlike an evoked response that reaches it.
+_FRONTAL = 0.5
+_FRONT_SHARE = 0.1  # of the sensors of each type
 _LINE_HALF_WIDTH = 1.0  # Hz
 
 
@@ -43,10 +46,13 @@ def find_eog(
     logger.info(
         f"Looking for blinks in {listed([inst.ch_names[i] for i in references])}"
     )
-    filters = subspaces.sources()[1]
+    patterns, filters = subspaces.sources()
     correlations, skewness = _blink_scores(loaded(inst), picks, filters, references)
     strengths, on_scalp = np.abs(correlations), np.isin(references, picks)
     scores = correlations[strengths.argmax(axis=0), np.arange(len(filters))]
+    if ch_name is None:
+        peaks = _relative_sizes(patterns, inst.info, picks)[:, references].T >= _FRONTAL
+        strengths[on_scalp] *= peaks[on_scalp]
     pulses = np.abs(skewness) >= _BLINK_SKEWNESS
     scalp = strengths[on_scalp].max(axis=0, initial=0) * pulses  # they count as one
     strengths = np.vstack([strengths[~on_scalp], scalp])
@@ -101,7 +107,22 @@ def _frontal_channels(info: mne.Info, picks: np.ndarray) -> np.ndarray:
             return np.array(named)
     positions = np.array([info["chs"][pick]["loc"][:3] for pick in picks])
     placed = np.isfinite(positions).all(axis=1) & positions.any(axis=1)
-    return picks[placed][np.argsort(-positions[placed, 1])[:_N_FRONTAL]]
+    types, front = np.array(info.get_channel_types(picks)), []
+    for kind in np.unique(types[placed]):
+        members = placed & (types == kind)
+        line = np.quantile(positions[members, 1], 1 - _FRONT_SHARE, method="lower")
+        front += picks[members & (positions[:, 1] >= line)].tolist()
+    return np.array(front, dtype=int)
+
+
+def _relative_sizes(patterns: Matrix, info: mne.Info, picks: np.ndarray) -> Matrix:
+    """Return the patterns' sizes at every channel, relative to their type's peak."""
+    sizes = np.zeros((len(patterns), info["nchan"]))
+    sizes[:, picks] = np.abs(patterns)
+    for members in channel_groups(info).values():
+        largest = sizes[:, members].max(axis=1, keepdims=True)
+        sizes[:, members] /= np.where(largest > 0, largest, 1)
+    return sizes
 
 
 def _blink_scores(

@@ -116,8 +116,8 @@ class Solver:
         _require_copies(tensor, 3, "parafac2")
         frames = tensor.transpose(2, 0, 1)
         # Only each frame's cross-product matters, so its triangular factor will do.
-        frames = np.linalg.qr(frames, mode="r").astype(float)
-        shape = np.linalg.qr(start.channel.T, mode="r").T
+        frames = np.asarray(np.linalg.qr(frames, mode="r"), dtype=float)
+        shape = np.linalg.qr(start.channel.T).R.T
         frequency, time = start.frequency.copy(), start.time.copy()
         total, errors = _energy(tensor), [np.inf]
         while len(errors) <= self.max_iter:

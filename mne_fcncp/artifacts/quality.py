@@ -35,7 +35,7 @@ def relative_rmse(
         0 for a perfect estimate, and 1 for an estimate of all zeros.
     """
     pair = _Pair(reference, cleaned, picks)
-    error, power = sum(np.array([_energy(a - b), _energy(a)]) for a, b in pair)
+    error, power = np.sum([[_energy(a - b), _energy(a)] for a, b in pair], axis=0)
     ratios = []
     for kind, members in channel_groups(pair.info).items():
         if not power[members].any():

@@ -95,7 +95,7 @@ class Subspaces:
                 "recording, so nothing would be left. Exclude fewer."
             )
         if kind == "oblique":
-            background = self._background(self.twins[excluded].any(axis=0))
+            background = self._background(self._with_twins(excluded))
             filters = _least_variance(basis, background)
         return basis * self.scales, filters / self.scales
 
@@ -113,7 +113,7 @@ class Subspaces:
     def _span(self, excluded: np.ndarray) -> Matrix:
         """Return unit patterns of the sources that the excluded components make up."""
         _, source_of = connected_components(self.twins & np.outer(excluded, excluded))
-        root = np.linalg.cholesky(self._background(self.twins[excluded].any(axis=0)))
+        root = np.linalg.cholesky(self._background(self._with_twins(excluded)))
         whitener = np.linalg.inv(root)
         brief, lasting = [], []
         for source in np.unique(source_of[excluded]):
@@ -121,10 +121,13 @@ class Subspaces:
             if self.sustained[group].any():
                 lasting.append(whitener @ self.spectra[group].sum(axis=0) @ whitener.T)
             else:
-                brief.append(self._pattern(group, self.twins[group].any(axis=0)))
+                brief.append(self._pattern(group, self._with_twins(group)))
         waves = [_wave_directions(spectrum) @ root.T for spectrum in _pooled(lasting)]
         patterns = np.vstack([*brief, *waves])
         return patterns / row_norms(patterns)[:, None]
+
+    def _with_twins(self, components: np.ndarray) -> np.ndarray:
+        return self.twins @ components
 
     def _background(self, without: np.ndarray, shrinkage: float = _SHRINKAGE) -> Matrix:
         """Return the other components' covariance, at unit scale and invertible."""

@@ -75,6 +75,15 @@ def test_mains_with_a_phase_per_channel_is_removed(
     assert denoiser.find_bads_line(inst, 110 - line_freq)[0] == []
 
 
+def test_pulses_that_peak_at_the_back_are_not_blinks(case, fit_blinks):
+    dipole = np.linspace(-0.3, 1, 20)  # from Fp1 to O2
+    data = case.clean.get_data() + np.outer(dipole, case.train)
+    raw = mne.io.RawArray(data, case.raw.info)
+    found, scores = fit_blinks(raw).find_bads_eog(raw)
+    assert np.abs(scores).max() > 0.5
+    assert found == []
+
+
 def test_line_search_needs_the_frequency_among_those_fitted(case, fit_blinks):
     with pytest.raises(ValueError, match=r"50 or 60 Hz.*among freqs"):
         fit_blinks(case.raw, freqs=[2, 4, 8]).find_bads_line(case.raw)
