@@ -62,8 +62,9 @@ class IdleSite(Site):
         if not isinstance(request, Update):
             return super().handle(request)
         upload = self.upload or super().handle(request)
-        # A loss that stood still would end the run.
-        self.upload = upload.model_copy(update={"loss": 0.99 * upload.loss})
+        # A fit that stood still would end the run.
+        fit = {key: 0.99 * getattr(upload, key) for key in ("loss", "relative_error")}
+        self.upload = upload.model_copy(update=fit)
         return self.upload
 
 
