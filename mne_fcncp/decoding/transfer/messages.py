@@ -1,0 +1,64 @@
+"""Every message of transfer learning. A site sends nothing but these replies."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from mne_fcncp.federation.messages import Matrix, NonNegative
+from mne_fcncp.federation.protocol import Message
+from mne_fcncp.federation.vocabulary import Disclosure, Vocabulary
+
+TrialCount = Annotated[int, Field(ge=1, le=10**12)]
+
+
+class Summarise(Message):
+    """Request: describe your classes before any training."""
+
+
+class Train(Message):
+    """Request: take your local steps from the shared ``layer``.
+
+    ``others`` is the mean of the other sites' summaries, and ``n_trials`` counts the
+    trials of all sites.
+    """
+
+    layer: Matrix
+    others: Matrix
+    n_trials: TrialCount
+
+
+class Trained(Message):
+    """Reply to `Summarise` and `Train`.
+
+    ``layer``, (n_classes, n_features + 1), is the site's version of the shared layer.
+    ``summaries``, (n_classes, 256), holds each class's mean kernel features. ``loss``
+    is the cross-entropy over all ``n_trials``.
+    """
+
+    layer: Matrix
+    summaries: Matrix
+    n_trials: TrialCount
+    loss: NonNegative
+
+
+class Adopt(Message):
+    """Request: the run is over, and ``layer`` is the shared layer."""
+
+    layer: Matrix
+
+
+class Adopted(Message):
+    """Reply to `Adopt`."""
+
+
+# What a site's policy must allow.
+DISCLOSURE = Disclosure(extras=frozenset(["transfer-learning"]))
+
+
+def _disclose(request: Message, reply: Message) -> Disclosure:
+    return DISCLOSURE if isinstance(reply, Trained) else Disclosure()
+
+
+VOCABULARY = Vocabulary(
+    (Summarise, Train, Adopt), (Trained, Adopted), Adopted, _disclose
+)

@@ -1,0 +1,64 @@
+"""Starting reduction layers that mean the same thing on every cap.
+
+Each dimension of the common space begins as one region of the scalp. Without that,
+the shared layer would have nothing to transfer until every site had learnt its own
+layers from its own trials.
+"""
+
+from collections.abc import Sequence
+
+import mne
+import numpy as np
+
+from mne_fcncp.decoding.transfer.manifold import orthonormalise
+
+_HEAD_CENTRE = np.array([0.0, 0.0, 0.04])  # m, in MNE's head coordinates
+
+
+def sensor_directions(info: mne.Info | None) -> np.ndarray | None:
+    """Return unit vectors from the head's centre to the sensors, if they are known."""
+    if info is None:
+        return None
+    if not _has_positions(info):
+        cap = mne.channels.make_standard_montage("colin27_1005")
+        info = mne.create_info(info.ch_names, 1.0, "eeg")
+        with mne.use_log_level("error"):
+            try:
+                info.set_montage(cap, match_case=False, match_alias=True)
+            except ValueError:
+                return None
+    offsets = np.array([channel["loc"][:3] for channel in info["chs"]]) - _HEAD_CENTRE
+    return offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+
+
+def _has_positions(info: mne.Info) -> bool:
+    places = np.array([channel["loc"][:3] for channel in info["chs"]])
+    return bool(np.isfinite(places).all() and places.any(axis=1).all())
+
+
+def starting_maps(
+    n_channels: int, directions: np.ndarray | None, dims: Sequence[int]
+) -> list[np.ndarray]:
+    """Return a map for each of ``dims`` that the cap is large enough for.
+
+    Without ``directions`` a channel's number stands for its place, which suits sites
+    that have the same channels in the same order.
+    """
+    sensors = _centres(n_channels) if directions is None else directions
+    maps, so_far = [], np.eye(n_channels)
+    for size in (size for size in dims if size <= n_channels):
+        # Bumps that overlap their neighbours a little, whatever their number. Far
+        # from every sensor they keep a tail, so that the nearest ones stand in.
+        distances = 2 - 2 * sensors @ _centres(size).T
+        bumps = (1 + distances * size / 4) ** -3.0
+        maps.append(orthonormalise(so_far.T @ (bumps / np.linalg.norm(bumps, axis=0))))
+        so_far = so_far @ maps[-1]
+    return maps
+
+
+def _centres(count: int) -> np.ndarray:
+    """Spread points evenly over the upper half of the unit sphere, in a spiral."""
+    heights = (np.arange(count) + 0.5) / count
+    angles = np.arange(count) * np.pi * (3 - np.sqrt(5))
+    radii = np.sqrt(1 - heights**2)
+    return np.c_[radii * np.cos(angles), radii * np.sin(angles), heights]
