@@ -32,11 +32,13 @@ PRELOADED = [
     "mne_fcncp.study.running",
 ]
 PARTY = """
+import threading, tqdm
 from mne_fcncp import study
 from mne_fcncp.federation.transports import tls
 from mne_fcncp.study.fcncp import FCNCPMethod
 
 tls.LINGER = 3
+tqdm.tqdm.set_lock(threading.RLock())  # a killed process would leak its semaphore
 FCNCPMethod.write = lambda _, model, out: model.save(out / "m-fcncp.h5", overwrite=True)
 getattr(study, command)(*arguments, verbose="warning")
 """
