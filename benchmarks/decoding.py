@@ -41,7 +41,8 @@ FEDERATED = "Network, federated"
 
 
 def tangent_space():
-    return make_pipeline(Covariances("oas"), TangentSpace(), LogisticRegression())
+    regression = LogisticRegression(max_iter=1000)
+    return make_pipeline(Covariances("oas"), TangentSpace(), regression)
 
 
 def timed(function, *arguments):
