@@ -4,7 +4,7 @@ python benchmarks/decoding.py              # ten PhysioNet subjects, left agains
 python benchmarks/decoding.py transfer     # simulated sites, one with few trials
 python benchmarks/decoding.py fusion       # simulated EEG and fNIRS
 
-Every decoder has its default settings, none of which was chosen on the real data.
+No decoder's settings were chosen on the real data; docs/decoding.md says how they were.
 """
 
 import argparse
@@ -41,8 +41,7 @@ FEDERATED = "Network, federated"
 
 
 def tangent_space():
-    regression = LogisticRegression(max_iter=1000)
-    return make_pipeline(Covariances("oas"), TangentSpace(), regression)
+    return make_pipeline(Covariances("oas"), TangentSpace(), LogisticRegression())
 
 
 def timed(function, *arguments):
@@ -57,8 +56,8 @@ def interval(values, sign=""):
     """Format a mean in percent, with its 95 % t interval."""
     values = 100 * np.asarray(values)
     half = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
-    mean = values.mean()
-    return f"{mean:{sign}.1f} ({mean - half:{sign}.1f} to {mean + half:{sign}.1f})"
+    mean, style = values.mean(), f"{sign}z.1f"
+    return f"{mean:{style}} ({mean - half:{style}} to {mean + half:{style}})"
 
 
 def print_table(header, rows):

@@ -6,7 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from mne_fcncp.decoding.trials import Trials, blame, read_trials
+from mne_fcncp.decoding.trials import Trials, blame, loaded, read_trials
 
 _MAX_MODALITIES = 3
 
@@ -50,7 +50,7 @@ def read_modalities(X: Any) -> dict[str, Trials]:
             f"The modalities are {list(X)}. Pass one to {_MAX_MODALITIES}, named by "
             "text; channels with one sampling rate can share a modality."
         )
-    by_name = {}
+    X, by_name = {name: loaded(data) for name, data in X.items()}, {}
     for name, data in X.items():
         with blame(f"Modality {name!r}"):
             by_name[name] = read_trials(data)
@@ -94,7 +94,7 @@ def _check_same_drops(modalities: Mapping[str, Any]) -> None:
     """Refuse epochs that began with the same events, and lost different ones."""
     seen: dict[int, tuple[str, np.ndarray]] = {}
     for name, epochs in modalities.items():
-        if not isinstance(epochs, mne.BaseEpochs) or not epochs.preload:
+        if not isinstance(epochs, mne.BaseEpochs):
             continue
         # Other events may be interleaved, and differently for each instrument.
         cut = [log for log in epochs.drop_log if "IGNORED" not in log]

@@ -47,9 +47,10 @@ class Trials:
 
     def to_epochs(self) -> mne.BaseEpochs:
         """Return the signals, unchanged, as ``Epochs``."""
-        return mne.EpochsArray(
-            self.data, self.info, tmin=self.tmin, proj=False, verbose="error"
-        )
+        assert self.info is not None
+        info = self.info.copy()
+        info["projs"].clear()  # MNE refuses those that span all the channels left
+        return mne.EpochsArray(self.data, info, tmin=self.tmin, verbose="error")
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,7 @@ def read_trials(X: Any) -> Trials:
     if isinstance(X, Trials):
         return X
     if isinstance(X, mne.BaseEpochs):
-        trials = _from_epochs(X)
+        trials = _from_epochs(loaded(X))
     elif (
         isinstance(X, list | tuple) and X and isinstance(X[0], mne.BaseEpochs | Trials)
     ):
@@ -171,13 +172,18 @@ def _as_array(X: Any) -> np.ndarray:
         ) from None
 
 
-def _from_epochs(epochs: mne.BaseEpochs) -> Trials:
+def loaded(X: Any) -> Any:
+    """Return ``X`` in memory, less rejected trials, and leave the original alone."""
+    if not isinstance(X, mne.BaseEpochs) or X.preload:
+        return X
     with mne.use_log_level("error"):
-        if not epochs.preload:
-            epochs = epochs.copy().load_data()
-        if not len(epochs):
-            raise ValueError("The epochs hold no trials. Check their drop_log.")
-        data = epochs.get_data(copy=False)
+        return X.copy().load_data()
+
+
+def _from_epochs(epochs: mne.BaseEpochs) -> Trials:
+    if not len(epochs):
+        raise ValueError("The epochs hold no trials. Check their drop_log.")
+    data = epochs.get_data(copy=False, verbose="error")
     names = {code: name for name, code in epochs.event_id.items()}
     conditions = np.array([names[code] for code in epochs.events[:, 2]])
     return Trials(data, epochs.info, float(epochs.tmin), conditions)

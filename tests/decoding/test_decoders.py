@@ -112,6 +112,17 @@ def test_bad_flat_and_other_channels_are_left_out(model, epochs, given):
     assert_allclose(model.predict_proba(given(epochs)), expected, atol=1e-5)
 
 
+def test_applied_projectors_and_mixed_sensor_types_work(model, epochs, given):
+    epochs.set_channel_types({"F3": "mag", "F4": "grad"}, on_unit_change="ignore")
+    epochs.set_eeg_reference(projection=True).apply_proj().drop_channels("Pz")
+    epochs.reorder_channels(["C3", "C4", "Cz", "F3", "F4"])
+    expected = clone(model).fit(given(epochs)).predict_proba(given(epochs))
+    epochs.apply_function(lambda x: 1e-8 * x, picks="mag")
+    assert_allclose(
+        model.fit(given(epochs)).predict_proba(given(epochs)), expected, atol=1e-3
+    )
+
+
 def test_a_channel_that_is_zero_in_one_trial_stays_finite(model, epochs, given):
     data = epochs.get_data()
     data[3, 2] = 0

@@ -175,11 +175,12 @@ class FederatedTransferClassifier(Decoder):
                 data[site] = prepare_site(
                     trials, labels, classes, settings, self.picks, where(site)
                 )
+        shared: tuple[Any, Any, Any]  # the layer, and the curves of loss and MMD
         with log_level(self.verbose):
             if self.setting == "adaptive":
                 _warn_if_unlocated(data)
                 leader, networks = _train(data, settings, self.transport)
-                layer, loss, mmd = leader.layer, leader.loss, leader.mmd
+                shared = leader.layer, leader.loss, leader.mmd
             else:
                 runs = [
                     _train({s: own}, settings, "in_process") for s, own in data.items()
@@ -187,9 +188,9 @@ class FederatedTransferClassifier(Decoder):
                 networks = {s: net for _, own in runs for s, net in own.items()}
                 counts = [len(own.targets) for own in data.values()]
                 loss = np.average([leader.loss for leader, _ in runs], 0, counts)
-                layer = mmd = None
+                shared = None, loss, None
         trained = {site: (data[site].preparation, networks[site]) for site in data}
-        return self._adopt(classes, settings.random_state, trained, layer, loss, mmd)
+        return self._adopt(classes, settings.random_state, trained, *shared)
 
     def _adopt(
         self,
