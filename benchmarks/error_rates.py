@@ -1,0 +1,136 @@
+"""Family-wise error and power of the statistics, each run from fit to test."""
+
+import argparse
+import warnings
+
+import mne
+import numpy as np
+from scipy.stats import binomtest
+from workloads import print_table, real_subjects
+
+from mne_fcncp import FCNCP, ITPC, NCP
+from mne_fcncp.datasets import simulate_tensors
+from mne_fcncp.evaluation import compare_conditions, compare_groups
+
+MODES = ("channel", "frequency", "time")
+SIZES = {"n_channels": 10, "n_freqs": 14, "n_times": 16}
+CONTRAST = {"left": 1, "right": -1}
+GROUPS = np.repeat(["a", "b"], 8)
+LEVEL = 0.05
+
+
+def simulate(rng, gain=1.0):
+    """Return two sites of 16 subjects, with three components, and the first's truth.
+
+    Scores vary by 20% between subjects and 15% between a subject's conditions. ``gain``
+    multiplies component 0 in one condition, and component 1 in one group.
+    """
+    study = simulate_tensors(2, 2, 1, len(GROUPS), random_state=rng, **SIZES)
+    sites = {}
+    for name, tensor in study.sites.items():
+        scores = rng.lognormal(0, 0.2, (16, 1, 3)) * rng.lognormal(0, 0.15, (16, 2, 3))
+        scores[:, 0, 0] *= gain
+        scores[GROUPS == "a", :, 1] *= gain
+        profiles = [study.truth[name][mode] for mode in MODES]
+        clean = np.einsum("scr,er,fr,tr->sceft", scores, *profiles, optimize=True)
+        noise = rng.normal(0, 0.5 * np.sqrt(np.mean(clean**2)), clean.shape)
+        noisy = tensor.copy(data=np.maximum(clean + noise, 0))
+        sites[name] = noisy.assign_coords(condition=list(CONTRAST))
+    return sites, study.truth["site_1"]
+
+
+def fit(sites, rng):
+    """Return the first site's components: three responses and the noise floor."""
+    return FCNCP(4, random_state=rng).fit(sites).components_["site_1"]
+
+
+def significant(result):
+    return (result.table["p_corrected"] <= LEVEL).to_numpy()
+
+
+def any_effect(components, tensor, groups, rng):
+    data, options = (components, tensor), {"n_permutations": 999, "random_state": rng}
+    results = {
+        "Conditions": compare_conditions(*data, **options),
+        "Groups": compare_groups(*data, groups, **options),
+        "Group by condition": compare_groups(
+            *data, groups, contrast=CONTRAST, **options
+        ),
+        "Conditions, `refit=False` (circular)": compare_conditions(
+            *data, refit=False, **options
+        ),
+    }
+    return {name: significant(result).any() for name, result in results.items()}
+
+
+def simulated_null(rng):
+    sites, _ = simulate(rng)
+    return any_effect(fit(sites, rng), sites["site_1"], GROUPS, rng)
+
+
+def real_null(tensor, rng):
+    """Swap the conditions of subjects at random, and draw their groups."""
+    swapped, tensor = rng.random(len(tensor)) < 0.5, tensor.copy(deep=True)
+    tensor.data[swapped] = tensor.data[swapped, ::-1]
+    components = NCP(6, random_state=rng).fit(tensor).components_
+    return any_effect(components, tensor, rng.permutation(["a", "b"] * 5), rng)
+
+
+def planted_effect(gain, rng):
+    """Return, for each test, whether it finds its effect and whether any other."""
+    sites, truth = simulate(rng, gain)
+    components, tensor = fit(sites, rng), sites["site_1"]
+    cosines = [truth[mode].T @ components.factors[mode] for mode in MODES]
+    partners = np.prod(cosines, axis=0).argmax(axis=1)
+    options = {"n_permutations": 999, "random_state": rng}
+    results = [
+        compare_conditions(components, tensor, **options),
+        compare_groups(components, tensor, GROUPS, **options),
+    ]
+    return [
+        [found[partner], np.delete(found, partner).any()]
+        for found, partner in zip(map(significant, results), partners, strict=False)
+    ]
+
+
+def rate(hits):
+    low, high = binomtest(sum(hits), len(hits)).proportion_ci()
+    return f"{np.mean(hits):.1%} ({100 * low:.1f} to {100 * high:.1f})"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=7000)
+    arguments = parser.parse_args()
+    mne.set_log_level("warning")
+    warnings.filterwarnings("ignore", "The components .* are not tested")
+
+    def streams(part, count):
+        return np.random.default_rng([arguments.seed, part]).spawn(count)
+
+    measure = ITPC(range(3, 31, 2), times=np.arange(-0.2, 0.81, 0.05), debias=True)
+    tensor = measure.fit_transform(real_subjects())[:, :, ::2]
+    nulls = [
+        [simulated_null(rng) for rng in streams(0, arguments.runs)],
+        [real_null(tensor, rng) for rng in streams(1, arguments.runs)],
+    ]
+    rows = [
+        [test, *(rate([run[test] for run in runs]) for runs in nulls)]
+        for test in nulls[0][0]
+    ]
+    print(f"Runs of {arguments.runs} with any significant component (95% interval)")
+    print_table(["Test", "Simulated", "Real, labels shuffled"], rows)
+
+    rows, n_runs = [], max(1, arguments.runs // 10)
+    for part, gain in enumerate((1.1, 1.25, 1.5, 2.0), 2):
+        runs = [planted_effect(gain, rng) for rng in streams(part, n_runs)]
+        rows.append(
+            [f"+{gain - 1:.0%}", *(f"{n}/{n_runs}" for n in np.sum(runs, 0).flat)]
+        )
+    header = ["Condition: found", "Elsewhere", "Group: found", "Elsewhere"]
+    print_table(["Effect", *header], rows)
+
+
+if __name__ == "__main__":
+    main()
