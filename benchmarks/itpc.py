@@ -1,6 +1,6 @@
 """Time the ITPC against MNE's tfr_array_morlet, on the same number of threads.
 
-python benchmarks/itpc.py              speed, about three minutes
+python benchmarks/itpc.py              speed, about two minutes
 python benchmarks/itpc.py --accuracy   agreement with MNE on the real recordings
 """
 
@@ -44,6 +44,8 @@ CASES = [
     Case("2 s at 1 kHz", (100, 16, 2000), 1000.0, USUAL, USUAL / 2, slice(0, None, 20)),
     Case("Undecimated 5 s", *LONG),
     Case("Undecimated 5 s, large offset", *LONG, offset=1e3),
+    Case("Undecimated 5 s, one frequency", *LONG[:2], np.array([10.0]), *LONG[3:]),
+    Case("Undecimated 5 s, five trials", (5, 16, 5000), *LONG[1:]),
 ]
 
 

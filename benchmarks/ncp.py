@@ -27,7 +27,7 @@ def run_tensorly(tensor, rank, n_iter, seed):
 
 def run_tensortools(tensor, rank, n_iter, seed):
     # It counts from 0, so this is n_iter iterations. The first call compiles.
-    options = {"max_iter": n_iter - 1, "min_iter": n_iter - 1, "verbose": False}
+    options = {"max_iter": n_iter - 1, "min_iter": n_iter, "verbose": False}
     tensortools.ncp_hals(np.ones((2,) * tensor.ndim), 2, **options)
     seconds, fit = timed(
         tensortools.ncp_hals, tensor, rank, random_state=seed, **options

@@ -5,6 +5,8 @@ on signals decimated to the wavelets' band. Its error turns a phase by error / m
 so the few coefficients with a small modulus are computed again exactly.
 """
 
+from collections import defaultdict
+
 import numpy as np
 from scipy import fft
 
@@ -15,6 +17,7 @@ _ITPC_ERROR = 2e-6  # what the rough transform of one trial may add to the ITPC
 # the squared modulus at which even a double-precision one has no phase.
 _ROUNDING = 5e-7
 _NO_PHASE = 1e-26
+_EXACT_SAMPLES = 2**18  # gathered at once for weak coefficients
 _BANDWIDTH = 5.7  # deviations at which a wavelet's spectrum has fallen to 1e-7
 _CUT_OFF = np.exp(-12.5)  # a wavelet's envelope where it ends, at five deviations
 
@@ -53,20 +56,32 @@ class PhasorSums:
         out = np.empty((3, len(self.bank.freqs), self.bank.n_times, len(live)))
         out[2] = live.sum(axis=1)
         dead = np.flatnonzero(~live)
+        postponed: dict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
+        weak = None
         for tile in self.rough_bank.tiles(self._decimated(signals), np.float32):
             power = tile.power()
-            power[..., dead] = np.inf
-            lowest = self._repair(signals, tile, power)
-            if lowest is None:
+            if dead.size:
+                power[..., dead] = np.inf
+            if (weak := self._find_weak(tile, power)) is None:
                 break
-            _store(out, tile, power, live, lowest)
-        else:
+            if weak.size:
+                power[:, weak[0], weak[1]] = np.inf
+                weak[0] = tile.times[weak[0]]
+                postponed[tile.freqs.start, tile.freqs.stop].append(weak)
+            _store(out, tile, power, live)
+        # All at once: many small steps would keep threads waiting for each other.
+        for freqs, pairs in postponed.items():
+            self._add_exact(out, signals, slice(*freqs), np.hstack(pairs))
+        if weak is not None:
             return out
         # Too much is faint beside the signals' RMS, as with a large offset.
         unfinished = next(b for b in self.rough_bank.bands if b.stop >= tile.freqs.stop)
         for tile in self.bank.tiles(signals, n_freqs=unfinished.stop):
             power = tile.power()
-            _store(out, tile, power, live, power.min())
+            power[power < _NO_PHASE] = np.inf
+            counted = np.isfinite(power).reshape(*power.shape[:2], *live.shape)
+            out[2][tile.freqs, tile.times] = counted.sum(axis=-1)
+            _store(out, tile, power, live)
         return out
 
     def _decimated(self, signals: np.ndarray) -> np.ndarray:
@@ -80,37 +95,40 @@ class PhasorSums:
         kept = fft.irfft(fft.rfft(padded, norm="forward"), n_kept, norm="forward")
         return self.rough_bank.segment(kept, np.float32)
 
-    def _repair(
-        self, signals: np.ndarray, tile: Tile, power: np.ndarray
-    ) -> float | None:
-        """Replace weak coefficients by exact ones, unless that would take too long.
+    def _find_weak(self, tile: Tile, power: np.ndarray) -> np.ndarray | None:
+        """Return the times and signals, (2, n), at which a coefficient is weak.
 
-        Returns a lower bound on ``power``, or ``None`` on giving up.
+        Returns ``None`` if there are too many to compute again one by one.
         """
-        weak = self.weak[tile.freqs].max()
-        if power.min() >= weak:
-            return weak
         lowest = power.min(axis=0) if len(power) > 1 else power[0]
-        times, rows = np.divmod(np.flatnonzero(lowest < weak), len(signals))
+        found = np.flatnonzero(lowest < self.weak[tile.freqs].max())
         # The share of a tile that can be gathered anew for the price of an exact FFT.
         length = 2 * self.bank.halves[tile.freqs].max() + 1
         affordable = 5 * len(power) * self.bank.n_samples / self.bank.n_times / length
-        if rows.size > 5 + min(affordable, 0.3) * lowest.size:
+        if found.size > 5 + min(affordable, 0.3) * lowest.size:
             return None
-        exact = self.bank.recompute(signals, tile.freqs, tile.times[times], rows)
-        tile.parts[:, :, times, rows] = exact
-        power[:, times, rows] = exact = np.square(exact).sum(axis=0)
-        return min(weak, exact.min())
+        return np.array(np.divmod(found, lowest.shape[1]))
+
+    def _add_exact(
+        self, out: np.ndarray, signals: np.ndarray, freqs: slice, pairs: np.ndarray
+    ) -> None:
+        """Add the phasors at ``pairs`` of a time and a signal, in double precision."""
+        n_trials = len(signals) // out.shape[-1]
+        sums = out[:, freqs].transpose(2, 3, 0, 1)
+        step = max(1, _EXACT_SAMPLES // (2 * self.bank.halves[freqs].max() + 1))
+        for first in range(0, pairs.shape[1], step):
+            times, rows = pairs[:, first : first + step]
+            parts = self.bank.recompute(signals, freqs, times, rows)
+            power = np.square(parts).sum(axis=0)
+            phaseless = power < _NO_PHASE
+            power[phaseless] = np.inf
+            terms = np.concatenate([parts / np.sqrt(power), -1.0 * phaseless[None]])
+            np.add.at(sums, (times, rows // n_trials), terms.transpose(2, 0, 1))
 
 
-def _store(
-    out: np.ndarray, tile: Tile, power: np.ndarray, live: np.ndarray, lowest: float
-) -> None:
-    """Write a tile's sums to ``out``, using up ``power``, which is >= ``lowest``."""
+def _store(out: np.ndarray, tile: Tile, power: np.ndarray, live: np.ndarray) -> None:
+    """Write a tile's sums to ``out``, using up ``power``; where infinite, it adds 0."""
     scales = power.reshape(*power.shape[:2], *live.shape)
-    if lowest < _NO_PHASE:
-        scales[scales < _NO_PHASE] = np.inf
-        out[2][tile.freqs, tile.times] = np.isfinite(scales).sum(axis=-1)
     np.divide(1, np.sqrt(scales, out=scales), out=scales)
     parts = tile.parts.reshape(2, *scales.shape)
     if live.shape[1] < 100 or not parts.flags.c_contiguous:  # else BLAS wins

@@ -14,8 +14,8 @@ from scipy import fft
 
 from ..memory import require_memory
 
-_TILE = 2**17  # coefficients computed at once; they stay in the cache
-_GATHER = 2**19  # samples copied at once into overlapping windows
+_TILE = 2**18  # coefficients computed at once; they stay in the cache
+_GATHER = 2**20  # samples copied at once into overlapping windows
 _BLOCK = 2**19  # samples of signal worked on at once
 _KEPT_KERNELS = 2**24  # kernel entries kept for the next block of signals
 _BAND_WASTE = 1.25  # zero-padding allowed so that wavelets can share a product
