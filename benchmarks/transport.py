@@ -119,10 +119,7 @@ def compare(start, arguments, idle):
 
 
 def overhead(n_rounds):
-    # The local decompositions are cut short: only their size matters here.
-    settings = Settings(
-        n_components=PAPER_RANK, n_shared=N_SHARED, max_iter=10, tol=0.0
-    )
+    settings = Settings(n_components=PAPER_RANK, n_shared=N_SHARED, tol=0.0)
     sites = {
         name: Site(name, simulate(PAPER_SHAPE, PAPER_RANK, N_SHARED, seed), settings)
         for seed, name in enumerate("ab")

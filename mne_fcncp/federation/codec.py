@@ -143,7 +143,7 @@ def _pack_other(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         dtype = value.dtype.newbyteorder("<")
         if dtype.str in _DTYPES:
-            data = value.astype(dtype, copy=False).tobytes()
+            data = value.astype(dtype, copy=False).ravel().view(np.uint8).data
             fields = [dtype.str, value.shape, data]
             packed = msgpack.packb(fields, buf_size=len(data) + 256)
             return msgpack.ExtType(_ARRAY, packed)

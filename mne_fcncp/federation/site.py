@@ -82,8 +82,10 @@ class Site:
         rank = settings.rank_of(name)
         self._problem = pose_problem(tensor, rank, settings, _MAX_SWEEPS, n_jobs, where)
         settings.check_rank(name, self._problem.rank)
-        self._starts: list[Model] = []  # each restart's own result, the best first
-        self._models: list[Model] = []  # the previous and the current model
+        self._models: list[Model] = []  # the best start; then the previous and current
+        # The other starts' factors side by side, (n_init - 1, rank, sum of sizes). They
+        # only measure stability, and are in every checkpoint: float32 will do.
+        self._others = np.empty(0, np.float32)
         self._counts: dict[str, int] = {}
         self.agreement: list[float] = []
         self.result: Solution | None = None
@@ -91,11 +93,11 @@ class Site:
 
     def handle(self, request: Message) -> Message:
         """Answer, or raise `ProtocolError` and stay unchanged."""
-        coupling = self.settings.coupling if self._models and not self.result else None
+        coupling = self.settings.coupling if self._counts and not self.result else None
         match request:
-            case m.Start() if not self._starts:
+            case m.Start() if not self._models:
                 return self._start()
-            case m.Select() if self._starts and not self._models:
+            case m.Select() if self._models and not self._counts:
                 return self._select(request)
             case m.Update() if coupling == "elastic":
                 return self._update(request)
@@ -106,8 +108,9 @@ class Site:
         raise ProtocolError(f"The request {type(request).__name__} is not due now.")
 
     def _start(self) -> m.Candidates:
-        self._starts = [found.model for found in self._problem.search()]
-        best = self._starts[0]
+        best, *others = (found.model for found in self._problem.search())
+        self._models = [best]
+        self._others = np.array([np.hstack(o.factors) for o in others], np.float32)
         profiles = {mode: best.factors[n].copy() for mode, n in self._modes.items()}
         for rows in profiles.values():  # flat, a dead component matches nothing
             rows[best.weights < DEAD_WEIGHT] = rows.shape[1] ** -0.5
@@ -115,7 +118,7 @@ class Site:
         return m.Candidates(profiles=profiles, axes=axes)
 
     def _select(self, request: m.Select) -> m.Upload:
-        best, chosen = self._starts[0], request.components
+        best, chosen = self._models[0], request.components
         counts = self.settings.shared_counts()
         counts = counts or dict.fromkeys(self._modes, len(chosen))
         valid = set(chosen) & set(range(best.rank))
@@ -162,10 +165,11 @@ class Site:
         model = self._models[0 if request.undo else 1]
         if self.settings.coupling == "exact":
             model = model.with_leading_rows(penalties.anchors)
+        cuts = np.cumsum(self.tensor.shape[:-1])
         self.result = self._problem.conclude(
             model,
             len(self.agreement),
-            self._starts[1:],
+            [np.split(other, cuts, axis=1) for other in self._others],
             self.settings.n_resamples,
             self._samples,
         )
@@ -201,7 +205,7 @@ class Site:
     def get_state(self) -> State:
         """Return all that is needed to go on, except the site's data."""
         return {
-            "starts": [dict(vars(model)) for model in self._starts],
+            "others": self._others,
             "models": [dict(vars(model)) for model in self._models],
             "counts": self._counts,
             "agreement": self.agreement,
@@ -211,7 +215,7 @@ class Site:
 
     def set_state(self, state: State) -> None:
         """Go on from a state that `get_state` returned."""
-        self._starts = [Model(**model) for model in state["starts"]]
+        self._others = state["others"]
         self._models = [Model(**model) for model in state["models"]]
         self._counts, self.agreement = state["counts"], state["agreement"]
         result, outcome = state["result"], state["outcome"]

@@ -12,7 +12,7 @@ from mne_fcncp.solvers.compression import CompressedTensor
 from mne_fcncp.solvers.descent import Pace, descend
 from mne_fcncp.solvers.hals import evaluate
 from mne_fcncp.solvers.missing import IncompleteTensor
-from mne_fcncp.solvers.model import Model
+from mne_fcncp.solvers.model import Matrix, Model
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor, is_mapped
 from mne_fcncp.solvers.starts import Restart, restart
@@ -79,7 +79,7 @@ class Problem:
 
         budget = self.max_iter - len(errors)
         model = descend(self.tensor, best.model, self.penalties, pace, budget, note)
-        starts = [other.model for other in others]
+        starts = [other.model.factors for other in others]
         solution = self.conclude(model, 0, starts, n_resamples, sample_mode)
         return solution, errors, pace.converged
 
@@ -101,7 +101,7 @@ class Problem:
         self,
         model: Model,
         n_shared: int,
-        other_starts: list[Model],
+        other_starts: list[list[Matrix]],
         n_resamples: int,
         sample_mode: int,
     ) -> Solution:

@@ -6,14 +6,14 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from mne_fcncp.solvers.matching import congruence
-from mne_fcncp.solvers.model import Model
+from mne_fcncp.solvers.model import Matrix, Model
 
 
-def over_restarts(model: Model, others: Sequence[Model]) -> np.ndarray:
-    """Return each component's mean congruence with its partner in ``others``."""
+def over_restarts(model: Model, others: Sequence[Sequence[Matrix]]) -> np.ndarray:
+    """Return each component's mean congruence with its partner in other factors."""
     if not others:
         return np.full(model.rank, np.nan)
-    return np.mean([congruence(model.factors, o.factors) for o in others], axis=0)
+    return np.mean([congruence(model.factors, other) for other in others], axis=0)
 
 
 def over_resamples(
