@@ -73,7 +73,6 @@ def rank(seed, scale):
             table = sweep.table
             rules = {
                 "`select_rank`": sweep.rank,
-                "Its `n_reliable`": table["n_reliable"][sweep.rank],
                 "Lowest held-out error": table["held_out_error"].idxmin(),
                 "Last core consistency of 90% or more": table.query(
                     "core_consistency >= 90"
@@ -166,7 +165,7 @@ def main():
     parts = {part.__name__: part for part in (shared, rank, epochs, real)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
-    parser.add_argument("--seed", type=int, default=7000)
+    parser.add_argument("--seed", type=int, default=9000)
     parser.add_argument("--scale", type=float, default=1, help="a factor on the runs")
     arguments = parser.parse_args()
     mne.set_log_level("warning")

@@ -1,6 +1,6 @@
 """What speaks for and against one rank: fit, reproducibility and prediction."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from mne_fcncp.federation.modes import public_name, sample_mode
 from mne_fcncp.federation.settings import Settings
 from mne_fcncp.federation.site import pose_problem
 from mne_fcncp.solvers.consistency import core_consistency
+from mne_fcncp.solvers.matching import congruence
 from mne_fcncp.solvers.model import Model, cross_grams, hadamard, khatri_rao
 from mne_fcncp.solvers.stability import over_restarts
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
@@ -56,8 +57,8 @@ def draw_splits(tensor: xr.DataArray, n_splits: int, seed: int) -> Splits:
 
 def judge_rank(
     tensor: xr.DataArray, rank: int, splits: Splits, settings: Settings
-) -> dict[str, float]:
-    """Return one row of the sweep's table."""
+) -> tuple[dict[str, float], Model]:
+    """Return one row of the sweep's table, and the fit to the whole tensor."""
     problem = pose_problem(tensor, rank, settings, settings.max_iter, 1)
     best, *others = (found.model for found in problem.search())
     norm = problem.tensor.norm
@@ -69,11 +70,11 @@ def judge_rank(
     return {
         "relative_error": best.error,
         "held_out_error": _held_out_error(array, splits, folds),
-        "restart_similarity": over_restarts(best, others).mean(),
+        "restart_similarity": over_restarts(best, [o.factors for o in others]).mean(),
         "split_half": split_half,
         "n_reliable": n_reliable,
         "core_consistency": _three_way_consistency(array, best, norm),
-    }
+    }, best
 
 
 def recommend(table: pd.DataFrame) -> int:
@@ -84,6 +85,19 @@ def recommend(table: pd.DataFrame) -> int:
     """
     errors = table["held_out_error"].fillna(np.inf)
     return int(table["n_reliable"][errors <= errors.cummin()].idxmax())
+
+
+def without_floor(rank: int, models: Mapping[int, Model]) -> int:
+    """Return one rank less if the fit there has every response of that at ``rank``.
+
+    Half of the subjects may need a component for the noise floor where all do not.
+    """
+    if rank - 1 not in models:
+        return rank
+    responses = models[rank].take(np.flatnonzero(_is_response(models[rank])))
+    found = congruence(responses.factors, models[rank - 1].factors)
+    kept = found.size and found.min() >= _ALIKE ** len(responses.factors)
+    return rank - 1 if kept else rank
 
 
 def _three_way_consistency(array: np.ndarray, model: Model, norm: float) -> float:
@@ -125,8 +139,8 @@ def _split_half(array: np.ndarray, splits: Splits, fit: _Refit) -> tuple[float, 
     for order in splits.orders:
         a, b = (fit(array.take(half, mode)) for half in np.array_split(order, 2))
         results.append(_compare_halves(a[0], b[0], mode) if a and b else (0.0, 0))
-    congruence, count = np.median(results, axis=0)
-    return float(congruence), int(count)
+    similarity, count = np.median(results, axis=0)
+    return float(similarity), int(count)
 
 
 def _compare_halves(first: Model, second: Model, mode: int) -> tuple[float, int]:
@@ -135,10 +149,10 @@ def _compare_halves(first: Model, second: Model, mode: int) -> tuple[float, int]
         cross_grams([first.factors[n] for n in kept], [second.factors[n] for n in kept])
     )
     rows, columns = linear_sum_assignment(likeness, maximize=True)
-    congruence = np.minimum(likeness[rows, columns], 1)
-    reliable = congruence >= _ALIKE ** len(kept)
+    similarity = np.minimum(likeness[rows, columns], 1)
+    reliable = similarity >= _ALIKE ** len(kept)
     reliable &= _is_response(first)[rows] & _is_response(second)[columns]
-    return float(congruence.mean()), int(reliable.sum())
+    return float(similarity.mean()), int(reliable.sum())
 
 
 def _is_response(model: Model) -> np.ndarray:

@@ -12,7 +12,12 @@ from joblib import Parallel, delayed
 from mne_fcncp.decomposition.inputs import is_tensor, split_sites, to_tensors
 from mne_fcncp.decomposition.ncp import NCP
 from mne_fcncp.decomposition.parameters import log_level, to_settings
-from mne_fcncp.evaluation.criteria import draw_splits, judge_rank, recommend
+from mne_fcncp.evaluation.criteria import (
+    draw_splits,
+    judge_rank,
+    recommend,
+    without_floor,
+)
 from mne_fcncp.progress import progress_bar
 from mne_fcncp.solvers.variance import EXPLAINED, cumulative_variance
 
@@ -32,7 +37,8 @@ class RankSweep:
     ----------
     rank : int
         The recommended rank: the smallest with the most reliable components, among
-        those whose held-out error is below that of every smaller rank.
+        those whose held-out error is below that of every smaller rank. It is one less
+        if that loses nothing but a flat noise floor.
     table : pandas.DataFrame
         A row per rank. ``relative_error`` is that of the best start, and
         ``held_out_error`` that on subject-channel pairs left out of the fit.
@@ -53,8 +59,7 @@ class RankSweep:
         return f"<p>{self._headline()}</p>{self.table.round(3).to_html()}"
 
     def _headline(self) -> str:
-        count = self.table["n_reliable"][self.rank]
-        return f"Recommended rank: {self.rank} (reliable components: {count})"
+        return f"Recommended rank: {self.rank}"
 
     def plot(self, *, axes: Any = None, show: bool = True) -> "Figure":
         """Plot every criterion against the rank, and mark the recommended one.
@@ -127,13 +132,14 @@ def select_rank(
         tensor = to_tensors({None: X}, measure, n_jobs)[1][None]
         splits = draw_splits(tensor, n_splits, settings.random_state)
         jobs = (delayed(judge_rank)(tensor, rank, splits, settings) for rank in ranks)
-        rows = []
+        rows, models = [], {}
         with progress_bar("Sweeping", "rank", len(ranks)) as bar:
-            for row in Parallel(n_jobs, return_as="generator")(jobs):
+            for row, model in Parallel(n_jobs, return_as="generator")(jobs):
                 rows.append(row)
+                models[model.rank] = model
                 bar.update()
     table = pd.DataFrame(rows, index=pd.Index(ranks, name="rank"))
-    sweep = RankSweep(recommend(table), table)
+    sweep = RankSweep(without_floor(recommend(table), models), table)
     if doubt := _doubt(sweep):
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     return sweep
@@ -163,7 +169,7 @@ def _check_ranks(ranks: Any) -> list[int]:
 
 def _doubt(sweep: RankSweep) -> str | None:
     ranks = sweep.table.index
-    if not sweep.table["n_reliable"][sweep.rank]:
+    if not sweep.table["n_reliable"][recommend(sweep.table)]:
         return (
             "No rank that predicts held-out data has a component that both halves of "
             f"the subjects show, so {sweep.rank} is merely the smallest rank tried. "
@@ -171,7 +177,7 @@ def _doubt(sweep: RankSweep) -> str | None:
         )
     if sweep.rank == ranks[-1]:
         return f"{sweep.rank} is the largest rank tried. Try larger ranks too."
-    if sweep.rank == ranks[0] > sweep.table["n_reliable"][sweep.rank]:
+    if sweep.rank == ranks[0] > sweep.table["n_reliable"][recommend(sweep.table)]:
         return f"{sweep.rank} is the smallest rank tried. Try smaller ranks too."
     return None
 

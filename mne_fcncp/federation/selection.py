@@ -1,5 +1,6 @@
 """The choice of the shared components among the sites' candidates (Algorithm 2)."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -54,6 +55,13 @@ def select_shared(
     profiles = [[reply.profiles[mode] for mode in modes] for reply in replies]
     groups = match_sites(profiles, min(len(own[0]) for own in profiles))
     counts = settings.shared_counts()
+    if counts is None and len(modes) == 1:
+        warnings.warn(
+            f"n_shared='auto' is unreliable with one coupled mode ({modes[0]!r}). "
+            "Give n_shared a number, or couple frequency and time.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     p_values = chance_of_groups(profiles, groups, counts and max(counts.values()))
     counts = counts or dict.fromkeys(modes, int((p_values < SIGNIFICANCE).sum()))
     groups = groups[: max(counts.values())]

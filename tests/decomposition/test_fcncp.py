@@ -216,3 +216,8 @@ def test_rounding_noise_in_axes_is_tolerated(study):
     other = study.sites["site_2"]
     other = other.assign_coords(time=other.time.astype("f4"))
     assert FCNCP(4, 2).fit(dict(study.sites, site_2=other)).converged_
+
+
+def test_auto_with_one_coupled_mode_warns(study):
+    with pytest.warns(RuntimeWarning, match="unreliable with one coupled mode"):
+        FCNCP(4, coupled_modes="time", random_state=0).fit(study.sites)

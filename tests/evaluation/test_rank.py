@@ -8,7 +8,8 @@ from sklearn.decomposition import PCA
 from mne_fcncp import ITPC, NCP
 from mne_fcncp.datasets import simulate_epochs, simulate_tensors
 from mne_fcncp.evaluation import RankSweep, plot_pca, select_rank
-from mne_fcncp.evaluation.criteria import draw_splits, recommend
+from mne_fcncp.evaluation.criteria import draw_splits, recommend, without_floor
+from mne_fcncp.solvers.model import Model, unit_rows
 
 QUICK = {"n_init": 2, "n_splits": 3, "random_state": 0}
 
@@ -175,3 +176,12 @@ def test_the_pca_plot_agrees_with_scikit_learn():
         )
     with pytest.raises(ValueError, match="no mode named 'frequency'"):
         plot_pca(np.ones((3, 3, 3)))
+
+
+def test_a_rank_is_lowered_only_if_it_loses_nothing_but_the_floor():
+    profiles = unit_rows(np.vstack([np.eye(2, 10), np.ones(10)]))  # the last is flat
+    three = Model(np.full(3, 0.5), [profiles] * 3)
+    assert without_floor(3, {3: three, 2: three.take([1, 0])}) == 2
+    assert without_floor(3, {3: three, 2: three.take([0, 2])}) == 3
+    assert without_floor(2, {2: three.take([0, 1]), 1: three.take([0])}) == 2
+    assert without_floor(3, {3: three}) == 3
