@@ -39,3 +39,14 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
 }
 mne.set_log_level("WARNING")  # keeps progress bars out of the tutorials' pages
+
+
+def skip_scikit_learn(app, what, name, member, skip, options):
+    """Leave the methods that all estimators have to scikit-learn's own manual."""
+    foreign = (getattr(member, "__module__", None) or "").startswith("sklearn")
+    return True if foreign else None
+
+
+def setup(app):
+    """Connect the hook above."""
+    app.connect("autodoc-skip-member", skip_scikit_learn)

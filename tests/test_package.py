@@ -14,6 +14,8 @@ PUBLIC = [
     ".evaluation",
     ".fusion",
     ".study",
+    ".study.flower",
+    ".tensors",
 ]
 
 

@@ -6,7 +6,7 @@ _EXTRA = {"torch": "torch", "pyriemann": "pyriemann", "PyEMD": "EMD-signal"}
 if _missing := [package for name, package in _EXTRA.items() if not find_spec(name)]:
     raise ModuleNotFoundError(
         f"mne_fcncp.decoding needs {', '.join(_missing)}. Install the extra with: "
-        'pip install "mne-fcncp[decoding]"'
+        'pip install ".[decoding]" in the mne-fcncp source folder'
     )
 else:
     from mne_fcncp.decoding.augmentation import EMDAugmentedClassifier

@@ -12,7 +12,7 @@ from mne_fcncp.storage import PathLike, atomic_path
 from mne_fcncp.study.fcncp import FCNCPMethod
 from mne_fcncp.study.flower_store import StoredSite, write_site
 from mne_fcncp.study.kit import POLICY_FILE, STUDY_FILE, Kit, read_kit
-from mne_fcncp.study.running import _open_site
+from mne_fcncp.study.running import open_site
 from mne_fcncp.study.sessions import SiteSession, claim_folder, discard_checkpoint
 
 __all__ = ["prepare_site", "write_app"]
@@ -83,7 +83,7 @@ def prepare_site(
     folder : pathlib.Path
         The value of ``fcncp-site`` in the SuperNode's ``--node-config``.
     """
-    own, rules, subjects = _open_site(kit, subjects, policy)
+    own, rules, subjects = open_site(kit, subjects, policy)
     study, method = own.study, method_of(own)
     policy = own.folder / POLICY_FILE if policy is None else policy
     option = _node_option(_absolute(out))

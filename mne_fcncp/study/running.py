@@ -49,7 +49,7 @@ def serve(
 
     Returns
     -------
-    model : FCNCP
+    model : FCNCP | FederatedTransferClassifier
         The global model. It has ``shared_``, and no site's components.
 
     Raises
@@ -105,7 +105,7 @@ def join(
 
     Returns
     -------
-    model : FCNCP
+    model : FCNCP | FederatedTransferClassifier
         The global model, and this site's components.
 
     Raises
@@ -113,7 +113,7 @@ def join(
     TimeoutError
         If the coordinator stays away for the study file's ``timeout``.
     """
-    own, rules, subjects = _open_site(kit, subjects, policy)
+    own, rules, subjects = open_site(kit, subjects, policy)
     study, network = own.study, own.study.network
     with claim_folder(out, study, restart) as folder:
         prepared = study.method.prepare(own.site, subjects, n_jobs)
@@ -166,7 +166,7 @@ def check_site(
     report : str
         What would leave the site, message by message.
     """
-    own, rules, subjects = _open_site(kit, subjects, policy)
+    own, rules, subjects = open_site(kit, subjects, policy)
     study, network = own.study, own.study.network
     prepared = study.method.prepare(own.site, subjects, n_jobs)
     rules.check_subjects(prepared.n_subjects)
@@ -190,7 +190,7 @@ def check_site(
     return "\n".join([*lines, "Nothing was sent."])
 
 
-def _open_site(
+def open_site(
     kit: PathLike, subjects: Sequence, policy: PathLike | None
 ) -> tuple[Kit, Policy, list]:
     """Make every check that needs no recording to be read."""

@@ -6,7 +6,7 @@ from .markup import components_html, model_html
 from .outputs import check_outputs, write_outputs
 from .report import make_report
 
-# The figures, the HTML and the report are public as methods of the fitted objects.
+# The figures, the HTML and the report are public only as methods of fitted objects.
 __all__ = [
     "check_outputs",
     "components_html",

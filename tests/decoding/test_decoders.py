@@ -178,4 +178,4 @@ def test_without_the_extra_the_import_says_what_to_install():
     code = "import sys; sys.modules['torch'] = None; import mne_fcncp.decoding"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "needs torch" in done.stderr
-    assert 'pip install "mne-fcncp[decoding]"' in done.stderr
+    assert 'pip install ".[decoding]"' in done.stderr
