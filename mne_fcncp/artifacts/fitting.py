@@ -23,6 +23,7 @@ from mne_fcncp.artifacts.spectrogram import FRAME_STEP, Spectrogram
 from mne_fcncp.artifacts.subspace import Subspaces, cross_spectra
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import progress_bar
+from mne_fcncp.tensors.recordings import is_constant
 from mne_fcncp.viz.topography import channel_groups
 
 N_SAMPLED_FRAMES = 2400  # five minutes' worth
@@ -76,7 +77,7 @@ def _without_flat(inst: Recording, picks: np.ndarray, spans: list[Span]) -> np.n
     """Return the ``picks`` that vary, having checked that all are finite."""
     varies = np.zeros(len(picks), bool)
     for part in chunks(spans, len(picks)):
-        varies |= np.ptp(read_finite(inst, picks, part), axis=1) > 0
+        varies |= ~is_constant(read_finite(inst, picks, part))
     if varies.sum() < 2:
         raise ValueError(
             f"Only {varies.sum()} of the {len(picks)} picked channels vary over time, "

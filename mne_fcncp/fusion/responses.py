@@ -9,6 +9,8 @@ import mne
 import numpy as np
 from mne.utils import logger
 
+from mne_fcncp.tensors.recordings import is_constant
+
 from ..memory import require_memory
 from ..tensors.alignment import channel_keys
 from ..tensors.labelled import sensor_info
@@ -155,7 +157,7 @@ def _on_usable_channels(
                 f"{where}, condition {condition!r}: {broken[:5]} hold NaN or infinite "
                 "values. Mark those channels bad, or drop the trials concerned."
             )
-        varies |= np.ptp(values, axis=1) > 0
+        varies |= ~is_constant(values)
     if not varies.any():
         raise ValueError(
             f"{where}: no good channel varies over time. Leave the subject out."

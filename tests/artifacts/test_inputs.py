@@ -181,3 +181,11 @@ def test_bad_calls_are_refused(case, denoiser):
         denoiser.find_bads_line(case.raw, 100)
     with pytest.raises(ValueError, match="no channel 'Cz'"):
         denoiser.apply(case.raw.drop_channels("Cz"))
+
+
+def test_a_constant_channel_is_noticed_after_filtering(case, fit_blinks):
+    case.raw["Pz"] = 3e-3
+    raw = case.raw.filter(None, 40)
+    assert np.ptp(raw.get_data("Pz")) > 0  # rounding noise
+    with pytest.warns(RuntimeWarning, match="'Pz' is constant"):
+        assert "Pz" not in fit_blinks(raw).info_.ch_names

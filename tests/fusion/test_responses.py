@@ -185,3 +185,12 @@ def test_new_subjects_must_fit_the_model(plant):
         model.transform(
             [[e.rename_channels(lambda name: f"x{name}") for e in subjects[1]]]
         )
+
+
+def test_a_constant_channel_is_noticed_after_filtering(plant):
+    subjects = plant().subjects
+    for evoked in subjects[1]:
+        evoked.data[5] = 3e-3
+        assert np.ptp(evoked.filter(None, 30).data[5]) > 0  # rounding noise
+    with pytest.warns(RuntimeWarning, match=r"constant channels \['Cz'\]"):
+        assert np.isnan(fit(subjects).maps_[1, 5]).all()
