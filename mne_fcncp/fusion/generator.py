@@ -76,7 +76,7 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
         The most iterations of one optimisation.
     tol : float
         Stop when an iteration gains less than this share of the data's energy.
-    random_state : int | numpy.random.RandomState | None
+    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         Seeds the starts after the first.
     verbose : bool | str | int | None
         MNE's log level while fitting.

@@ -13,7 +13,6 @@ import xarray as xr
 from mne.utils import logger, use_log_level
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 from tensorly.cp_tensor import CPTensor
 
@@ -21,7 +20,7 @@ from ..storage import PathLike, read_file, write_file
 from ..tensors import Power
 from . import plots
 from .coupled_hals import factorise
-from .parameters import check_amount, check_count, restored, storable
+from .parameters import check_amount, check_count, restored, seeded, storable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +61,7 @@ class CoupledMatrixTensor(BaseEstimator):
         The most iterations from one start.
     tol : float
         Stop when an iteration lowers the loss, which is at most one, by less.
-    random_state : int | numpy.random.RandomState | None
+    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         Seeds the starts.
     verbose : bool | str | int | None
         MNE's log level while fitting.
@@ -138,7 +137,7 @@ class CoupledMatrixTensor(BaseEstimator):
         share = self.matrix_share
         if not isinstance(share, Real) or not 0 < float(share) < 1:
             raise ValueError(f"matrix_share must be between 0 and 1, got {share!r}.")
-        rng = check_random_state(self.random_state)
+        rng = seeded(self.random_state)
         with use_log_level(self.verbose):
             (first, array), (second, spectra) = self._powers(X)
             if self.n_components > len(first.times_):

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
-from sklearn.utils import check_random_state
 
 from .active_set import Array
 from .objectives import DirectionalArchetypes, Objective, SparsePCA, principal_axes
+from .parameters import seeded
 
 # Annealing stages only lead to the next stage, so they need little precision.
 _STAGE_TOL = 1e-6
@@ -37,7 +37,7 @@ def solve(
 
     The archetypal models have no penalties, and give one solution.
     """
-    rng = check_random_state(random_state)
+    rng = seeded(random_state)
     n_samples = objective.generating[0].shape[1]
     if isinstance(objective, SparsePCA):
         starts = [principal_axes(objective.generating, n_components)] + [

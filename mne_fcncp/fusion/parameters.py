@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mne_fcncp.decomposition.parameters import draw_seed
+
 from .active_set import Array, Support
 
 
@@ -27,11 +29,22 @@ def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}.")
 
 
+def seeded(random_state: Any) -> np.random.RandomState:
+    """Return a source of chance, from any ``random_state`` that the core takes."""
+    seed = draw_seed(random_state)
+    if not isinstance(seed, int) or not 0 <= seed < 2**32:
+        raise ValueError(
+            "random_state must be None, an integer from 0 to 2**32 - 1 or a NumPy "
+            f"random generator, got {random_state!r}."
+        )
+    return np.random.RandomState(seed)
+
+
 def storable(params: dict[str, Any]) -> dict[str, Any]:
     """Return ``params`` as they are saved; a random generator becomes None."""
 
     def convert(value: Any) -> Any:
-        if isinstance(value, np.random.RandomState):
+        if isinstance(value, np.random.RandomState | np.random.Generator):
             return None
         if isinstance(value, slice):
             return {"slice": (value.start, value.stop, value.step)}

@@ -13,13 +13,12 @@ import pandas as pd
 from mne.utils import logger, use_log_level
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from . import plots
 from .active_set import Array
 from .generator import CoupledGenerator
-from .parameters import check_amount, check_count
+from .parameters import check_amount, check_count, seeded
 from .responses import Responses, gather
 from .subjects import name_subjects, split_trials
 
@@ -46,7 +45,7 @@ class SplitHalfSearch(BaseEstimator):
         The l1 penalties to try, each annealed from the one below. Sparse PCA only.
     l2 : sequence of float
         The l2 penalties to try. Sparse PCA only.
-    random_state : int | numpy.random.RandomState | None
+    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         Seeds the split of the trials.
     verbose : bool | str | int | None
         MNE's log level while fitting.
@@ -177,7 +176,7 @@ class SplitHalfSearch(BaseEstimator):
         """Return both halves, on the channels that are good in both."""
         first = name_subjects(X, base.conditions)
         if held_out is None:
-            first, second = split_trials(first, check_random_state(self.random_state))
+            first, second = split_trials(first, seeded(self.random_state))
         else:
             second = name_subjects(held_out, list(next(iter(first.values()))))
             if not isinstance(held_out, Mapping) and len(second) == len(first):
