@@ -259,7 +259,14 @@ def _picked(trials: Trials, picks: Any) -> Any:
                 f"{len(numbers)}; names and types need Epochs."
             ) from None
     probe = mne.EvokedArray(np.zeros((len(numbers), 1)), trials.info, verbose="error")
-    probe.pick("data" if picks is None else picks, verbose="error")
+    try:
+        probe.pick("data" if picks is None else picks, verbose="error")
+    except (ValueError, IndexError) as error:
+        raise ValueError(
+            f"picks={picks!r} does not fit the epochs' {len(numbers)} channels. Use "
+            f"types among {trials.info.get_channel_types(unique=True)}, or names as "
+            f"in ch_names, such as {trials.info.ch_names[0]!r}."
+        ) from error
     good = [name for name in probe.ch_names if name not in trials.info["bads"]]
     if not good:
         raise ValueError("Every picked channel is marked as bad. Check info['bads'].")

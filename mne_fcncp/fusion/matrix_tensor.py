@@ -253,8 +253,9 @@ class CoupledMatrixTensor(BaseEstimator):
             try:
                 power = measure.fit_transform([{"all": epochs}]).values[0, 0]
             except ValueError as error:
+                reason = str(error).replace("`picks`", f"`{side}_picks`")
                 raise ValueError(
-                    f"Cannot make the {side} from {side}_picks={picks!r}. {error}"
+                    f"Cannot make the {side} from {side}_picks={picks!r}. {reason}"
                 ) from error
             axes = {name: getattr(measure, f"{name}_") for name in axes}
             powers.append((measure, power))

@@ -40,8 +40,8 @@ def name_subjects(X: Any, conditions: Sequence[str] | None) -> Subjects:
         if missing := [condition for condition in wanted if condition not in subject]:
             raise ValueError(
                 f"Subject {name!r} has no trials of {missing}; it has {list(subject)}. "
-                "Pass conditions= with those that every subject has, or name each "
-                "subject's conditions alike, as in {'left': evoked}."
+                "Name each subject's conditions alike, as in {'left': evoked}, or fit "
+                "with conditions= set to those that every subject has."
             )
     return {
         name: {condition: subject[condition] for condition in wanted}

@@ -179,3 +179,10 @@ def test_without_the_extra_the_import_says_what_to_install():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "needs torch" in done.stderr
     assert 'pip install ".[decoding]"' in done.stderr
+
+
+@pytest.mark.parametrize("name", ["cnn", "augmented", "transfer"])
+@pytest.mark.parametrize("picks", ["meg", ["C3", "C5"], [99]])
+def test_picks_that_do_not_fit_say_what_would(epochs, name, picks):
+    with pytest.raises(ValueError, match=r"6 channels.*\['eeg'\].*'F3'"):
+        clone(DECODERS[name]).set_params(picks=picks).fit(epochs)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import logm
 from scipy.spatial.distance import cdist
 from sklearn.base import clone
-from sklearn.model_selection import cross_val_score
+from sklearn.model_selection import cross_val_predict, cross_val_score
 
 from mne_fcncp.decoding import FederatedTransferClassifier, simulate_imagery
 from mne_fcncp.decoding.transfer import manifold, messages, network
@@ -148,6 +148,8 @@ def test_flat_trials_with_sites_work_in_cross_validation(sites):
     everything = [(np.arange(32), np.arange(32))]
     with sklearn.config_context(enable_metadata_routing=True):
         scores = cross_val_score(SMALL, X, y, cv=everything, params={"sites": names})
+        with pytest.raises(ValueError, match="cross_val_predict do not pass sites"):
+            cross_val_predict(SMALL, X, y, cv=2, params={"sites": names})
     assert scores == [keyed.score(sites, labels)]
 
 

@@ -194,3 +194,9 @@ def test_a_constant_channel_is_noticed_after_filtering(plant):
         assert np.ptp(evoked.filter(None, 30).data[5]) > 0  # rounding noise
     with pytest.warns(RuntimeWarning, match=r"constant channels \['Cz'\]"):
         assert np.isnan(fit(subjects).maps_[1, 5]).all()
+
+
+def test_other_conditions_than_the_fitted_ones_are_refused(plant):
+    subjects = plant().subjects
+    with pytest.raises(ValueError, match=r"no trials of \['b'\].*fit with conditions="):
+        fit(subjects).transform({"new": subjects[0][:1]})

@@ -34,7 +34,9 @@ def split_by_site(X: Any, sites: Any, default: str | None) -> dict[str, Part]:
     if sites is None and default is None:
         raise ValueError(
             "X does not say which site its trials are from. Pass sites= or a dict of "
-            "site -> trials."
+            "site -> trials. In cross-validation, enable scikit-learn's metadata "
+            "routing and leave scoring=None: other scorers and cross_val_predict do "
+            "not pass sites on."
         )
     if np.ndim(sites) == 0:
         return {str(default if sites is None else sites): Part(X, None)}
