@@ -12,6 +12,7 @@ import mne
 from mne.time_frequency import BaseTFR, read_tfrs
 
 from ..storage import PathLike
+from .eeglab import read_eeglab
 
 _SINGLE = (mne.BaseEpochs, BaseTFR, mne.io.BaseRaw, mne.Evoked, Mapping, str)
 _REFUSALS = (FileNotFoundError, PermissionError, OSError, TypeError, ValueError)
@@ -94,7 +95,7 @@ def read_subject(path: PathLike) -> Any:
     -------
     subject : mne.Epochs | EpochsTFR | AverageTFR | dict
         The data, in memory. A file of several averages gives a dict of them, by
-        their ``comment``.
+        their ``comment``. EEGLAB epochs are named after their event at time zero.
     """
     path = Path(path).expanduser()
     if not path.is_file():
@@ -103,7 +104,7 @@ def read_subject(path: PathLike) -> Any:
     if name.endswith((".fif", ".fif.gz")):
         read, content = mne.read_epochs, "MNE epochs"
     elif name.endswith(".set"):
-        read, content = mne.read_epochs_eeglab, "EEGLAB epochs"
+        read, content = read_eeglab, "EEGLAB epochs"
     elif name.endswith((".h5", ".hdf5")):
         read, content = read_tfrs, "MNE time-frequency data"
     else:

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from mne.time_frequency import write_tfrs
 from numpy.testing import assert_allclose
+from scipy.io import loadmat, savemat
 
-from mne_fcncp.tensors import ITPC, read_subject, recordings, site_tensors
+from mne_fcncp.tensors import ITPC, eeglab, read_subject, recordings, site_tensors
 
 FREQS = np.array([8.0, 20.0])
 
@@ -33,6 +34,42 @@ def test_every_kind_of_file_gives_the_same_tensor(make_epochs, tmp_path):
     labels = ["1", "é <b>-epo", "odd", "lab", "trials-tfr", "itc-tfr"]
     assert tensor.subject.values.tolist() == labels
     assert_allclose(tensor, tensor[[0] * 6], atol=1e-4)
+
+
+@pytest.mark.parametrize("names", [("left", "right"), ("a/left", "a/right")])
+def test_other_events_in_eeglab_epochs_make_no_conditions(make_epochs, tmp_path, names):
+    epochs = make_epochs(event_id=dict(zip(names, (1, 2), strict=True)))
+    epochs.export(path := tmp_path / "lab.set", verbose="error")
+    content = loadmat(path, simplify_cells=True)
+    fields = {key: value for key, value in content.items() if key[0] != "_"}
+    events = []
+    for number, epoch in enumerate(fields["epoch"]):
+        inside = [("cue", -300.0), (epoch["eventtype"], 0.0), ("press", 400.0)]
+        inside = (inside, inside[1:], inside[1:2])[number % 3]
+        epoch["eventtype"], epoch["eventlatency"] = np.array(inside, object).T
+        events += [(name, 151 * number + 51 + ms / 10) for name, ms in inside]
+    fields["event"] = np.array(events, [("type", object), ("latency", object)])
+    expected = ITPC(FREQS, times=[0]).fit_transform([epochs])
+    rows = [(epoch["eventtype"], epoch["eventlatency"]) for epoch in fields["epoch"]]
+    struct = np.array(rows, [("eventtype", object), ("eventlatency", object)])
+    for layout in (fields, fields | {"epoch": struct}, {"EEG": fields}):
+        savemat(path, layout)
+        assert len(mne.read_epochs_eeglab(path, verbose="error").event_id) == 6
+        tensor = ITPC(FREQS, times=[0]).fit_transform([path])
+        assert tensor.condition.values.tolist() == list(names)
+        assert_allclose(tensor, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("types", "latencies", "name"),
+    [
+        (np.array([7, 11]), np.array([-2.0, 6.0]), "7"),
+        (["target", "left", "left", "press"], [0, 0, 0, 300], "left/target"),
+        (["cue", "press"], [-300, 300], ""),
+    ],
+)
+def test_the_locking_event_is_the_nearest_within_a_sample(types, latencies, name):
+    assert eeglab._at_zero(types, latencies, 10.0) == name
 
 
 def test_files_of_one_name_get_labels_of_their_own(make_epochs, tmp_path):
