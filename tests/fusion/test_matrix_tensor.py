@@ -124,9 +124,7 @@ def test_a_saved_model_reads_back_and_the_seed_repeats(epochs, tmp_path):
 
 
 def test_bad_input_is_refused_and_an_unfinished_fit_warns(epochs):
-    with pytest.raises(
-        ValueError, match=r"from matrix_picks='meg'.*Set `matrix_picks`"
-    ):
+    with pytest.raises(ValueError, match=r"matrix_picks='meg'.*Set `matrix_picks`"):
         CoupledMatrixTensor().fit(epochs.copy().pick("eeg"))
     with pytest.raises(ValueError, match="matrix_share must be between"):
         CoupledMatrixTensor(matrix_share=1).fit(epochs)
