@@ -1,5 +1,6 @@
 """From whatever users pass as ``X`` to checked, labelled tensors."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from sklearn.base import clone
 
 from mne_fcncp.federation.modes import folded, is_text, public_name, sample_mode
 from mne_fcncp.tensors import ITPC, site_tensors
+from mne_fcncp.tensors.subjects import site_prefix
 
 Ready = np.ndarray | xr.DataArray
 
@@ -154,6 +156,15 @@ def to_tensors(
         if measure.n_jobs is None:
             measure.set_params(n_jobs=n_jobs)
         resolved, measured = site_tensors(measure, subjects)
+    for site, data in subjects.items():
+        if isinstance(data, Mapping) and len(data) > 1:
+            warnings.warn(
+                f"{site_prefix(site)}: the dict is taken for one subject, with the "
+                f"conditions {list(data)}. If these are subjects, pass a list of its "
+                "values; if they are conditions, put the dict in a list.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
     return resolved, {
         site: check_tensor(measured.get(site, data), _where(site))
         for site, data in by_site.items()

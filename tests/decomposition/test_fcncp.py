@@ -221,3 +221,14 @@ def test_rounding_noise_in_axes_is_tolerated(study):
 def test_auto_with_one_coupled_mode_warns(study):
     with pytest.warns(RuntimeWarning, match="unreliable with one coupled mode"):
         FCNCP(4, coupled_modes="time", random_state=0).fit(study.sites)
+
+
+def test_a_dict_of_subjects_is_not_silently_one_subject(recordings):
+    first, second = recordings.sites.values()
+    by_name = {"ann": first[0], "bo": first[1]}
+    measure = ITPC([6, 10, 20], times=[0.1, 0.2, 0.3], debias=True)
+    model = FCNCP(1, 1, measure=measure, random_state=0)
+    with pytest.warns(RuntimeWarning, match=r"'a': .*one subject.*\['ann', 'bo'\]"):
+        model.fit({"a": by_name, "b": second[:2]})
+    model.fit({"a": [by_name], "b": second[:2]})
+    assert list(model.components_["a"].coords["condition"]) == ["ann", "bo"]
