@@ -1,6 +1,7 @@
 """One frequency axis and one time axis that are valid for every subject."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,7 +44,8 @@ def resolve_axes(
             f"{outlines[0].subject.where}: there is no wavelet at {freqs[0]:g} Hz. "
             f"Use freqs above 0 Hz, such as range({_LOWEST}, 31)."
         )
-    if n_cycles is None:
+    guessed = n_cycles is None
+    if guessed:
         fitting = np.floor(100 * _most_cycles(freqs, duration)) / 100
         n_cycles = np.maximum(np.minimum(np.minimum(freqs / 2, 7), fitting), 1)
     n_cycles = _cycles(n_cycles, freqs)
@@ -54,6 +56,14 @@ def resolve_axes(
         times = _default_times(signals, n_cycles / (2 * np.pi * freqs))
     axes = Axes(freqs, n_cycles, times)
     check_axes(axes, outlines)
+    if guessed and tfrs and signals:
+        warnings.warn(
+            f"{signals[0].subject.where} gets the default wavelets, which may not be "
+            f"those of the TFR of {tfrs[0].subject.name}, and a difference would look "
+            "like an effect. Pass the `n_cycles` that the TFR was computed with.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return axes
 
 

@@ -37,6 +37,17 @@ def test_the_resolved_measure_puts_a_tfr_on_the_same_axes(make_epochs):
     assert_allclose(resolved.fit_transform(tfr), tensors[None], atol=1e-5)
 
 
+def test_epochs_beside_a_tfr_need_its_cycles(make_epochs):
+    epochs = make_epochs()
+    tfr = epochs.compute_tfr("morlet", [8.0, 12.0], n_cycles=3, output="complex")
+    sites = {"a": [epochs], "b": [tfr]}
+    with pytest.warns(RuntimeWarning, match="'a', subject 1 .*'b'.*n_cycles") as caught:
+        site_tensors(ITPC(), sites)
+    assert len(caught) == 1
+    _, tensors = site_tensors(ITPC(n_cycles=3), sites)
+    assert_allclose(tensors["a"], tensors["b"], atol=1e-5)
+
+
 def test_windows_that_do_not_overlap_are_refused(make_epochs):
     sites = {"a": [make_epochs(window=(-2, -1))], "b": [make_epochs()]}
     with pytest.raises(ValueError, match=r"'b', subject 1: .*site 'a'.*overlap"):
