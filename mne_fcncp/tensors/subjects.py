@@ -99,7 +99,10 @@ def read_subject(path: PathLike) -> Any:
     """
     path = Path(path).expanduser()
     if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}. Check the path.")
+        advice = "Check the path."
+        if path.is_dir() or "*" in str(path):
+            advice = "List the subjects' files, as sorted(glob.glob(pattern)) does."
+        raise FileNotFoundError(f"There is no file {path}. {advice}")
     name = path.name.lower()
     if name.endswith((".fif", ".fif.gz")):
         read, content = mne.read_epochs, "MNE epochs"

@@ -132,6 +132,12 @@ def test_unreadable_files_are_refused_by_name(make_epochs, tmp_path, name, messa
         site_tensors(ITPC(), {"oslo": [path]})
 
 
+def test_a_folder_or_a_pattern_is_told_from_a_wrong_path(tmp_path):
+    for path in (tmp_path, tmp_path / "*-epo.fif"):
+        with pytest.raises(FileNotFoundError, match="List the subjects' files"):
+            read_subject(path)
+
+
 def test_a_continuous_eeglab_file_is_refused(data_path):
     with pytest.raises(ValueError, match="cut epochs first"):
         read_subject(data_path / "eeglab" / "eeglab_data.set")
