@@ -1,11 +1,12 @@
 import csv
 
+import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pandas as pd
 import pytest
 
-from mne_fcncp import FCNCP, NCP, read_fcncp
+from mne_fcncp import FCNCP, ITPC, NCP, read_fcncp
 from mne_fcncp.federation.settings import Settings
 
 NAMES = ["a/b", "<b>x</b>", "=SUM(A1)", "Jyväskylä", "content", ".", "", "-1"]
@@ -35,6 +36,34 @@ def test_saved_model_comes_back_whole(fitted, recordings, tmp_path):
     np.testing.assert_array_equal(read.transform(subject), fitted.transform(subject))
     with pytest.raises(FileExistsError, match="overwrite=True"):
         fitted.save(tmp_path / "a-fcncp.h5")
+
+
+def test_meg_with_eeg_and_a_site_without_montage_survive_saving(data_path, tmp_path):
+    evoked = mne.read_evokeds(next((data_path / "meg-eeg").glob("*ave.fif*")), 0)
+    evoked.pick(["meg", "eeg"], exclude="bads")
+    rng = np.random.default_rng(0)
+
+    def subject():
+        noise = rng.standard_normal((6, *evoked.data.shape))
+        data = evoked.data + noise * evoked.data.std(axis=1, keepdims=True)
+        return mne.EpochsArray(data, evoked.info, tmin=evoked.tmin)
+
+    sites = {"both": [subject()], "bare": [subject().pick("eeg").set_montage(None)]}
+    measure = ITPC([10, 15, 20], times=[0, 0.05, 0.1, 0.15], debias=True)
+    model = FCNCP(1, 1, measure=measure, random_state=0).fit(sites)
+    model.save(tmp_path / "model-fcncp.h5")
+    loaded = read_fcncp(tmp_path / "model-fcncp.h5")
+    features = loaded.transform(sites["both"])
+    assert features.shape == (1, len(sites["bare"][0].ch_names))
+    np.testing.assert_allclose(
+        features, model.transform(sites["both"]), equal_nan=False
+    )
+    figures = {site: loaded.components_[site].plot(show=False) for site in sites}
+    plt.close("all")
+    maps = {ax.get_title() for ax in figures["both"].axes if ax.images}
+    assert maps >= {"EEG", "Gradiometers", "Magnetometers"}
+    texts = figures["bare"].findobj(plt.Text)
+    assert any("set_montage" in text.get_text() for text in texts)
 
 
 def test_saved_ncp_of_a_plain_array(study, tmp_path):
