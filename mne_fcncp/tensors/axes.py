@@ -135,6 +135,13 @@ def _axis(values: Any, name: str, unit: str) -> np.ndarray | None:
             f"{name} must increase, in {unit}; got {describe_axis(axis, name)}. "
             "Sort them and remove repeats."
         )
+    if isinstance(values, tuple) and len(axis) == 2:  # as MNE writes a window
+        warnings.warn(
+            f"{name}={values} means these two points, not all between them. For those, "
+            f"use numpy.linspace({axis[0]:g}, {axis[1]:g}, n); for just two, a list.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return axis
 
 

@@ -86,3 +86,10 @@ def test_tfrs_must_have_the_same_axes_up_to_rounding(make_epochs):
     assert_allclose(tensors["a"], tensors["b"])
     with pytest.raises(ValueError, match=r"'b', subject 1: .*lack 8\.1"):
         site_tensors(Power(freqs), sites)
+
+
+def test_a_window_given_as_times_warns(make_epochs):
+    epochs = make_epochs(0, 4, ["Cz"], sfreq=100.0, window=(-1, 2))
+    with pytest.warns(RuntimeWarning, match=r"two points.*linspace\(-0.2, 0.8, n\)"):
+        ITPC(times=(-0.2, 0.8)).fit(epochs)
+    assert ITPC(times=[-0.2, 0.8]).fit(epochs).times_.tolist() == [-0.2, 0.8]
