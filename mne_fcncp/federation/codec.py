@@ -143,9 +143,9 @@ def _pack_other(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         dtype = value.dtype.newbyteorder("<")
         if dtype.str in _DTYPES:
-            data = value.astype(dtype, copy=False).ravel().view(np.uint8).data
-            fields = [dtype.str, value.shape, data]
-            packed = msgpack.packb(fields, buf_size=len(data) + 256)
+            raw = value.astype(dtype, copy=False).ravel().view(np.uint8).data
+            fields = [dtype.str, value.shape, raw]
+            packed = msgpack.packb(fields, buf_size=len(raw) + 256)
             return msgpack.ExtType(_ARRAY, packed)
         raise TypeError(f"Cannot send an array of {value.dtype}. Use one of {_DTYPES}.")
     raise TypeError(f"Cannot send a value of type {type(value).__name__}.")

@@ -62,7 +62,8 @@ def select_shared(
             RuntimeWarning,
             stacklevel=2,
         )
-    p_values = chance_of_groups(profiles, groups, counts and max(counts.values()))
+    n_wanted = None if counts is None else max(counts.values())
+    p_values = chance_of_groups(profiles, groups, n_wanted)
     counts = counts or dict.fromkeys(modes, int((p_values < SIGNIFICANCE).sum()))
     groups = groups[: max(counts.values())]
     coupled = np.arange(len(groups))[:, None, None] < np.array(list(counts.values()))
