@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, minimize
 
 from .active_set import Array
@@ -94,7 +95,7 @@ def extreme_samples(objective: Objective, n_components: int) -> Array:
     return one_sample_each(picks, len(scores))
 
 
-def one_sample_each(picks: Sequence[int], n_samples: int) -> Array:
+def one_sample_each(picks: ArrayLike, n_samples: int) -> Array:
     """Return the generator whose columns are the samples ``picks``."""
     return (np.arange(n_samples)[:, None] == np.asarray(picks)).astype(float)
 
