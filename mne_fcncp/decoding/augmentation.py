@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from typing import Any, Self
 
+import mne
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.utils.metaestimators import available_if
@@ -19,7 +20,6 @@ from mne_fcncp.decoding.trials import (
     read_labels,
     read_trials,
 )
-from mne_fcncp.decomposition.parameters import log_level
 from mne_fcncp.memory import require_memory
 
 
@@ -118,7 +118,7 @@ class EMDAugmentedClassifier(MetaEstimatorMixin, Decoder):
             "Lower the ratio, or use fewer channels.",
         )
         donors = _draw_donors(targets, settings, rng)
-        with log_level(self.verbose):
+        with mne.use_log_level(self.verbose):
             if len(donors):
                 modes = empirical_modes(trials, settings.n_modes, n_jobs=self.n_jobs)
                 data = np.concatenate([trials.data, recombine_modes(modes, donors)])

@@ -30,7 +30,6 @@ from mne_fcncp.decoding.trials import (
     read_labels,
     read_trials,
 )
-from mne_fcncp.decomposition.parameters import log_level
 from mne_fcncp.memory import require_memory
 from mne_fcncp.tensors import TrialPower
 from mne_fcncp.tensors.wavelets import morlet_transform
@@ -153,7 +152,7 @@ class TensorCNNClassifier(Decoder):
         rng = np.random.default_rng(settings.random_state)
         layout, trials = fit_layout(read_trials(X), self.picks)
         classes, targets = encode_labels(read_labels(y, trials))
-        with log_level(self.verbose):
+        with mne.use_log_level(self.verbose):
             wavelets = self._choose_wavelets(trials, settings)
             power = _frame_power(trials.data, **wavelets)
             scaling = _fit_scaling(power)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Annotated, Any, Literal, Self
 
+import mne
 import numpy as np
 import torch
 from pydantic import Field
@@ -33,7 +34,6 @@ from mne_fcncp.decoding.trials import (
     fit_layout,
     read_labels,
 )
-from mne_fcncp.decomposition.parameters import log_level
 from mne_fcncp.memory import require_memory
 
 _N_FILTERS = 8  # in each modality's network
@@ -166,7 +166,7 @@ class TensorFusionClassifier(Decoder):
             scalings[name] = mean, trials.data.std(axis=(0, 2))[:, None]
             inputs.append(_standardise(trials, *scalings[name]))
         start = _draw_weights(inputs, len(classes), settings, rng)
-        with log_level(self.verbose):
+        with mne.use_log_level(self.verbose):
             self.weights_, self.loss_curve_ = train(
                 _network, start, inputs, targets, settings, rng
             )

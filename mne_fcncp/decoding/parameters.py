@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from mne_fcncp.decomposition.parameters import draw_seed
+from mne_fcncp.decomposition.parameters import draw_seed, to_plain
 
 # A field's description completes the sentence "Use ...".
 Count = Annotated[int, Field(ge=1, description="a whole number of 1 or more")]
@@ -31,7 +30,7 @@ class Checked(BaseModel):
     @classmethod
     def from_parameters(cls, parameters: Mapping[str, Any]) -> Self:
         """Check the parameters that are fields, and draw the seed."""
-        values = {key: _plain(parameters[key]) for key in cls.model_fields}
+        values = {key: to_plain(parameters[key]) for key in cls.model_fields}
         values["random_state"] = draw_seed(parameters["random_state"])
         try:
             return cls(**values)
@@ -39,11 +38,3 @@ class Checked(BaseModel):
             key = str(invalid.errors()[0]["loc"][0])
             valid = cls.model_fields[key].description
             raise ValueError(f"{key} is {parameters[key]!r}. Use {valid}.") from None
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    return value

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
+import mne
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -16,7 +17,7 @@ from mne_fcncp.decomposition.base import Decomposition
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.decomposition.inputs import in_one_order, split_sites, to_tensors
 from mne_fcncp.decomposition.local_run import check_transport, run_locally
-from mne_fcncp.decomposition.parameters import log_level, to_settings
+from mne_fcncp.decomposition.parameters import to_settings
 from mne_fcncp.decomposition.results import fitted_attributes
 from mne_fcncp.federation.coordinator import Coordinator
 from mne_fcncp.federation.modes import Mode
@@ -190,7 +191,7 @@ class FCNCP(Decomposition):
         check_transport(self.transport)
         by_site = split_sites(X, sites)
         coordinator = Coordinator(settings, list(by_site))
-        with log_level(self.verbose):
+        with mne.use_log_level(self.verbose):
             measure, tensors = to_tensors(by_site, self.measure, self.n_jobs)
             tensors = in_one_order(tensors, settings.coupled_modes)
             members = [
@@ -223,7 +224,7 @@ class FCNCP(Decomposition):
             There is one per component that is shared in every coupled mode.
         """
         check_is_fitted(self)
-        with log_level(self.verbose):
+        with mne.use_log_level(self.verbose):
             tensor = projection.new_tensor(subjects, self.measure_)
         for components in self.components_.values():
             tensor = projection.as_fitted(tensor, list(components.factors))

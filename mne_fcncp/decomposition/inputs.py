@@ -20,6 +20,13 @@ def is_tensor(data: Any) -> bool:
     return isinstance(data, Ready) and data.dtype != object
 
 
+def is_list_of_sites(X: Any) -> bool:
+    """Tell a list of sites, each a list or a tensor, from a list of subjects."""
+    return isinstance(X, list | tuple) and all(
+        isinstance(data, list | tuple) or is_tensor(data) for data in X
+    )
+
+
 def check_tensor(data: Ready, where: str = "", *, fitting: bool = True) -> xr.DataArray:
     """Return ``data`` labelled and as floats, with NaN only where it is missing."""
     if data.ndim < 3 or not data.size:
@@ -110,9 +117,7 @@ def split_sites(X: Any, sites: Any) -> dict[str, Any]:
         if len(by_site) < len(X):
             raise ValueError(f"Two of the sites {list(X)} have one name. Rename one.")
         return by_site
-    if isinstance(X, list | tuple) and all(
-        isinstance(data, list | tuple) or is_tensor(data) for data in X
-    ):
+    if is_list_of_sites(X):
         return {str(number): data for number, data in enumerate(X)}
     raise ValueError(
         f"X, a {type(X).__name__}, does not say which data belong to which site. Pass "

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any, Self
 
+import mne
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
@@ -10,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition.base import Decomposition
 from mne_fcncp.decomposition.inputs import to_tensors
-from mne_fcncp.decomposition.parameters import log_level, to_settings
+from mne_fcncp.decomposition.parameters import to_settings
 from mne_fcncp.decomposition.results import label_components
 from mne_fcncp.federation.modes import Mode, sample_mode
 from mne_fcncp.federation.site import pose_problem
@@ -114,7 +115,7 @@ class NCP(Decomposition):
                 f"n_components is {self.n_components!r}, but NCP has one site. Give "
                 "one number, or use FCNCP."
             )
-        with log_level(self.verbose):
+        with mne.use_log_level(self.verbose):
             measure, tensors = to_tensors({None: X}, self.measure, self.n_jobs)
             tensor = tensors[None]
             problem = pose_problem(
@@ -152,7 +153,7 @@ class NCP(Decomposition):
             Loadings in the units of the tensor.
         """
         check_is_fitted(self)
-        with log_level(self.verbose):
+        with mne.use_log_level(self.verbose):
             return self.components_.project(X)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:

@@ -1,10 +1,8 @@
 """From an estimator's parameters to checked settings."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import mne
 import numpy as np
 from pydantic import ValidationError
 from sklearn.utils import check_random_state
@@ -33,7 +31,7 @@ _VALID = {
 
 def to_settings(parameters: Mapping[str, Any]) -> Settings:
     """Return the settings that an estimator's parameters stand for."""
-    values = {key: _plain(parameters[key]) for key in parameters.keys() & _VALID}
+    values = {key: to_plain(parameters[key]) for key in parameters.keys() & _VALID}
     values["random_state"] = draw_seed(parameters["random_state"])
     if values["sparsity"] is None:
         values["sparsity"] = {}
@@ -67,20 +65,15 @@ def draw_seed(random_state: Any) -> Any:
         return int(random_state.integers(2**31))
     if random_state is None or isinstance(random_state, np.random.RandomState):
         return int(check_random_state(random_state).randint(2**31 - 1))
-    return _plain(random_state)
+    return to_plain(random_state)
 
 
-def _plain(value: Any) -> Any:
+def to_plain(value: Any) -> Any:
     """Rewrite NumPy values and other containers in the types that settings take."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): to_plain(item) for key, item in value.items()}
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+        return [to_plain(item) for item in value]
     return value
-
-
-def log_level(verbose: bool | str | int | None) -> AbstractContextManager[Any]:
-    """Return a context in which MNE logs at the level ``verbose``, if one is given."""
-    return nullcontext() if verbose is None else mne.use_log_level(verbose)

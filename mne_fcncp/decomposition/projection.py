@@ -8,7 +8,12 @@ import numpy as np
 import xarray as xr
 from sklearn.base import clone
 
-from mne_fcncp.decomposition.inputs import check_tensor, is_tensor, split_sites
+from mne_fcncp.decomposition.inputs import (
+    check_tensor,
+    is_list_of_sites,
+    is_tensor,
+    split_sites,
+)
 from mne_fcncp.federation.modes import (
     Mode,
     describe_axis,
@@ -136,10 +141,7 @@ def features(
     axes: Mapping[Mode, np.ndarray] | None,
 ) -> np.ndarray:
     """Return a row per subject of ``X``: its maps on ``axes``, by component."""
-    by_site = isinstance(X, Mapping) or (
-        isinstance(X, list | tuple)
-        and all(isinstance(data, list | tuple) or is_tensor(data) for data in X)
-    )
+    by_site = isinstance(X, Mapping) or is_list_of_sites(X)
     rows = []
     for data in split_sites(X, None).values() if by_site and len(X) else [X]:
         maps = project(data)

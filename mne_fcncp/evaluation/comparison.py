@@ -7,13 +7,14 @@ from html import escape
 from numbers import Integral, Real
 from typing import Any
 
+import mne
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.decomposition.ncp import NCP
-from mne_fcncp.decomposition.parameters import log_level, to_settings
+from mne_fcncp.decomposition.parameters import to_settings
 from mne_fcncp.evaluation.groups import assign_groups
 from mne_fcncp.evaluation.permutation import Outcome, independent_test, paired_test
 from mne_fcncp.evaluation.scores import (
@@ -123,7 +124,7 @@ def compare_conditions(
         The ``table`` of results, the ``scores`` and the ``method``.
     """
     settings = _settings(n_permutations, random_state)
-    with log_level(verbose):
+    with mne.use_log_level(verbose):
         tensor = aligned_tensor(components, X)
     levels = _conditions(tensor, conditions, "conditions", least=2)
     present = ~np.isnan(np.fmax.reduce(tensor.data, tuple(range(2, tensor.ndim))))
@@ -193,7 +194,7 @@ def compare_groups(
         The ``table`` of results, the ``scores`` and the ``method``.
     """
     settings = _settings(n_permutations, random_state)
-    with log_level(verbose):
+    with mne.use_log_level(verbose):
         tensor = aligned_tensor(components, X)
     labels = assign_groups(groups, column, participants, X, tensor)
     congruence = _own_congruence(components)

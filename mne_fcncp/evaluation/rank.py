@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
+import mne
 import pandas as pd
 from joblib import Parallel, delayed
 
-from mne_fcncp.decomposition.inputs import is_tensor, split_sites, to_tensors
+from mne_fcncp.decomposition.inputs import is_list_of_sites, split_sites, to_tensors
 from mne_fcncp.decomposition.ncp import NCP
-from mne_fcncp.decomposition.parameters import log_level, to_settings
+from mne_fcncp.decomposition.parameters import to_settings
 from mne_fcncp.evaluation.criteria import (
     draw_splits,
     judge_rank,
@@ -128,7 +129,7 @@ def select_rank(
     if not (isinstance(n_splits, Integral) and 2 <= n_splits <= 1000):
         raise ValueError(f"n_splits is {n_splits!r}. Use a whole number, 2 to 1000.")
     settings = to_settings(NCP(n_init=n_init, random_state=random_state).get_params())
-    with log_level(verbose):
+    with mne.use_log_level(verbose):
         tensor = to_tensors({None: X}, measure, n_jobs)[1][None]
         splits = draw_splits(tensor, n_splits, settings.random_state)
         jobs = (delayed(judge_rank)(tensor, rank, splits, settings) for rank in ranks)
@@ -147,11 +148,7 @@ def select_rank(
 
 def _has_sites(X: Any) -> bool:
     parts = list(X.values()) if isinstance(X, Mapping) else X
-    return (
-        isinstance(parts, list | tuple)
-        and bool(parts)
-        and all(isinstance(part, list | tuple) or is_tensor(part) for part in parts)
-    )
+    return is_list_of_sites(parts) and bool(parts)
 
 
 def _check_ranks(ranks: Any) -> list[int]:

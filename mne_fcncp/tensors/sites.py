@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import mne
 import xarray as xr
 from sklearn.base import clone
 
@@ -41,7 +42,7 @@ def site_tensors(
             "sites must be a dict of site name -> list of subjects, with at least one "
             f"site; got a {type(sites).__name__} without any."
         )
-    with measure._log_level():
+    with mne.use_log_level(measure.verbose):
         needs = measure._needs()
         surveys = {name: measure._survey(X, name, needs) for name, X in sites.items()}
         outlines = [one for _, survey in surveys.values() for one in flatten(survey)]

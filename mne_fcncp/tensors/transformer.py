@@ -1,7 +1,6 @@
 """The scikit-learn transformer behind every measure: subjects in, a tensor out."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -61,7 +60,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         self : object
             The fitted measure.
         """
-        with self._log_level():
+        with mne.use_log_level(self.verbose):
             subjects, survey = self._survey(X, None, self._needs())
             self._check_counts(flatten(survey))
             self._fit(survey)
@@ -84,7 +83,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         tensor : xarray.DataArray
             As in :meth:`transform`.
         """
-        with self._log_level():
+        with mne.use_log_level(self.verbose):
             subjects, survey = self._survey(X, None, self._needs())
             self._check_counts(flatten(survey))
             self._fit(survey)
@@ -106,7 +105,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
             ``trial, channel, frequency, time``. Frequency is in Hz and time in s.
         """
         check_is_fitted(self, "info_")
-        with self._log_level():
+        with mne.use_log_level(self.verbose):
             subjects, survey = self._survey(X, None, self._fitted_needs())
             check_axes(self._axes(), flatten(survey))
             return self._scaled(self._tensor(subjects, survey))
@@ -131,11 +130,6 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         tags.input_tags.two_d_array = False
         tags.transformer_tags.preserves_dtype = []
         return tags
-
-    def _log_level(self) -> AbstractContextManager[Any]:
-        return (
-            nullcontext() if self.verbose is None else mne.use_log_level(self.verbose)
-        )
 
     def _needs(self) -> Needs:
         if self.missing not in ("common", "mask"):

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
+import mne
 import numpy as np
 from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.validation import check_is_fitted
@@ -24,7 +25,6 @@ from mne_fcncp.decoding.transfer.sites_input import (
 )
 from mne_fcncp.decoding.trials import blame, encode_labels
 from mne_fcncp.decomposition.local_run import check_transport
-from mne_fcncp.decomposition.parameters import log_level
 from mne_fcncp.federation.protocol import run
 from mne_fcncp.federation.transports.in_process import InProcessTransport
 from mne_fcncp.progress import progress_bar
@@ -176,7 +176,7 @@ class FederatedTransferClassifier(Decoder):
                     trials, labels, classes, settings, self.picks, where(site)
                 )
         shared: tuple[Any, Any, Any]  # the layer, and the curves of loss and MMD
-        with log_level(self.verbose):
+        with mne.use_log_level(self.verbose):
             if self.setting == "adaptive":
                 _warn_if_unlocated(data)
                 leader, networks = _train(data, settings, self.transport)
