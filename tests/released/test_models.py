@@ -1,7 +1,7 @@
 """Files that a release wrote must open, and give the same results, in every later one.
 
-Never rewrite a file in ``stored/``. When a format gets a new version, add a name to
-`MODELS` and run ``python tests/test_stored.py``, which writes only the missing files.
+Never rewrite a file in ``models/``. When a format gets a new version, add a name to
+`MODELS` and run this file with Python, which writes only the missing files.
 """
 
 import gzip
@@ -17,7 +17,7 @@ from sklearn.base import clone
 
 from mne_fcncp import FCNCP, ITPC, NCP, Power, artifacts, decoding, fusion, read_fcncp
 
-STORED = Path(__file__).with_name("stored")
+STORED = Path(__file__).with_name("models")
 FREQS, TIMES = [8, 14, 22], [0.3, 0.4, 0.5, 0.6, 0.7]
 
 
