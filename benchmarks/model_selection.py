@@ -11,7 +11,7 @@ from workloads import print_table, real_subjects
 from mne_fcncp import FCNCP, ITPC, NCP
 from mne_fcncp.datasets import simulate_epochs, simulate_tensors
 from mne_fcncp.evaluation import select_rank
-from mne_fcncp.solvers.chance import SIGNIFICANCE, chance_of_groups
+from mne_fcncp.solvers.match_significance import SIGNIFICANCE, chance_of_groups
 from mne_fcncp.solvers.matching import match_sites
 from mne_fcncp.solvers.variance import pca_rank
 

@@ -5,12 +5,12 @@ import time
 import numpy as np
 from workloads import paper_sized_study, print_table
 
-from mne_fcncp.federation.coordinator import Coordinator
-from mne_fcncp.federation.coupling import pull_towards_sites
-from mne_fcncp.federation.protocol import run
-from mne_fcncp.federation.settings import Settings
-from mne_fcncp.federation.site import Site
-from mne_fcncp.federation.transports.in_process import InProcessTransport
+from mne_fcncp.federation.fcncp.coordinator import Coordinator
+from mne_fcncp.federation.fcncp.coupling import pull_towards_sites
+from mne_fcncp.federation.fcncp.settings import Settings
+from mne_fcncp.federation.fcncp.site import Site
+from mne_fcncp.messaging.protocol import run
+from mne_fcncp.messaging.transports.in_process import InProcessTransport
 from mne_fcncp.solvers.hals import sweep
 from mne_fcncp.solvers.matching import match_sites
 from mne_fcncp.solvers.model import unit_rows

@@ -18,22 +18,21 @@ import psutil
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from mne_fcncp.federation.certificates import Authority, new_key
-from mne_fcncp.federation.codec import encode, pack
-from mne_fcncp.federation.coordinator import Coordinator
-from mne_fcncp.federation.dispatcher import Dispatcher
-from mne_fcncp.federation.guard import Guard
-from mne_fcncp.federation.messages import Update
-from mne_fcncp.federation.policy import Policy
-from mne_fcncp.federation.protocol import run
-from mne_fcncp.federation.settings import Settings
-from mne_fcncp.federation.site import Site
-from mne_fcncp.federation.transports.client import attend
-from mne_fcncp.federation.transports.in_process import InProcessTransport
-from mne_fcncp.federation.transports.rehearsal import rehearse
-from mne_fcncp.federation.transports.server import SocketServer
-from mne_fcncp.federation.transports.tls import Credentials
-from mne_fcncp.federation.vocabulary import FCNCP_VOCABULARY
+from mne_fcncp.federation.fcncp.coordinator import Coordinator
+from mne_fcncp.federation.fcncp.messages import FCNCP_MESSAGES, Update
+from mne_fcncp.federation.fcncp.settings import Settings
+from mne_fcncp.federation.fcncp.site import Site
+from mne_fcncp.messaging.certificates import Authority, new_key
+from mne_fcncp.messaging.codec import encode, pack
+from mne_fcncp.messaging.dispatcher import Dispatcher
+from mne_fcncp.messaging.guard import Guard
+from mne_fcncp.messaging.policy import Policy
+from mne_fcncp.messaging.protocol import run
+from mne_fcncp.messaging.transports.client import attend
+from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.transports.rehearsal import rehearse
+from mne_fcncp.messaging.transports.server import SocketServer
+from mne_fcncp.messaging.transports.tls import Credentials
 
 MODES = ("subject", "condition", "channel", "frequency", "time")
 PAPER_SHAPE, PAPER_RANK, N_SHARED = (7, 2, 64, 61, 72), 45, 15
@@ -108,8 +107,11 @@ def compare(start, arguments, idle):
         def drive(tick, socket=socket, leader=leader, sites=sites):
             if not socket:
                 return run(leader, InProcessTransport(sites), tick)
-            vocabulary = "mne_fcncp.federation.vocabulary:FCNCP_VOCABULARY"
-            names = {"vocabulary": vocabulary, "build": f"{Path(__file__).stem}:build"}
+            message_set = "mne_fcncp.federation.fcncp.messages:FCNCP_MESSAGES"
+            names = {
+                "message_set": message_set,
+                "build": f"{Path(__file__).stem}:build",
+            }
             return rehearse(
                 leader, sites, arguments=arguments, after_step=tick, **names
             )
@@ -166,7 +168,7 @@ def host_sites(folders, settings, port):
     def take_part(seed, folder):
         site = Site(folder.name, simulate((4, 1, 4, 61, 72), 5, 3, seed), settings)
         rules = {"study": STUDY, "policy": Policy(), "n_subjects": 4, "data": {}}
-        guard = Guard(folder.name, site, FCNCP_VOCABULARY, folder, **rules)
+        guard = Guard(folder.name, site, FCNCP_MESSAGES, folder, **rules)
         attend(guard, Credentials.at(folder), HOST, port, timeout=60)
 
     with threadpool_limits(1), ThreadPoolExecutor(len(folders)) as pool:
@@ -187,7 +189,7 @@ def coordinate(root, n_sites, n_rounds):
         certificate = sign(name, key.public_key(), 1)
         Credentials.at(root / name).write(authority.certificate, certificate, key)
     leader = Coordinator(settings, names)
-    dispatcher = Dispatcher(leader, FCNCP_VOCABULARY, root, study=STUDY)
+    dispatcher = Dispatcher(leader, FCNCP_MESSAGES, root, study=STUDY)
     place = {"study": STUDY, "host": HOST, "port": 0, "timeout": 60}
     with SocketServer(Credentials.at(root / HOST), names, **place) as server:
         host = multiprocessing.get_context("spawn").Process(

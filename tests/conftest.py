@@ -3,6 +3,7 @@ from pathlib import Path
 
 import matplotlib
 import mne
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -30,3 +31,29 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def make_epochs():
+    """A factory of noise epochs whose trials alternate between the conditions."""
+
+    def make(
+        seed=0,
+        n_trials=12,
+        names=("Fp1", "Cz", "Pz", "Oz"),
+        types="eeg",
+        sfreq=100.0,
+        window=(-0.5, 1.0),
+        event_id=None,
+    ):
+        event_id = event_id or {"left": 1, "right": 2}
+        first, last = (round(edge * sfreq) for edge in window)
+        shape = (n_trials, len(names), last - first + 1)
+        data = 1e-5 * np.random.default_rng(seed).standard_normal(shape)
+        events = np.zeros((n_trials, 3), int)
+        events[:, 0] = 1000 * np.arange(1, n_trials + 1)
+        events[:, 2] = np.resize(list(event_id.values()), n_trials)
+        info = mne.create_info(list(names), sfreq, types)
+        return mne.EpochsArray(data, info, events, first / sfreq, event_id)
+
+    return make

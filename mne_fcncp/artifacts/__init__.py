@@ -1,7 +1,7 @@
 """Removal of blinks and line noise by tensor decomposition."""
 
-from .denoiser import TensorDenoiser, read_denoiser
-from .quality import correlation, power_change, relative_rmse
+from mne_fcncp.artifacts.denoiser import TensorDenoiser, read_denoiser
+from mne_fcncp.artifacts.quality import correlation, power_change, relative_rmse
 
 __all__ = [
     "TensorDenoiser",

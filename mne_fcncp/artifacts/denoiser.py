@@ -18,7 +18,7 @@ from mne_fcncp.artifacts.factorization import Solver
 from mne_fcncp.artifacts.fitting import find_components, frame_recording
 from mne_fcncp.artifacts.recordings import Recording
 from mne_fcncp.artifacts.subspace import Subspaces
-from mne_fcncp.decomposition.parameters import draw_seed
+from mne_fcncp.inputs.parameters import draw_seed
 from mne_fcncp.storage import PathLike, read_file, write_file
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .values import parse_axis, parse_count, parse_ranks, parse_sites
+from mne_fcncp.cli.values import parse_axis, parse_count, parse_ranks, parse_sites
 
 # So that the table of components fits a terminal.
 _SHORT_NAMES = {

@@ -1,9 +1,13 @@
 """Simulated studies with a known truth, and public recordings."""
 
-from .eegbci import load_eegbci
-from .erpwavelab import fetch_erpwavelab, read_erpwavelab
-from .simulated_epochs import add_response, simulate_epochs
-from .simulated_tensors import Simulation, simulate_paper, simulate_tensors
+from mne_fcncp.datasets.eegbci import load_eegbci
+from mne_fcncp.datasets.erpwavelab import fetch_erpwavelab, read_erpwavelab
+from mne_fcncp.datasets.simulated_epochs import add_response, simulate_epochs
+from mne_fcncp.datasets.simulated_tensors import (
+    Simulation,
+    simulate_paper,
+    simulate_tensors,
+)
 
 __all__ = [
     "Simulation",

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from mne.datasets import eegbci
 
-from ..storage import PathLike
+from mne_fcncp.storage import PathLike
 
 _RUNS = [4, 8, 12]  # imagined left or right fist
 _N_SUBJECTS = 109

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from ..memory import require_memory
-from .simulated_tensors import (
+from mne_fcncp.datasets.simulated_tensors import (
     Seed,
     Simulation,
     cap_info,
@@ -18,6 +17,7 @@ from .simulated_tensors import (
     positions,
     site_names,
 )
+from mne_fcncp.memory import require_memory
 
 # Frequency (Hz), latency (s) and place. Shared responses come first, so the early
 # entries are furthest apart.

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from tensorly import cp_to_tensor
 
-from ..memory import require_memory
-from ..tensors.labelled import label_tensor
+from mne_fcncp.memory import require_memory
+from mne_fcncp.tensors.labelled import label_tensor
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 Factors = dict[str, np.ndarray]

@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decoding.base import Decoder
 from mne_fcncp.decoding.emd import empirical_modes, recombine_modes
-from mne_fcncp.decoding.parameters import Checked, Count, NonNegative, Seed
 from mne_fcncp.decoding.trials import (
     Trials,
     encode_labels,
@@ -20,6 +19,7 @@ from mne_fcncp.decoding.trials import (
     read_labels,
     read_trials,
 )
+from mne_fcncp.inputs.parameters import Checked, Count, NonNegative, Seed
 from mne_fcncp.memory import require_memory
 
 

@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from mne_fcncp.decoding.base import Decoder
-from mne_fcncp.decoding.parameters import Count
 from mne_fcncp.decoding.training import (
     Dropout,
     Training,
@@ -30,6 +29,7 @@ from mne_fcncp.decoding.trials import (
     read_labels,
     read_trials,
 )
+from mne_fcncp.inputs.parameters import Count
 from mne_fcncp.memory import require_memory
 from mne_fcncp.tensors import TrialPower
 from mne_fcncp.tensors.wavelets import morlet_transform

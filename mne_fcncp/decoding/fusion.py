@@ -17,7 +17,6 @@ from torch.nn import functional
 
 from mne_fcncp.decoding.base import Decoder
 from mne_fcncp.decoding.multimodal import labelled_modality, read_modalities
-from mne_fcncp.decoding.parameters import Count
 from mne_fcncp.decoding.training import (
     Dropout,
     Training,
@@ -34,6 +33,7 @@ from mne_fcncp.decoding.trials import (
     fit_layout,
     read_labels,
 )
+from mne_fcncp.inputs.parameters import Count
 from mne_fcncp.memory import require_memory
 
 _N_FILTERS = 8  # in each modality's network

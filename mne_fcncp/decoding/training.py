@@ -13,7 +13,7 @@ from pydantic import Field
 from torch import Tensor
 from torch.nn import functional
 
-from mne_fcncp.decoding.parameters import Checked, Count, NonNegative, Positive, Seed
+from mne_fcncp.inputs.parameters import Checked, Count, NonNegative, Positive, Seed
 from mne_fcncp.progress import progress_bar
 
 Weights = dict[str, np.ndarray]

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mne_fcncp.decomposition import conversion, projection
-from mne_fcncp.federation.modes import Mode, sample_mode
+from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.storage import PathLike
 from mne_fcncp.tables import write_csv
+from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ import mne
 import numpy as np
 import pandas as pd
 
-from mne_fcncp.federation.modes import Mode
+from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
     from mne_fcncp.decomposition.components import Components

@@ -15,13 +15,15 @@ from sklearn.utils.validation import check_is_fitted
 from mne_fcncp.decomposition import conversion, projection
 from mne_fcncp.decomposition.base import Decomposition
 from mne_fcncp.decomposition.components import Components
-from mne_fcncp.decomposition.inputs import in_one_order, split_sites, to_tensors
-from mne_fcncp.decomposition.local_run import check_transport, run_locally
-from mne_fcncp.decomposition.parameters import to_settings
-from mne_fcncp.decomposition.results import fitted_attributes
-from mne_fcncp.federation.coordinator import Coordinator
-from mne_fcncp.federation.modes import Mode
-from mne_fcncp.federation.site import Site
+from mne_fcncp.decomposition.fcncp_results import fitted_attributes
+from mne_fcncp.federation.fcncp.coordinator import Coordinator
+from mne_fcncp.federation.fcncp.local_run import run_sites
+from mne_fcncp.federation.fcncp.settings import Settings
+from mne_fcncp.federation.fcncp.site import Site
+from mne_fcncp.inputs.sites import split_sites
+from mne_fcncp.messaging.local_run import check_transport
+from mne_fcncp.tensors.modes import Mode
+from mne_fcncp.tensors.sites import in_one_order, to_tensors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -187,7 +189,7 @@ class FCNCP(Decomposition):
         FCNCP
             The fitted estimator.
         """
-        settings = to_settings(self.get_params(deep=False))
+        settings = Settings.from_parameters(self.get_params(deep=False))
         check_transport(self.transport)
         by_site = split_sites(X, sites)
         coordinator = Coordinator(settings, list(by_site))
@@ -197,7 +199,7 @@ class FCNCP(Decomposition):
             members = [
                 Site(*item, settings, n_jobs=self.n_jobs) for item in tensors.items()
             ]
-            run_locally(coordinator, members, self.transport)
+            run_sites(coordinator, members, self.transport)
         self.__dict__.update(fitted_attributes(measure, coordinator, members))
         if not self.converged_:
             warnings.warn(
@@ -348,3 +350,15 @@ class FCNCP(Decomposition):
 
         check_is_fitted(self)
         return viz.plot_correlations(self, sites, axes=axes, show=show)
+
+
+def model_of_run(
+    settings: Settings,
+    measure: Any,
+    coordinator: Coordinator | None = None,
+    sites: Sequence[Site] = (),
+) -> FCNCP:
+    """Return the model that a finished coordinator, finished sites or both know of."""
+    model = FCNCP(measure=measure, **settings.to_parameters())
+    model.__dict__.update(fitted_attributes(measure, coordinator, sites))
+    return model

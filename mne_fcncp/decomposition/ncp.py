@@ -10,12 +10,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition.base import Decomposition
-from mne_fcncp.decomposition.inputs import to_tensors
-from mne_fcncp.decomposition.parameters import to_settings
-from mne_fcncp.decomposition.results import label_components
-from mne_fcncp.federation.modes import Mode, sample_mode
-from mne_fcncp.federation.site import pose_problem
+from mne_fcncp.decomposition.labelling import label_components
+from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.progress import progress_bar
+from mne_fcncp.tensors.modes import Mode
+from mne_fcncp.tensors.problem import FitSettings, pose_problem
+from mne_fcncp.tensors.sites import to_tensors
 
 
 class NCP(Decomposition):
@@ -109,7 +109,7 @@ class NCP(Decomposition):
         NCP
             The fitted estimator.
         """
-        settings = to_settings(self.get_params(deep=False))
+        settings = FitSettings.from_parameters(self.get_params(deep=False))
         if isinstance(settings.n_components, dict):
             raise ValueError(
                 f"n_components is {self.n_components!r}, but NCP has one site. Give "

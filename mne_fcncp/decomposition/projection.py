@@ -8,23 +8,18 @@ import numpy as np
 import xarray as xr
 from sklearn.base import clone
 
-from mne_fcncp.decomposition.inputs import (
-    check_tensor,
-    is_list_of_sites,
-    is_tensor,
-    split_sites,
-)
-from mne_fcncp.federation.modes import (
+from mne_fcncp.inputs.sites import is_list_of_sites, is_tensor, sample_mode, split_sites
+from mne_fcncp.solvers.regression import regress
+from mne_fcncp.tensors import site_tensors
+from mne_fcncp.tensors.modes import (
     Mode,
     describe_axis,
     folded,
     is_text,
     public_name,
     same_axis,
-    sample_mode,
 )
-from mne_fcncp.solvers.regression import regress
-from mne_fcncp.tensors import site_tensors
+from mne_fcncp.tensors.ready import check_tensor
 
 _WHERE = "Cannot transform: "
 

@@ -7,7 +7,6 @@ import pandas as pd
 
 from mne_fcncp import tensors
 from mne_fcncp.decomposition.components import Components
-from mne_fcncp.decomposition.results import agreement_table
 from mne_fcncp.storage import PathLike, read_file, write_file
 
 FORMAT, VERSION = "decomposition", 1
@@ -61,5 +60,5 @@ def _unpack(value: Any) -> Any:
         return {key: _unpack(item) for key, item in value.items()}
     content = _unpack(value["content"])
     if value[None] == "agreement":
-        return agreement_table(content)
+        return pd.DataFrame(content).rename_axis(index="component", columns="site")
     return {"Components": Components, **_MEASURES}[value[None]](**content)

@@ -13,8 +13,6 @@ import pandas as pd
 import xarray as xr
 
 from mne_fcncp.decomposition.components import Components
-from mne_fcncp.decomposition.ncp import NCP
-from mne_fcncp.decomposition.parameters import to_settings
 from mne_fcncp.evaluation.groups import assign_groups
 from mne_fcncp.evaluation.permutation import Outcome, independent_test, paired_test
 from mne_fcncp.evaluation.scores import (
@@ -23,11 +21,11 @@ from mne_fcncp.evaluation.scores import (
     own_profiles,
     score,
 )
-from mne_fcncp.federation.settings import Settings
-from mne_fcncp.solvers.chance import SIGNIFICANCE
+from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.storage import PathLike
 from mne_fcncp.tables import write_csv
+from mne_fcncp.tensors.problem import FitSettings
 
 _MAX_PERMUTATIONS = 10**6
 # The congruence from which a component found without labels stands for the model's.
@@ -223,7 +221,7 @@ def compare_groups(
     return _conclude(components, scores, samples, outcome, congruence)
 
 
-def _settings(n_permutations: Any, random_state: Any) -> Settings:
+def _settings(n_permutations: Any, random_state: Any) -> FitSettings:
     if not isinstance(n_permutations, Integral) or not (
         1 <= int(n_permutations) <= _MAX_PERMUTATIONS
     ):
@@ -231,7 +229,7 @@ def _settings(n_permutations: Any, random_state: Any) -> Settings:
             f"n_permutations is {n_permutations!r}. Use a whole number from 1 to "
             f"{_MAX_PERMUTATIONS:,}."
         )
-    return to_settings(NCP(random_state=random_state).get_params())
+    return FitSettings.from_parameters({"random_state": random_state})
 
 
 def _own_congruence(components: Components) -> np.ndarray:

@@ -8,14 +8,14 @@ import pandas as pd
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
-from mne_fcncp.federation.modes import public_name, sample_mode
-from mne_fcncp.federation.settings import Settings
-from mne_fcncp.federation.site import pose_problem
+from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.consistency import core_consistency
 from mne_fcncp.solvers.matching import congruence
 from mne_fcncp.solvers.model import Model, cross_grams, hadamard, khatri_rao
 from mne_fcncp.solvers.stability import over_restarts
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
+from mne_fcncp.tensors.modes import public_name
+from mne_fcncp.tensors.problem import FitSettings, pose_problem
 
 # The cosine from which two profiles are customarily called alike.
 _ALIKE = 0.85
@@ -56,7 +56,7 @@ def draw_splits(tensor: xr.DataArray, n_splits: int, seed: int) -> Splits:
 
 
 def judge_rank(
-    tensor: xr.DataArray, rank: int, splits: Splits, settings: Settings
+    tensor: xr.DataArray, rank: int, splits: Splits, settings: FitSettings
 ) -> tuple[dict[str, float], Model]:
     """Return one row of the sweep's table, and the fit to the whole tensor."""
     problem = pose_problem(tensor, rank, settings, settings.max_iter, 1)
@@ -117,7 +117,7 @@ class _Refit:
 
     dims: Sequence[object]
     rank: int
-    settings: Settings
+    settings: FitSettings
     rng: np.random.Generator
 
     def __call__(self, array: np.ndarray) -> tuple[Model, float] | None:

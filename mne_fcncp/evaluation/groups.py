@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mne_fcncp.decomposition.inputs import is_tensor
 from mne_fcncp.evaluation.participants import read_column, tidy
+from mne_fcncp.inputs.sites import is_tensor
 
 # "none" is not among them: it is a likely name for an untreated group.
 _UNKNOWN = {"", "-", "?", "n/a", "n.a", "na", "#n/a", "nan", "null"}

@@ -10,17 +10,18 @@ import mne
 import pandas as pd
 from joblib import Parallel, delayed
 
-from mne_fcncp.decomposition.inputs import is_list_of_sites, split_sites, to_tensors
 from mne_fcncp.decomposition.ncp import NCP
-from mne_fcncp.decomposition.parameters import to_settings
 from mne_fcncp.evaluation.criteria import (
     draw_splits,
     judge_rank,
     recommend,
     without_floor,
 )
+from mne_fcncp.inputs.sites import is_list_of_sites, split_sites
 from mne_fcncp.progress import progress_bar
 from mne_fcncp.solvers.variance import EXPLAINED, cumulative_variance
+from mne_fcncp.tensors.problem import FitSettings
+from mne_fcncp.tensors.sites import to_tensors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -128,7 +129,9 @@ def select_rank(
     ranks = _check_ranks(ranks)
     if not (isinstance(n_splits, Integral) and 2 <= n_splits <= 1000):
         raise ValueError(f"n_splits is {n_splits!r}. Use a whole number, 2 to 1000.")
-    settings = to_settings(NCP(n_init=n_init, random_state=random_state).get_params())
+    settings = FitSettings.from_parameters(
+        NCP(n_init=n_init, random_state=random_state).get_params()
+    )
     with mne.use_log_level(verbose):
         tensor = to_tensors({None: X}, measure, n_jobs)[1][None]
         splits = draw_splits(tensor, n_splits, settings.random_state)

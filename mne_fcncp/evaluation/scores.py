@@ -8,11 +8,11 @@ from scipy.optimize import linear_sum_assignment
 
 from mne_fcncp.decomposition import projection
 from mne_fcncp.decomposition.components import Components
-from mne_fcncp.federation.modes import Mode, sample_mode
-from mne_fcncp.federation.settings import Settings
-from mne_fcncp.federation.site import pose_problem
+from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.model import cross_grams, hadamard
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
+from mne_fcncp.tensors.modes import Mode
+from mne_fcncp.tensors.problem import FitSettings, pose_problem
 
 # By mode, profiles of shape (size, n_components).
 Profiles = dict[Mode, np.ndarray]
@@ -54,7 +54,7 @@ def score(tensor: xr.DataArray, profiles: Profiles, alive: np.ndarray) -> xr.Dat
 
 
 def blind_profiles(
-    tensor: xr.DataArray, profiles: Profiles, settings: Settings, n_jobs: int | None
+    tensor: xr.DataArray, profiles: Profiles, settings: FitSettings, n_jobs: int | None
 ) -> tuple[Profiles, np.ndarray]:
     """Find the components again, without knowing which condition is which.
 

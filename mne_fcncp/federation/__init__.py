@@ -1,1 +1,1 @@
-"""Sites, the coordinator and the messages between them."""
+"""The federated methods: a folder each, with its site, coordinator and messages."""

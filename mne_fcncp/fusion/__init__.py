@@ -1,8 +1,11 @@
 """Fusion of EEG and MEG, over modalities and subjects."""
 
-from .generator import CoupledGenerator, read_coupled_generator
-from .matrix_tensor import CoupledMatrixTensor, read_coupled_matrix_tensor
-from .selection import SplitHalfSearch
+from mne_fcncp.fusion.generator import CoupledGenerator, read_coupled_generator
+from mne_fcncp.fusion.matrix_tensor import (
+    CoupledMatrixTensor,
+    read_coupled_matrix_tensor,
+)
+from mne_fcncp.fusion.selection import SplitHalfSearch
 
 __all__ = [
     "CoupledGenerator",

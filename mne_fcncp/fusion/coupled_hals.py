@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..solvers.model import hadamard, row_norms
-from ..solvers.products import Tensor
-from .active_set import Array
+from mne_fcncp.fusion.active_set import Array
+from mne_fcncp.solvers.model import hadamard, row_norms
+from mne_fcncp.solvers.products import Tensor
 
 # A profile is never wholly zero, so a component that one data set drops can return.
 _FLOOR = 1e-16

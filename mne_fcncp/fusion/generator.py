@@ -15,12 +15,10 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from ..storage import PathLike, read_file, write_file
-from ..viz.topography import channel_groups
-from . import plots
-from .active_set import MAX_VARIABLES, Array
-from .optimise import Solution, solve
-from .parameters import (
+from mne_fcncp.fusion import plots
+from mne_fcncp.fusion.active_set import MAX_VARIABLES, Array
+from mne_fcncp.fusion.optimise import Solution, solve
+from mne_fcncp.fusion.parameters import (
     check_amount,
     check_choice,
     check_count,
@@ -28,9 +26,11 @@ from .parameters import (
     restored,
     storable,
 )
-from .problem import FORMULATIONS, MODELS, Problem, in_standard_order
-from .responses import Layout, Responses, gather, match_channels
-from .subjects import name_subjects
+from mne_fcncp.fusion.problem import FORMULATIONS, MODELS, Problem, in_standard_order
+from mne_fcncp.fusion.responses import Layout, Responses, gather, match_channels
+from mne_fcncp.fusion.subjects import name_subjects
+from mne_fcncp.storage import PathLike, read_file, write_file
+from mne_fcncp.viz.topography import channel_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,11 +16,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from tensorly.cp_tensor import CPTensor
 
-from ..storage import PathLike, read_file, write_file
-from ..tensors import Power
-from . import plots
-from .coupled_hals import factorise
-from .parameters import check_amount, check_count, restored, seeded, storable
+from mne_fcncp.fusion import plots
+from mne_fcncp.fusion.coupled_hals import factorise
+from mne_fcncp.fusion.parameters import (
+    check_amount,
+    check_count,
+    restored,
+    seeded,
+    storable,
+)
+from mne_fcncp.storage import PathLike, read_file, write_file
+from mne_fcncp.tensors import Power
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigh
 
-from .active_set import Array, Support, solve_nonnegative
+from mne_fcncp.fusion.active_set import Array, Support, solve_nonnegative
 
 
 def unit_maps(data: Array) -> Array:

@@ -7,9 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, minimize
 
-from .active_set import Array
-from .objectives import DirectionalArchetypes, Objective, SparsePCA, principal_axes
-from .parameters import seeded
+from mne_fcncp.fusion.active_set import Array
+from mne_fcncp.fusion.objectives import (
+    DirectionalArchetypes,
+    Objective,
+    SparsePCA,
+    principal_axes,
+)
+from mne_fcncp.fusion.parameters import seeded
 
 # Annealing stages only lead to the next stage, so they need little precision.
 _STAGE_TOL = 1e-6

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mne_fcncp.decomposition.parameters import draw_seed
-
-from .active_set import Array, Support
+from mne_fcncp.fusion.active_set import Array, Support
+from mne_fcncp.inputs.parameters import draw_seed
 
 
 def check_count(value: Any, name: str) -> None:

@@ -9,7 +9,8 @@ import mne
 import numpy as np
 from mne.defaults import DEFAULTS
 
-from ..viz.style import (
+from mne_fcncp.fusion.active_set import Array
+from mne_fcncp.viz.style import (
     COLORS,
     GREY,
     check_axes,
@@ -17,8 +18,7 @@ from ..viz.style import (
     literal,
     paper_style,
 )
-from ..viz.topography import channel_groups, plot_topography, type_title
-from .active_set import Array
+from mne_fcncp.viz.topography import channel_groups, plot_topography, type_title
 
 if TYPE_CHECKING:
     import pandas as pd

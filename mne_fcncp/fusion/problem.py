@@ -5,16 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..viz.topography import channel_groups
-from .active_set import Array, Support
-from .objectives import (
+from mne_fcncp.fusion.active_set import Array, Support
+from mne_fcncp.fusion.objectives import (
     Archetypes,
     DirectionalArchetypes,
     Objective,
     SparsePCA,
     unit_maps,
 )
-from .responses import Responses
+from mne_fcncp.fusion.responses import Responses
+from mne_fcncp.viz.topography import channel_groups
 
 MODELS: dict[str, type[Objective]] = {
     "sparse_pca": SparsePCA,

@@ -9,13 +9,12 @@ import mne
 import numpy as np
 from mne.utils import logger
 
+from mne_fcncp.fusion.active_set import Array, Support
+from mne_fcncp.fusion.subjects import Subjects, average
+from mne_fcncp.memory import require_memory
+from mne_fcncp.tensors.alignment import channel_keys
+from mne_fcncp.tensors.labelled import sensor_info
 from mne_fcncp.tensors.recordings import is_constant
-
-from ..memory import require_memory
-from ..tensors.alignment import channel_keys
-from ..tensors.labelled import sensor_info
-from .active_set import Array, Support
-from .subjects import Subjects, average
 
 _GRID_TOLERANCE = 0.05  # in samples
 

@@ -15,12 +15,12 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from . import plots
-from .active_set import Array
-from .generator import CoupledGenerator
-from .parameters import check_amount, check_count, seeded
-from .responses import Responses, gather
-from .subjects import name_subjects, split_trials
+from mne_fcncp.fusion import plots
+from mne_fcncp.fusion.active_set import Array
+from mne_fcncp.fusion.generator import CoupledGenerator
+from mne_fcncp.fusion.parameters import check_amount, check_count, seeded
+from mne_fcncp.fusion.responses import Responses, gather
+from mne_fcncp.fusion.subjects import name_subjects, split_trials
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

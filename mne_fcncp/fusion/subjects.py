@@ -10,7 +10,7 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from ..tensors.subjects import list_subjects, read_subject
+from mne_fcncp.inputs.subjects import list_subjects, read_subject
 
 Conditions = dict[str, mne.Evoked | mne.BaseEpochs]
 Subjects = dict[str, Conditions]

@@ -1,7 +1,7 @@
 """Studies whose sites are on separate machines: kits, serving, joining, auditing."""
 
 from mne_fcncp.study.audit_summary import read_audit, summarize_audit
-from mne_fcncp.study.issuing import (
+from mne_fcncp.study.kits.issuing import (
     init_study,
     renew_certificates,
     request_certificate,

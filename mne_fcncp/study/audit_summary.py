@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import AwareDatetime, BaseModel, ValidationError
 
-from mne_fcncp.federation.audit import AUDIT_FILE, AUDIT_VERSION
-from mne_fcncp.federation.codec import printable
-from mne_fcncp.federation.settings import PERSONAL_MODES
+from mne_fcncp.inputs.sites import PERSONAL_MODES
+from mne_fcncp.messaging.audit import AUDIT_FILE, AUDIT_VERSION
+from mne_fcncp.messaging.codec import printable
 from mne_fcncp.storage import PathLike
 from mne_fcncp.study.toml_file import encoding_of
 

@@ -7,15 +7,15 @@ from typing import Any
 
 from mne.utils import logger, verbose
 
-from mne_fcncp.federation.audit import describe
-from mne_fcncp.federation.certificates import key_fingerprint
-from mne_fcncp.federation.codec import encode
-from mne_fcncp.federation.policy import Policy
-from mne_fcncp.federation.transports.client import attend, is_loopback
-from mne_fcncp.federation.transports.server import SocketServer
+from mne_fcncp.messaging.audit import describe
+from mne_fcncp.messaging.certificates import key_fingerprint
+from mne_fcncp.messaging.codec import encode
+from mne_fcncp.messaging.policy import Policy
+from mne_fcncp.messaging.transports.client import attend, is_loopback
+from mne_fcncp.messaging.transports.server import SocketServer
 from mne_fcncp.storage import PathLike
 from mne_fcncp.study.audit_summary import format_contents
-from mne_fcncp.study.kit import POLICY_FILE, Kit, read_certificate, read_kit
+from mne_fcncp.study.kits.reading import POLICY_FILE, Kit, read_certificate, read_kit
 from mne_fcncp.study.sessions import (
     CoordinatorSession,
     SiteSession,

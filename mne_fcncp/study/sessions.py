@@ -9,12 +9,12 @@ from typing import Any
 from filelock import FileLock, Timeout
 from mne.utils import logger
 
-from mne_fcncp.federation.checkpoint import Checkpoint
-from mne_fcncp.federation.dispatcher import Carrier, Dispatcher
-from mne_fcncp.federation.guard import Guard
-from mne_fcncp.federation.policy import Policy
+from mne_fcncp.messaging.checkpoint import Checkpoint
+from mne_fcncp.messaging.dispatcher import Carrier, Dispatcher
+from mne_fcncp.messaging.guard import Guard
+from mne_fcncp.messaging.policy import Policy
 from mne_fcncp.storage import PathLike
-from mne_fcncp.study.method import Prepared
+from mne_fcncp.study.methods.base import Prepared
 from mne_fcncp.study.study_file import Study
 
 _REPORT_INTERVAL = 10.0  # seconds
@@ -73,7 +73,7 @@ class CoordinatorSession:
         self._method, self._folder = study.method, folder
         self.leader = study.method.lead(study.sites)
         self.dispatcher = Dispatcher(
-            self.leader, study.method.vocabulary, folder, study=study.digest
+            self.leader, study.method.message_set, folder, study=study.digest
         )
 
     def run(self, carrier: Carrier) -> None:
@@ -104,7 +104,7 @@ class SiteSession:
         self.guard = Guard(
             site,
             prepared.participant,
-            study.method.vocabulary,
+            study.method.message_set,
             folder,
             study=study.digest,
             policy=policy,

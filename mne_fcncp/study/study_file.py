@@ -11,10 +11,10 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, create_model, field_validator
 
-from mne_fcncp.federation.codec import digest
-from mne_fcncp.federation.policy import Policy
+from mne_fcncp.messaging.codec import digest
+from mne_fcncp.messaging.policy import Policy
 from mne_fcncp.storage import PathLike
-from mne_fcncp.study.method import METHODS, Method, Table
+from mne_fcncp.study.methods.base import METHODS, Method, Table
 from mne_fcncp.study.toml_file import read_toml, validate
 
 STUDY_VERSION = 1

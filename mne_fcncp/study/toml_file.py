@@ -11,7 +11,7 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from mne_fcncp.federation.codec import printable
+from mne_fcncp.messaging.codec import printable
 
 Model = TypeVar("Model", bound=BaseModel)
 

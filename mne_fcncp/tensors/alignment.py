@@ -8,9 +8,9 @@ from typing import Any
 import mne
 import numpy as np
 
-from .labelled import sensor_info
-from .recordings import Outline
-from .subjects import site_prefix
+from mne_fcncp.inputs.subjects import site_prefix
+from mne_fcncp.tensors.labelled import sensor_info
+from mne_fcncp.tensors.recordings import Outline
 
 Survey = Sequence[Sequence[Outline]]  # by subject, then by condition
 

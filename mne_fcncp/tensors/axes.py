@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .recordings import Outline
-from .subjects import blame
-from .wavelets import half_widths
+from mne_fcncp.inputs.subjects import blame
+from mne_fcncp.tensors.recordings import Outline
+from mne_fcncp.tensors.wavelets import half_widths
 
 _LOWEST, _HIGHEST = 4, 40  # default frequencies, in Hz
 _MAX_TIMES = 200  # on the default time axis

@@ -6,11 +6,11 @@ from functools import partial, reduce
 
 import numpy as np
 
-from .axes import Axes, locate
-from .phasors import PhasorSums
-from .recordings import Needs, Recording, is_constant
-from .wavelets import WaveletBank
-from .workers import map_blocks
+from mne_fcncp.tensors.axes import Axes, locate
+from mne_fcncp.tensors.phasors import PhasorSums
+from mne_fcncp.tensors.recordings import Needs, Recording, is_constant
+from mne_fcncp.tensors.wavelets import WaveletBank
+from mne_fcncp.tensors.workers import map_blocks
 
 _BLOCK_CHANNELS = 32  # at most, so that threads have blocks to share
 

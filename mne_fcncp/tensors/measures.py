@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 from mne.io import get_channel_type_constants
 
-from .alignment import Survey
-from .labelled import SCALINGS
-from .recordings import Needs, Outline
-from .subjects import Subject
-from .transformer import Measure, flatten
+from mne_fcncp.inputs.subjects import Subject
+from mne_fcncp.tensors.alignment import Survey
+from mne_fcncp.tensors.labelled import SCALINGS
+from mne_fcncp.tensors.recordings import Needs, Outline
+from mne_fcncp.tensors.transformer import Measure, flatten
 
 _UNEQUAL_TRIALS = 2  # ratio of counts beyond which noise floors differ by over 40%
 

@@ -10,7 +10,7 @@ from collections import defaultdict
 import numpy as np
 from scipy import fft
 
-from .wavelets import Tile, WaveletBank
+from mne_fcncp.tensors.wavelets import Tile, WaveletBank
 
 _ITPC_ERROR = 2e-6  # what the rough transform of one trial may add to the ITPC
 # For a signal of unit RMS: the rounding error of a single-precision coefficient, and

@@ -10,7 +10,7 @@ import mne
 import numpy as np
 from mne.time_frequency import AverageTFR, EpochsTFR, RawTFR
 
-from .subjects import Subject, blame, read_subject
+from mne_fcncp.inputs.subjects import Subject, blame, read_subject
 
 ALL_TRIALS = "all"
 

@@ -1,13 +1,19 @@
 """Tensors of several sites, on one frequency axis and one time axis."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import mne
 import xarray as xr
 from sklearn.base import clone
 
-from .transformer import Measure, flatten
+from mne_fcncp.inputs.sites import is_tensor
+from mne_fcncp.inputs.subjects import site_prefix
+from mne_fcncp.tensors.measures import ITPC
+from mne_fcncp.tensors.modes import folded, is_text
+from mne_fcncp.tensors.ready import check_tensor
+from mne_fcncp.tensors.transformer import Measure, flatten
 
 
 def site_tensors(
@@ -53,3 +59,60 @@ def site_tensors(
             fitted[name]._fit(survey)
         tensors = {name: fitted[name]._fit_tensor(*surveys[name]) for name in sites}
     return resolved, tensors
+
+
+def to_tensors(
+    by_site: Mapping[Any, Any], measure: Any, n_jobs: int | None
+) -> tuple[Any, dict[Any, xr.DataArray]]:
+    """Return the measure with its axes fixed, if one was needed, and the tensors."""
+    subjects = {site: data for site, data in by_site.items() if not is_tensor(data)}
+    resolved = None
+    measured: dict[Any, xr.DataArray] = {}
+    if subjects:
+        measure = ITPC(debias=True) if measure is None else _check_measure(measure)
+        if measure.n_jobs is None:
+            measure.set_params(n_jobs=n_jobs)
+        resolved, measured = site_tensors(measure, subjects)
+    for site, data in subjects.items():
+        if isinstance(data, Mapping) and len(data) > 1:
+            warnings.warn(
+                f"{site_prefix(site)}: the dict is taken for one subject, with the "
+                f"conditions {list(data)}. If these are subjects, pass a list of its "
+                "values; if they are conditions, put the dict in a list.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return resolved, {
+        site: check_tensor(measured.get(site, data), _where(site))
+        for site, data in by_site.items()
+    }
+
+
+def _check_measure(measure: Any) -> Any:
+    if isinstance(measure, type) or not hasattr(measure, "fit_transform"):
+        raise ValueError(
+            f"measure is {measure!r}. Pass ITPC(...), Power(...) or TrialPower(...)."
+        )
+    return clone(measure)
+
+
+def _where(site: str | None) -> str:
+    return "Cannot fit: " if site is None else f"Site {site!r}: "
+
+
+def in_one_order(
+    tensors: dict[str, xr.DataArray], modes: Sequence[str]
+) -> dict[str, xr.DataArray]:
+    """Put named entries of coupled modes in the same order at every site."""
+    reference = tensors[min(tensors)]
+    for mode in modes:
+        if not all(
+            mode in t.dims and is_text(t[mode].values) for t in tensors.values()
+        ):
+            continue
+        wanted = folded(reference[mode].values)
+        for site, tensor in tensors.items():
+            own = folded(tensor[mode].values)
+            if own != wanted and sorted(own) == sorted(wanted):
+                tensors[site] = tensor.isel({mode: [own.index(x) for x in wanted]})
+    return tensors

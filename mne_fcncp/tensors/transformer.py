@@ -11,8 +11,9 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ..memory import require_memory
-from .alignment import (
+from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
+from mne_fcncp.memory import require_memory
+from mne_fcncp.tensors.alignment import (
     Survey,
     align_channels,
     align_conditions,
@@ -20,12 +21,17 @@ from .alignment import (
     require_conditions,
     usable_channels,
 )
-from .axes import Axes, check_axes, resolve_axes
-from .estimates import Estimator
-from .labelled import label_tensor
-from .recordings import Needs, Outline, join_single_trials, load, outline
-from .subjects import Subject, blame, list_subjects, site_prefix
-from .workers import map_subjects, plan_workers
+from mne_fcncp.tensors.axes import Axes, check_axes, resolve_axes
+from mne_fcncp.tensors.estimates import Estimator
+from mne_fcncp.tensors.labelled import label_tensor
+from mne_fcncp.tensors.recordings import (
+    Needs,
+    Outline,
+    join_single_trials,
+    load,
+    outline,
+)
+from mne_fcncp.tensors.workers import map_subjects, plan_workers
 
 
 class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]

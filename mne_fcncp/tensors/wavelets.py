@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from ..memory import require_memory
+from mne_fcncp.memory import require_memory
 
 _TILE = 2**18  # coefficients computed at once; they stay in the cache
 _GATHER = 2**20  # samples copied at once into overlapping windows

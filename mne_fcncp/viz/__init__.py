@@ -1,10 +1,10 @@
 """Figures, HTML, the report and the folder of results."""
 
-from .components import plot_components, plot_shared
-from .diagnostics import plot_convergence, plot_correlations
-from .markup import components_html, model_html
-from .outputs import check_outputs, write_outputs
-from .report import make_report
+from mne_fcncp.viz.components import plot_components, plot_shared
+from mne_fcncp.viz.diagnostics import plot_convergence, plot_correlations
+from mne_fcncp.viz.markup import components_html, model_html
+from mne_fcncp.viz.report.document import make_report
+from mne_fcncp.viz.report.outputs import check_outputs, write_outputs
 
 # The figures, the HTML and the report are public only as methods of fitted objects.
 __all__ = [

@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..federation.modes import Mode
-from ..federation.settings import PERSONAL_MODES
-from .grid import add_colorbar, make_grid
-from .labels import entry, site_title
-from .panels import Panel, mode_panels
-from .style import finish, literal, paper_style, plot_note
+from mne_fcncp.inputs.sites import PERSONAL_MODES
+from mne_fcncp.tensors.modes import Mode
+from mne_fcncp.viz.grid import add_colorbar, make_grid
+from mne_fcncp.viz.labels import entry, site_title
+from mne_fcncp.viz.panels import Panel, mode_panels
+from mne_fcncp.viz.style import finish, literal, paper_style, plot_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ..decomposition import FCNCP, Components
+    from mne_fcncp.decomposition import FCNCP, Components
 
 Picks = int | slice | Sequence[int] | None
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..solvers.matching import standardize
-from .labels import count, mode_title, site_title
-from .style import (
+from mne_fcncp.solvers.matching import standardize
+from mne_fcncp.viz.labels import count, mode_title, site_title
+from mne_fcncp.viz.style import (
     COLORS,
     DIVERGING,
     GREY,
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ..decomposition import FCNCP, NCP, Components
+    from mne_fcncp.decomposition import FCNCP, NCP, Components
 
 STABILITIES = {"restart_stability": "Other starts", "resample_stability": "Resamples"}
 _DASHES = ("-", "--", ":")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .style import SEQUENTIAL, check_axes, literal
+from mne_fcncp.viz.style import SEQUENTIAL, check_axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..federation.modes import Mode, is_text
+from mne_fcncp.tensors.modes import Mode, is_text
 
 if TYPE_CHECKING:
-    from ..decomposition import FCNCP, NCP, Components
+    from mne_fcncp.decomposition import FCNCP, NCP, Components
 
 UNITS: dict[Mode, str] = {"frequency": "Hz", "time": "s"}
 _PLURALS: dict[Mode, str] = {

@@ -9,10 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .labels import count, extent, held_components, is_federated, number, shared_count
+from mne_fcncp.viz.labels import (
+    count,
+    extent,
+    held_components,
+    is_federated,
+    number,
+    shared_count,
+)
 
 if TYPE_CHECKING:
-    from ..decomposition import FCNCP, NCP, Components
+    from mne_fcncp.decomposition import FCNCP, NCP, Components
 
 # The last two stop notebooks from reading dollar signs in names as mathematics.
 _CLASSES = "table table-sm table-hover w-auto small tex2jax_ignore mathjax_ignore"

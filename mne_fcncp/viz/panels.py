@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import mne
 import numpy as np
 
-from ..federation.modes import Mode, is_text
-from .grid import PANEL_HEIGHT, Slot
-from .labels import axis_label, is_geometric, mode_name
-from .style import COLORS, GREY, SEQUENTIAL, literal
-from .topography import (
+from mne_fcncp.tensors.modes import Mode, is_text
+from mne_fcncp.viz.grid import PANEL_HEIGHT, Slot
+from mne_fcncp.viz.labels import axis_label, is_geometric, mode_name
+from mne_fcncp.viz.style import COLORS, GREY, SEQUENTIAL, literal
+from mne_fcncp.viz.topography import (
     channel_groups,
     plot_channel_bars,
     plot_topography,

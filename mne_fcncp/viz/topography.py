@@ -9,7 +9,7 @@ import mne
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .style import COLORS, DIVERGING, GREY, SEQUENTIAL, literal
+from mne_fcncp.viz.style import COLORS, DIVERGING, GREY, SEQUENTIAL, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from mne_fcncp.decoding import (
     read_decoder,
     simulate_imagery,
 )
-from mne_fcncp.federation.codec import pack, unpack
+from mne_fcncp.messaging.codec import pack, unpack
 from mne_fcncp.study import check_site, init_study, join, serve
 from mne_fcncp.study.study_file import read_study
 

@@ -13,7 +13,7 @@ from mne_fcncp.decoding.transfer import manifold, messages, network
 from mne_fcncp.decoding.transfer.coordinator import TransferCoordinator
 from mne_fcncp.decoding.transfer.settings import TransferSettings
 from mne_fcncp.decoding.transfer.site import TransferSite
-from mne_fcncp.federation.protocol import ProtocolError
+from mne_fcncp.messaging.protocol import ProtocolError
 
 SMALL = FederatedTransferClassifier(
     (20, 8, 4), band=(7, 35), n_rounds=3, random_state=0

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from mne_fcncp import FCNCP, ITPC, NCP, read_fcncp
-from mne_fcncp.federation.settings import Settings
+from mne_fcncp.federation.fcncp.settings import Settings
 
 NAMES = ["a/b", "<b>x</b>", "=SUM(A1)", "Jyväskylä", "content", ".", "", "-1"]
 
@@ -130,6 +130,4 @@ def test_tidy_table_holds_every_loading(fitted):
 
 
 def test_estimator_and_study_file_have_the_same_defaults():
-    from mne_fcncp.decomposition.parameters import to_settings
-
-    assert to_settings(FCNCP(random_state=0).get_params()) == Settings()
+    assert Settings.from_parameters(FCNCP(random_state=0).get_params()) == Settings()

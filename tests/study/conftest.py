@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mne_fcncp.study import init_study, join, serve
-from mne_fcncp.study.fcncp import FCNCPMethod
+from mne_fcncp.study.methods.fcncp import FCNCPMethod
 
 STUDY = """\
 name = "test"

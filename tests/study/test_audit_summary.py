@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from mne_fcncp.federation import messages as m
-from mne_fcncp.federation.audit import record
-from mne_fcncp.federation.vocabulary import Disclosure
+from mne_fcncp.federation.fcncp import messages as m
+from mne_fcncp.messaging.audit import record
+from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.study import read_audit, summarize_audit
 
 

@@ -27,15 +27,15 @@ PRELOADED = [
     "dask.array",  # xarray imports it, if it is installed
     "mne.epochs",
     "mne.forward",
-    "mne_fcncp.decomposition.assembly",
-    "mne_fcncp.study.fcncp",
+    "mne_fcncp.decomposition.reading",
+    "mne_fcncp.study.methods.fcncp",
     "mne_fcncp.study.running",
 ]
 PARTY = """
 import threading, tqdm
 from mne_fcncp import study
-from mne_fcncp.federation.transports import tls
-from mne_fcncp.study.fcncp import FCNCPMethod
+from mne_fcncp.messaging.transports import tls
+from mne_fcncp.study.methods.fcncp import FCNCPMethod
 
 tls.LINGER = 3
 tqdm.tqdm.set_lock(threading.RLock())  # a killed process would leak its semaphore

@@ -20,15 +20,15 @@ from flwr.common.config import parse_config_args
 from flwr.supercore.task_identity import TaskIdentity
 
 from mne_fcncp import FCNCP, read_fcncp
-from mne_fcncp.federation.certificates import Authority, new_key
-from mne_fcncp.federation.protocol import ProtocolError
-from mne_fcncp.federation.transports import flower
-from mne_fcncp.federation.transports.flower_seal import Seal
+from mne_fcncp.messaging.certificates import Authority, new_key
+from mne_fcncp.messaging.protocol import ProtocolError
+from mne_fcncp.messaging.transports import flower_carrier as flower
+from mne_fcncp.messaging.transports.flower_seal import Seal
 from mne_fcncp.study import init_study, read_audit
-from mne_fcncp.study.fcncp import FCNCPMethod
 from mne_fcncp.study.flower import prepare_site, write_app
-from mne_fcncp.study.flower_apps import client, server
-from mne_fcncp.study.flower_store import read_site
+from mne_fcncp.study.flower.apps import client, server
+from mne_fcncp.study.flower.store import read_site
+from mne_fcncp.study.methods.fcncp import FCNCPMethod
 from mne_fcncp.study.study_file import read_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -3,14 +3,14 @@ import shutil
 
 import pytest
 
-from mne_fcncp.federation.certificates import Authority, to_pem
+from mne_fcncp.messaging.certificates import Authority, to_pem
 from mne_fcncp.study import (
     init_study,
     renew_certificates,
     request_certificate,
     sign_request,
 )
-from mne_fcncp.study.kit import read_certificate, read_key, read_kit
+from mne_fcncp.study.kits.reading import read_certificate, read_key, read_kit
 
 
 def contents(folder):

@@ -5,10 +5,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from mne_fcncp.federation.protocol import Message
-from mne_fcncp.federation.vocabulary import Disclosure, Vocabulary
+from mne_fcncp.messaging.message_set import MessageSet
+from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.protocol import Message
 from mne_fcncp.study import check_site, init_study, read_audit
-from mne_fcncp.study.method import METHODS, Method, Prepared, Table
+from mne_fcncp.study.methods.base import METHODS, Method, Prepared, Table
 
 TOTALS = Disclosure(extras=frozenset(["totals"]))
 
@@ -52,7 +53,7 @@ class SumTable(Table):
 
 
 class SumMethod(Method):
-    vocabulary = Vocabulary((Ask,), (Total,), Total, lambda request, reply: TOTALS)
+    message_set = MessageSet((Ask,), (Total,), Total, lambda request, reply: TOTALS)
     outputs = ("total.txt",)
 
     sum: SumTable

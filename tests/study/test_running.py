@@ -18,9 +18,9 @@ from websockets.server import ServerProtocol
 
 from mne_fcncp import FCNCP, ITPC, read_fcncp
 from mne_fcncp.datasets import load_eegbci
-from mne_fcncp.federation.transports import tls
+from mne_fcncp.messaging.transports import tls
 from mne_fcncp.study import check_site, init_study, join, read_audit, serve
-from mne_fcncp.study.fcncp import FCNCPMethod
+from mne_fcncp.study.methods.fcncp import FCNCPMethod
 from mne_fcncp.study.sessions import claim_folder
 from mne_fcncp.study.study_file import read_study
 

@@ -4,8 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mne_fcncp.federation.messages import Candidates
-from mne_fcncp.federation.protocol import ProtocolError
+from mne_fcncp.federation.fcncp.messages import Candidates
+from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.study.study_file import read_policy, read_study
 
 EXAMPLES = Path(__file__).parents[2] / "datasets"

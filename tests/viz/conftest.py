@@ -6,11 +6,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from mne_fcncp import FCNCP, NCP
 from mne_fcncp.datasets import simulate_tensors
-from mne_fcncp.decomposition.assembly import assemble_model
-from mne_fcncp.decomposition.local_run import run_locally
-from mne_fcncp.federation.coordinator import Coordinator
-from mne_fcncp.federation.settings import Settings
-from mne_fcncp.federation.site import Site
+from mne_fcncp.decomposition.fcncp import model_of_run
+from mne_fcncp.federation.fcncp.coordinator import Coordinator
+from mne_fcncp.federation.fcncp.local_run import run_sites
+from mne_fcncp.federation.fcncp.settings import Settings
+from mne_fcncp.federation.fcncp.site import Site
 from mne_fcncp.tensors.labelled import label_tensor
 
 
@@ -55,10 +55,10 @@ def partial_models(study):
     settings = Settings(n_components=2, n_shared=1, n_init=1, tol=1e-4)
     coordinator = Coordinator(settings, list(study.sites))
     sites = [Site(name, tensor, settings) for name, tensor in study.sites.items()]
-    run_locally(coordinator, sites, "in_process")
+    run_sites(coordinator, sites, "in_process")
     return {
-        "coordinator": assemble_model(settings, None, coordinator),
-        "site": assemble_model(settings, None, sites=sites[:1]),
+        "coordinator": model_of_run(settings, None, coordinator),
+        "site": model_of_run(settings, None, sites=sites[:1]),
     }
 
 

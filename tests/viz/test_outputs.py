@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from mne_fcncp import FCNCP, NCP, read_fcncp
-from mne_fcncp.viz import check_outputs, outputs, write_outputs
+from mne_fcncp.viz import check_outputs, write_outputs
+from mne_fcncp.viz.report import outputs
 
 
 def figures(folder):

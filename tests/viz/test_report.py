@@ -8,7 +8,7 @@ import pytest
 
 from mne_fcncp import FCNCP, ITPC, NCP, Power
 from mne_fcncp.datasets import simulate_epochs
-from mne_fcncp.viz.methods import methods_paragraph
+from mne_fcncp.viz.report.methods import methods_paragraph
 
 NAME = '<blink id="x">Tromsø</blink> & $\\a$'
 

@@ -24,9 +24,9 @@ from mne_fcncp.decoding.transfer.sites_input import (
     where,
 )
 from mne_fcncp.decoding.trials import blame, encode_labels
-from mne_fcncp.decomposition.local_run import check_transport
-from mne_fcncp.federation.protocol import run
-from mne_fcncp.federation.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.local_run import check_transport
+from mne_fcncp.messaging.protocol import run
+from mne_fcncp.messaging.transports.in_process import InProcessTransport
 from mne_fcncp.progress import progress_bar
 
 
@@ -355,12 +355,12 @@ def _train(
     leader = TransferCoordinator(settings, list(sites), n_classes)
     with progress_bar("Training", "round", settings.n_rounds + 2) as bar:
         if transport == "socket":
-            from mne_fcncp.federation.transports.rehearsal import rehearse
+            from mne_fcncp.messaging.transports.rehearsal import rehearse
 
             rehearse(
                 leader,
                 sites,
-                vocabulary=f"{__package__}.messages:VOCABULARY",
+                message_set=f"{__package__}.messages:TRANSFER_MESSAGES",
                 build=f"{__package__}.site:build_site",
                 arguments={
                     name: {

@@ -6,8 +6,8 @@ import numpy as np
 
 from mne_fcncp.decoding.transfer import messages as m
 from mne_fcncp.decoding.transfer.settings import N_KERNEL_FEATURES, TransferSettings
-from mne_fcncp.federation.messages import check_shapes
-from mne_fcncp.federation.protocol import Message, ProtocolError, State
+from mne_fcncp.messaging.fields import check_shapes
+from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 
 
 class TransferCoordinator:

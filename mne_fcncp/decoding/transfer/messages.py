@@ -4,9 +4,11 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mne_fcncp.federation.messages import Matrix, NonNegative
-from mne_fcncp.federation.protocol import Message
-from mne_fcncp.federation.vocabulary import Disclosure, Vocabulary
+from mne_fcncp.inputs.parameters import NonNegative
+from mne_fcncp.messaging.fields import Matrix
+from mne_fcncp.messaging.message_set import MessageSet
+from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.protocol import Message
 
 TrialCount = Annotated[int, Field(ge=1, le=10**12)]
 
@@ -59,6 +61,6 @@ def _disclose(request: Message, reply: Message) -> Disclosure:
     return DISCLOSURE if isinstance(reply, Trained) else Disclosure()
 
 
-VOCABULARY = Vocabulary(
+TRANSFER_MESSAGES = MessageSet(
     (Summarise, Train, Adopt), (Trained, Adopted), Adopted, _disclose
 )

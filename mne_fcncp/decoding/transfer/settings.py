@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from mne_fcncp.decoding.parameters import Checked, Count, NonNegative, Positive, Seed
+from mne_fcncp.inputs.parameters import Checked, Count, NonNegative, Positive, Seed
 
 MIN_TRIALS = 3  # of each class at a site: the mean of fewer is nearly one trial's own
 N_KERNEL_FEATURES = 256

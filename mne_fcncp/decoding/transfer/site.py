@@ -20,8 +20,8 @@ from mne_fcncp.decoding.transfer.network import (
     kernel_features,
 )
 from mne_fcncp.decoding.transfer.settings import N_KERNEL_FEATURES, TransferSettings
-from mne_fcncp.federation.messages import check_shapes
-from mne_fcncp.federation.protocol import Message, ProtocolError, State
+from mne_fcncp.messaging.fields import check_shapes
+from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 
 _MOMENTUM = 0.9
 # Features of unit mean square and a bias bound the cross-entropy's curvature by 1/2,

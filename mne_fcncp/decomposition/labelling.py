@@ -1,0 +1,57 @@
+"""From a solver's result to `Components`."""
+
+import json
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from sklearn.base import clone
+
+from mne_fcncp.decomposition.components import Components
+from mne_fcncp.solvers.problem import Solution
+from mne_fcncp.solvers.starts import DEAD_WEIGHT
+from mne_fcncp.tensors.labelled import SCALINGS, tensor_info
+from mne_fcncp.tensors.modes import axis_of, public_name
+
+
+def label_components(
+    solution: Solution,
+    tensor: xr.DataArray,
+    measure: Any,
+    site: str | None = None,
+    agreement: Sequence[float] = (),
+) -> Components:
+    """Attach the tensor's labels to a solution whose first components are shared."""
+    model, modes = solution.model, [public_name(dim) for dim in tensor.dims]
+    if dead := np.flatnonzero(model.weights < DEAD_WEIGHT).tolist():
+        warnings.warn(
+            f"{'' if site is None else f'Site {site!r}: '}the data do not support the "
+            f"components {dead}, whose weight is zero. Use fewer components"
+            f"{', fewer shared ones' * (dead[0] < len(agreement))} or less sparsity.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    scores = {"strength": model.weights}
+    if site is not None:
+        scores["agreement"] = np.full(model.rank, np.nan)
+        scores["agreement"][: len(agreement)] = agreement
+    scores["restart_stability"] = solution.restart_stability
+    scores["resample_stability"] = solution.resample_stability
+    # New subjects are scaled as this site's were, and not among themselves.
+    if hasattr(measure, "scalings") and SCALINGS in tensor.attrs:
+        measure = clone(measure).set_params(scalings=json.loads(tensor.attrs[SCALINGS]))
+    n_trials = tensor.coords.get("n_trials")
+    return Components(
+        weights=solution.norm * model.weights,
+        factors={m: f.T.copy() for m, f in zip(modes, model.factors, strict=True)},
+        coords={mode: axis_of(tensor, mode) for mode in modes},
+        info=tensor_info(tensor),
+        site=site,
+        n_shared=len(agreement),
+        measure=tensor.attrs.get("measure"),
+        n_trials=None if n_trials is None else n_trials.to_numpy().copy(),
+        _scores=scores,
+        _transformer=measure,
+    )

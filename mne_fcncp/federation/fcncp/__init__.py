@@ -1,0 +1,1 @@
+"""FCNCP: each site decomposes alone, and matching components are pulled together."""

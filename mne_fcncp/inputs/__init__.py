@@ -1,0 +1,1 @@
+"""What users bring: files, channel names, sites and parameters."""

@@ -1,0 +1,69 @@
+"""Which data belong to which site."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+# Modes with an entry per person or trial. They are never coupled.
+PERSONAL_MODES = ("subject", "trial")
+Ready = np.ndarray | xr.DataArray
+
+
+def sample_mode(modes: Sequence[object]) -> int:
+    """Return the position of the subject or trial mode, or else 0."""
+    return next((n for n, mode in enumerate(modes) if mode in PERSONAL_MODES), 0)
+
+
+def is_tensor(data: Any) -> bool:
+    """Tell a ready tensor from subjects."""
+    return isinstance(data, Ready) and data.dtype != object
+
+
+def is_list_of_sites(X: Any) -> bool:
+    """Tell a list of sites, each a list or a tensor, from a list of subjects."""
+    return isinstance(X, list | tuple) and all(
+        isinstance(data, list | tuple) or is_tensor(data) for data in X
+    )
+
+
+def split_sites(X: Any, sites: Any) -> dict[str, Any]:
+    """Return each site's subjects or tensor, from any form that ``fit`` takes."""
+    if sites is not None:
+        return _split_by_label(X, sites)
+    if isinstance(X, Mapping):
+        by_site = {str(name): data for name, data in X.items()}
+        if len(by_site) < len(X):
+            raise ValueError(f"Two of the sites {list(X)} have one name. Rename one.")
+        return by_site
+    if is_list_of_sites(X):
+        return {str(number): data for number, data in enumerate(X)}
+    raise ValueError(
+        f"X, a {type(X).__name__}, does not say which data belong to which site. Pass "
+        "a dict of site -> subjects, a list of lists, or name each subject's site with "
+        "sites=. For one site, use NCP."
+    )
+
+
+def _split_by_label(X: Any, sites: Any) -> dict[str, Any]:
+    if isinstance(X, Mapping):
+        raise ValueError(
+            "X is a dict, which names its sites already. Leave out sites=."
+        )
+    axis = sample_mode(getattr(X, "dims", ()))
+    labels = np.array([str(site) for site in np.ravel(sites)])
+    n_samples = X.shape[axis] if is_tensor(X) else len(X)
+    if len(labels) != n_samples:
+        raise ValueError(
+            f"sites has {len(labels)} entries and X has {n_samples}. Name the site of "
+            "each subject or trial."
+        )
+    by_site = {}
+    for name in dict.fromkeys(labels.tolist()):
+        rows = np.flatnonzero(labels == name)
+        if is_tensor(X):
+            by_site[name] = X[(slice(None),) * axis + (rows,)]
+        else:
+            by_site[name] = [X[int(row)] for row in rows]
+    return by_site

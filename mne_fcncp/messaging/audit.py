@@ -1,0 +1,78 @@
+"""The site's record of everything that it sends, in JSON Lines."""
+
+import json
+import os
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mne_fcncp.messaging.checkpoint import flush_to_disk, open_private
+from mne_fcncp.messaging.codec import digest
+from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.protocol import Message
+
+AUDIT_VERSION = 1
+AUDIT_FILE = "audit.jsonl"
+
+
+def describe(message: Message) -> tuple[dict[str, list[int]], dict[str, Any]]:
+    """Return the shape of each array or list in ``message``, and its other values."""
+    shapes, values = {}, {}
+    for name, value in _leaves("", message):
+        if isinstance(value, np.ndarray):
+            shapes[name] = list(value.shape)
+        elif isinstance(value, list | bytes):
+            shapes[name] = [len(value)]
+        else:
+            values[name] = value
+    return shapes, values
+
+
+def record(
+    path: Path,
+    site: str,
+    step: int,
+    message: Message,
+    data: bytes,
+    disclosure: Disclosure,
+) -> None:
+    """Append the entry for ``message``, sent as ``data``, and put it on the disk."""
+    shapes, values = describe(message)
+    entry = {
+        "version": AUDIT_VERSION,
+        "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
+        "site": site,
+        "round": step,
+        "kind": type(message).__name__,
+        "modes": sorted(disclosure.modes),
+        "extras": sorted(disclosure.extras),
+        "shapes": shapes,
+        "values": values,
+        "bytes": len(data),
+        "sha256": digest(data).hex(),
+    }
+    line = json.dumps(entry).encode() + b"\n"
+    with os.fdopen(open_private(path, os.O_RDWR | os.O_APPEND), "a+b") as file:
+        if file.seek(0, os.SEEK_END):
+            file.seek(-1, os.SEEK_END)
+            if file.read(1) != b"\n":  # a crash cut the previous entry short
+                line = b"\n" + line
+        file.write(line)
+        file.flush()
+        flush_to_disk(file.fileno())
+
+
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    nested = (Message, dict, list, np.ndarray)
+    if isinstance(value, Message | dict):
+        items = list(dict(value).items())
+    elif isinstance(value, list) and any(isinstance(item, nested) for item in value):
+        items = list(enumerate(value))
+    else:
+        yield name, value
+        return
+    for key, item in items:
+        yield from _leaves(f"{name}.{key}" if name else str(key), item)

@@ -1,0 +1,44 @@
+"""Messages about the conversation itself, which every method shares."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from mne_fcncp.messaging.protocol import Message
+
+Reason = Literal["malformed", "replayed", "history", "policy", "failed"]
+
+# A site sends only the key: its own error text may hold subject names or paths.
+REASONS: dict[Reason, str] = {
+    "malformed": "it could not accept the request",
+    "replayed": "it has answered that round before, in this run or an earlier one",
+    "history": "its study file or its checkpoint does not match the coordinator's",
+    "policy": "its policy does not allow the reply",
+    "failed": "its computation failed",
+}
+
+
+class Hello(Message):
+    """A site's first message on a connection. It follows the study's digest.
+
+    ``instance`` is drawn anew by each process, to tell a reconnection from a copy.
+    """
+
+    site: Annotated[str, Field(max_length=1000)]
+    instance: Annotated[str, Field(max_length=64)]
+
+
+class Refusal(Message):
+    """A site's answer in place of a reply."""
+
+    reason: Reason
+
+
+class Rejection(Message):
+    """The coordinator's last word to a site that it turns away."""
+
+    text: Annotated[str, Field(max_length=2000)]
+
+
+class Dismissal(Message):
+    """The coordinator has stored the end of the run, and the site may leave."""

@@ -1,0 +1,191 @@
+"""The site's side of every transport: bytes in, bytes out.
+
+Nothing leaves a site but through `Guard`, which checks each reply against the
+policy, stores the state that produced it, and logs it, in that order.
+"""
+
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mne_fcncp.messaging import audit
+from mne_fcncp.messaging.checkpoint import RESTART, Checkpoint
+from mne_fcncp.messaging.codec import Envelope, decode, digest, encode, printable
+from mne_fcncp.messaging.control import Dismissal, Hello, Reason, Refusal, Rejection
+from mne_fcncp.messaging.message_set import MessageSet
+from mne_fcncp.messaging.policy import Disclosure, Policy, PolicyError
+from mne_fcncp.messaging.protocol import Message, Participant, ProtocolError, State
+
+
+class Refused(Exception):
+    """The site does not answer a request.
+
+    ``notice`` is all that the coordinator may be told, and is already in the audit
+    log. ``error`` is for the site's own operator. Unless the refusal is ``final``,
+    the participant is unchanged and the guard can answer other requests.
+    """
+
+    def __init__(self, notice: bytes, error: Exception, *, final: bool) -> None:
+        super().__init__(str(error))
+        self.notice = notice
+        self.error = error
+        self.final = final
+
+
+class Guard:
+    """Answer requests on behalf of a participant, resuming from ``folder``.
+
+    ``study`` is the digest of all that the parties must agree on. ``data`` describes
+    the site's data, as the ``identity`` of a `Checkpoint`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        participant: Participant,
+        message_set: MessageSet,
+        folder: Path,
+        *,
+        study: bytes,
+        policy: Policy,
+        n_subjects: int,
+        data: State,
+    ) -> None:
+        policy.check_subjects(n_subjects)
+        self.name = name
+        self._participant = participant
+        self._message_set = message_set
+        self._study = study
+        self._policy = policy
+        self._log = folder / audit.AUDIT_FILE
+        identity = {"the site's name": name, "the study": study, **data}
+        self._checkpoint = Checkpoint(folder, identity)
+        self._progress: dict[str, Any] = {
+            "step": 0,
+            "request": b"",
+            "reply": b"",
+            "finished": False,
+            "dismissed": False,
+        }
+        if state := self._checkpoint.load():
+            participant.set_state(state["participant"])
+            self._progress = state["progress"]
+
+    @property
+    def step(self) -> int:
+        """The number of requests answered so far."""
+        return self._progress["step"]
+
+    @property
+    def finished(self) -> bool:
+        """Whether the participant has given its last reply."""
+        return self._progress["finished"]
+
+    @property
+    def dismissed(self) -> bool:
+        """Whether the coordinator has confirmed the end of the run."""
+        return self._progress["dismissed"]
+
+    def hello(self, instance: str) -> bytes:
+        """Return the message that opens a connection."""
+        return self._announce(Hello(site=self.name, instance=instance))
+
+    def respond(self, data: bytes) -> bytes | None:
+        """Return the reply to the request ``data``, or None once dismissed.
+
+        Raises `Refused` if there is none to give, and `RuntimeError` if the
+        coordinator turns the site away.
+        """
+        try:
+            envelope = decode(data, (*self._message_set.requests, Dismissal, Rejection))
+        except ProtocolError as error:
+            self._refuse("malformed", _unacceptable(error))
+        step, _, request = envelope
+        if isinstance(request, Rejection):
+            raise RuntimeError(
+                f"The coordinator refused site {self.name!r}: "
+                f"{printable(request.text, 2000)}"
+            )
+        if data == self._progress["request"]:  # the reply was lost on its way
+            reply = decode(self._progress["reply"], self._message_set.replies).message
+            disclosure = self._permit(request, reply)
+        else:
+            self._check_place(envelope)
+            if isinstance(request, Dismissal):
+                self._accept_dismissal()
+                return None
+            reply, encoded = self._compute(step, data, request)
+            disclosure = self._permit(request, reply)
+            finished = isinstance(reply, self._message_set.last)
+            self._save(step=step + 1, request=data, reply=encoded, finished=finished)
+        encoded = self._progress["reply"]
+        audit.record(self._log, self.name, step, reply, encoded, disclosure)
+        return encoded
+
+    def _check_place(self, envelope: Envelope) -> None:
+        expected = digest(self._progress["reply"]) if self.step else self._study
+        if envelope.step < self.step:
+            text = (
+                f"The coordinator asks for round {envelope.step}, which site "
+                f"{self.name!r} has answered before: the request is replayed, or the "
+                f"coordinator began another run. {RESTART}"
+            )
+            self._refuse("replayed", ProtocolError(text))
+        if envelope.step == 0 and envelope.follows != expected:
+            text = (
+                f"Site {self.name!r} and the coordinator have different study files. "
+                "Copy the coordinator's study.toml into the site's kit."
+            )
+            self._refuse("history", ProtocolError(text))
+        if envelope.step > self.step or envelope.follows != expected:
+            text = (
+                f"The coordinator is at round {envelope.step} of a run that the "
+                f"checkpoint of site {self.name!r} (round {self.step}) does not match. "
+                f"Use the output folder with which the site began. {RESTART}"
+            )
+            self._refuse("history", ProtocolError(text))
+
+    def _accept_dismissal(self) -> None:
+        if not self.finished:
+            self._refuse("malformed", _unacceptable("it ends a run that is not over"))
+        self._save(dismissed=True)
+
+    def _compute(
+        self, step: int, data: bytes, request: Message
+    ) -> tuple[Message, bytes]:
+        reply = None
+        try:
+            reply = self._participant.handle(request)
+            if type(reply) not in self._message_set.replies:
+                raise TypeError(f"{type(reply).__name__} is not a declared reply.")
+            return reply, encode(step, digest(data), reply)
+        except Exception as error:
+            if reply is None and isinstance(error, ProtocolError):
+                self._refuse("malformed", _unacceptable(error))
+            self._refuse("failed", error)
+
+    def _permit(self, request: Message, reply: Message) -> Disclosure:
+        disclosure = self._message_set.disclose(request, reply)
+        try:
+            self._policy.check(disclosure)
+        except PolicyError as error:
+            self._refuse("policy", error)
+        return disclosure
+
+    def _save(self, **changes: Any) -> None:
+        progress = self._progress | changes
+        state = {"participant": self._participant.get_state(), "progress": progress}
+        self._checkpoint.save(state)
+        self._progress = progress
+
+    def _announce(self, message: Message) -> bytes:
+        data = encode(self.step, self._study, message)
+        audit.record(self._log, self.name, self.step, message, data, Disclosure())
+        return data
+
+    def _refuse(self, reason: Reason, error: Exception) -> NoReturn:
+        notice = self._announce(Refusal(reason=reason))
+        raise Refused(notice, error, final=reason in ("policy", "failed"))
+
+
+def _unacceptable(cause: object) -> ProtocolError:
+    return ProtocolError(f"Refused a request from the coordinator: {cause}")

@@ -1,0 +1,21 @@
+"""What a federated method tells the layers that carry and guard its messages."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.protocol import Message
+
+
+@dataclass(frozen=True)
+class MessageSet:
+    """A method's messages.
+
+    ``last`` is the reply that ends a site's part, and ``disclose(request, reply)``
+    says what a reply gives away.
+    """
+
+    requests: tuple[type[Message], ...]
+    replies: tuple[type[Message], ...]
+    last: type[Message]
+    disclose: Callable[[Message, Message], Disclosure]

@@ -1,0 +1,83 @@
+"""What any federated method and any transport agree on."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+from pydantic import BaseModel, ConfigDict
+
+# Nested dicts (with text keys) and lists of arrays, numbers, text and None.
+State = dict[str, Any]
+
+
+class Message(BaseModel):
+    """A request or a reply. Its class name is its kind."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        strict=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        arbitrary_types_allowed=True,
+    )
+
+
+class ProtocolError(ValueError):
+    """A message is malformed, or is not the one that is due."""
+
+
+class Participant(Protocol):
+    """A site's side of a method: a deterministic state machine."""
+
+    def handle(self, request: Message) -> Message:
+        """Answer, or raise `ProtocolError` and stay unchanged."""
+
+    def get_state(self) -> State:
+        """Return all that is needed to go on, except the site's data."""
+
+    def set_state(self, state: State) -> None:
+        """Go on from a state that `get_state` returned."""
+
+
+class Leader(Protocol):
+    """The coordinator's side of a method: a deterministic state machine."""
+
+    @property
+    def step(self) -> int:
+        """The number of exchanges completed so far."""
+
+    def requests(self) -> Mapping[str, Message]:
+        """Return each site's next request, or nothing at the end. Changes nothing."""
+
+    def check(self, site: str, reply: Message) -> None:
+        """Raise `ProtocolError` unless ``reply`` answers the site's next request."""
+
+    def advance(self, replies: Mapping[str, Message]) -> None:
+        """Complete the exchange with every site's checked reply."""
+
+    def get_state(self) -> State:
+        """Return all that is needed to go on."""
+
+    def set_state(self, state: State) -> None:
+        """Go on from a state that `get_state` returned."""
+
+
+class Transport(Protocol):
+    """The coordinator's only way to reach its sites."""
+
+    def exchange(
+        self,
+        step: int,
+        requests: Mapping[str, Message],
+        check: Callable[[str, Message], None],
+    ) -> dict[str, Message]:
+        """Deliver each site's request, and return the replies that pass ``check``."""
+
+
+def run(
+    leader: Leader, transport: Transport, after_step: Callable[[], object] | None = None
+) -> None:
+    """Exchange messages until the leader has nothing more to ask."""
+    while requests := leader.requests():
+        leader.advance(transport.exchange(leader.step, requests, leader.check))
+        if after_step is not None:
+            after_step()

@@ -1,0 +1,1 @@
+"""Kits: the folders with all that one party needs to take part in a study."""

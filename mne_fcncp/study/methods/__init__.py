@@ -1,0 +1,1 @@
+"""Each method's tables in a study file, and how a study runs it."""

@@ -1,0 +1,206 @@
+"""FCNCP as the method of a study.
+
+The measures, the estimator and the figures are imported when they are needed, so that
+making kits and waiting for sites start quickly.
+"""
+
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from mne.utils import logger
+from pydantic import model_validator
+
+from mne_fcncp.federation.fcncp import messages as m
+from mne_fcncp.federation.fcncp.coordinator import Coordinator
+from mne_fcncp.federation.fcncp.messages import EXACT_COUPLING, FCNCP_MESSAGES
+from mne_fcncp.federation.fcncp.settings import Settings
+from mne_fcncp.federation.fcncp.site import Site
+from mne_fcncp.messaging.checkpoint import fingerprint
+from mne_fcncp.messaging.message_set import MessageSet
+from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.protocol import Message, ProtocolError
+from mne_fcncp.study.methods.base import Method, Prepared
+from mne_fcncp.study.methods.measure_table import MeasureTable
+from mne_fcncp.tensors.modes import describe_axis, folded, resolve_rank, same_axis
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from mne_fcncp.decomposition import FCNCP
+
+# The key of [measure] that lists the entries of a named mode.
+_LISTED_BY = {"channel": "picks", "condition": "conditions"}
+
+
+# Parties may be threads of one notebook, and Matplotlib is not thread-safe.
+_DRAWING = threading.Lock()
+
+
+class _StudyCoordinator(Coordinator):
+    """A coordinator that knows the axes, and so which site is at fault."""
+
+    def __init__(self, settings: Settings, sites: list[str], axes: dict) -> None:
+        super().__init__(settings, sites)
+        self._axes = axes
+
+    def check(self, site: str, reply: Message) -> None:
+        super().check(site, reply)
+        for mode, axis in getattr(reply, "axes", {}).items():
+            found, fixed = np.array(axis), np.array(self._axes[mode])
+            if not same_axis(fixed, found):
+                raise ProtocolError(
+                    f"its {mode} axis has {describe_axis(found)}, and the study "
+                    f"file's has {describe_axis(fixed)}"
+                )
+
+
+class FCNCPMethod(Method):
+    """The tables ``[measure]`` and ``[model]`` of a study file."""
+
+    message_set: ClassVar[MessageSet] = FCNCP_MESSAGES
+    outputs: ClassVar[tuple[str, ...]] = (
+        "model-fcncp.h5",
+        "report.html",
+        "components.csv",
+        "loadings.csv",
+        "shared.csv",
+        "figures/*",
+    )
+
+    measure: MeasureTable
+    model: Settings
+
+    @model_validator(mode="after")
+    def _check_modes(self) -> Self:
+        modes = self.measure.modes
+        for key in ("coupled_modes", "sparsity"):
+            for mode in set(getattr(self.model, key)).difference(modes):
+                raise ValueError(
+                    f"model.{key}: the measure has no mode {mode!r}. Its modes are "
+                    f"{modes}"
+                )
+        for mode, key in _LISTED_BY.items():
+            listed = isinstance(getattr(self.measure, key), list)
+            if mode in self.model.coupled_modes and not listed:
+                raise ValueError(
+                    f"measure.{key}: the {mode} mode is coupled, so list the names "
+                    "that all sites use"
+                )
+        return self
+
+    def disclosure(self) -> Disclosure:
+        """Return all that a site will give away, to check before any work."""
+        extras = [EXACT_COUPLING] if self.model.coupling == "exact" else []
+        return Disclosure(frozenset(self.model.coupled_modes), frozenset(extras))
+
+    def lead(self, sites: list[str]) -> Coordinator:
+        """Return a new coordinator, or raise `ValueError` if the sites do not suit."""
+        axes = {mode: getattr(self.measure, key) for mode, key in _LISTED_BY.items()}
+        axes |= {"frequency": self.measure.freqs, "time": self.measure.times}
+        return _StudyCoordinator(self.model, sites, axes)
+
+    def prepare(self, site: str, subjects: Sequence, n_jobs: int | None) -> Prepared:
+        """Read a site's subjects, which are MNE objects or paths."""
+        tensor = self.measure_site(site, subjects, n_jobs)
+        return self.prepare_tensor(site, tensor, len(subjects), n_jobs)
+
+    def measure_site(
+        self, site: str, subjects: Sequence, n_jobs: int | None
+    ) -> "xr.DataArray":
+        """Return the site's tensor, its coupled modes in the study file's order."""
+        from mne_fcncp.tensors.sites import to_tensors
+
+        tensor = to_tensors({site: subjects}, self.measure.build(), n_jobs)[1][site]
+        for mode in _LISTED_BY.keys() & set(self.model.coupled_modes):
+            key = _LISTED_BY[mode]
+            names = getattr(self.measure, key)
+            wanted, own = folded(np.array(names)), folded(tensor[mode].values)
+            if lacking := [
+                n for n, w in zip(names, wanted, strict=True) if w not in own
+            ]:
+                raise ValueError(
+                    f"Site {site!r}: the {mode} mode is coupled, and {lacking} of "
+                    f"measure.{key} are not names that every subject here has in good "
+                    'order. Remove them from the study file, or set missing = "mask".'
+                )
+            tensor = tensor.isel({mode: [own.index(name) for name in wanted]})
+        return tensor
+
+    def prepare_tensor(
+        self, site: str, tensor: "xr.DataArray", n_subjects: int, n_jobs: int | None
+    ) -> Prepared:
+        """Make the site from what `measure_site` returned, now or earlier."""
+        # Subjects' labels are left out: files may be moved or renamed meanwhile.
+        labels = [tensor[mode].values.tolist() for mode in tensor.dims[1:]]
+        data = {
+            "the number of subjects or trials": len(tensor),
+            "the channels or conditions": labels,
+            "the data, or the order of the subjects,": fingerprint(tensor.values),
+        }
+        modes = " x ".join(map(str, tensor.dims))
+        return Prepared(
+            Site(site, tensor, self.model, n_jobs=n_jobs),
+            n_subjects,
+            data,
+            f"{n_subjects} subjects, as a {modes} tensor of shape {tensor.shape}",
+        )
+
+    def preview(self, participant: Site) -> list[tuple[Message, str]]:
+        """Return a stand-in for each kind of reply, and how often it is sent."""
+        tensor, modes = participant.tensor, self.model.coupled_modes
+        rank = resolve_rank(tensor, self.model.rank_of(participant.name), "")
+        counts = self.model.shared_counts()
+        note = "" if counts else " (at most; the number of shared components is found)"
+        counts = counts or dict.fromkeys(modes, rank)
+
+        def profiles(rows: dict[str, int]) -> dict[str, np.ndarray]:
+            return {mode: np.zeros((rows[mode], tensor.sizes[mode])) for mode in modes}
+
+        def blank(kind: type[Message], **arrays: Any) -> Message:
+            fields: dict[str, Any] = dict.fromkeys(kind.model_fields, 0.0) | arrays
+            return kind.model_construct(**fields)
+
+        axes = {mode: tensor[mode].values.tolist() for mode in modes}
+        every = profiles(dict.fromkeys(modes, rank))
+        exact = self.model.coupling == "exact"
+        rounds = f"each round{note}"
+        replies = [
+            (
+                blank(m.Candidates, profiles=every, axes=axes),
+                "once, for all components, private ones included",
+            ),
+            (
+                blank(m.Upload, profiles=profiles(counts)),
+                f"once{note}" if exact else rounds,
+            ),
+        ]
+        for mode, product in profiles(counts).items() if exact else ():
+            gram = np.zeros((len(product), len(product)))
+            terms = blank(m.Contribution, product=product, gram=gram)
+            replies.append((terms, f"for {mode}, {rounds}"))
+        return [*replies, (blank(m.Done), "once")]
+
+    def result(
+        self, *, leader: Coordinator | None = None, participant: Site | None = None
+    ) -> "FCNCP":
+        """Return the model that a finished coordinator or site knows of."""
+        from mne_fcncp.decomposition.fcncp import model_of_run
+
+        sites = [] if participant is None else [participant]
+        model = model_of_run(self.model, self.measure.build(), leader, sites)
+        if not model.converged_:
+            logger.warning(
+                f"The study did not converge in {model.n_rounds_} rounds. Raise "
+                "max_iter, local_sweeps or tol under [model] in the study file."
+            )
+        return model
+
+    def write(self, result: "FCNCP", folder: Path) -> None:
+        """Write the model, its figures, its table and its report into ``folder``."""
+        from mne_fcncp.viz import write_outputs
+
+        with _DRAWING:
+            write_outputs(result, folder, overwrite=True)

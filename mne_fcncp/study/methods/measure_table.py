@@ -1,0 +1,112 @@
+"""The table ``[measure]`` of a study file.
+
+It leaves nothing about the axes to be derived from a site's own recordings.
+"""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+
+from mne_fcncp.study.methods.base import Table
+
+MAX_POINTS = 10_000
+
+Positive = Annotated[float, Field(gt=0)]
+Names = Annotated[list[str], Field(min_length=1)]
+
+
+class Range(Table):
+    """Evenly spaced values from ``start`` up to and including ``stop``."""
+
+    start: float
+    stop: float
+    step: Positive
+
+    @model_validator(mode="after")
+    def _check_length(self) -> Self:
+        if self.stop < self.start:
+            raise ValueError(f"stop ({self.stop:g}) lies before start ({self.start:g})")
+        if (self.stop - self.start) / self.step >= MAX_POINTS:
+            raise ValueError(f"this has over {MAX_POINTS:,} values. Use a larger step")
+        return self
+
+    def values(self) -> list[float]:
+        """Return the values, without the noise of repeated addition."""
+        n_steps = int((self.stop - self.start) / self.step + 1e-6)
+        values = np.round(self.start + self.step * np.arange(n_steps + 1), 9)
+        return (values + 0.0).tolist()  # no negative zero
+
+
+def _expand(axis: Any) -> Any:
+    return axis.values() if isinstance(axis, Range) else axis
+
+
+def _check_axis(axis: Range | list[float]) -> list[float]:
+    values = _expand(axis)
+    if not 0 < len(values) <= MAX_POINTS or (np.diff(values) <= 0).any():
+        raise ValueError(f"give 1 to {MAX_POINTS:,} values in increasing order")
+    return values
+
+
+def _check_positive(values: list[float]) -> list[float]:
+    if values[0] <= 0:
+        raise ValueError(f"there is no wavelet at {values[0]:g} Hz. Start above 0")
+    return values
+
+
+Axis = Annotated[list[float] | Range, AfterValidator(_check_axis)]
+
+
+class MeasureTable(Table):
+    """What each site computes from its recordings."""
+
+    kind: Literal["itpc", "power", "trial_power"] = "itpc"
+    freqs: Annotated[Axis, AfterValidator(_check_positive)]
+    n_cycles: Annotated[Positive | list[Positive] | Range, AfterValidator(_expand)]
+    times: Axis
+    picks: str | Names | None = None
+    conditions: Names | None = None
+    missing: Literal["common", "mask"] = "common"
+    debias: bool = True
+    sfreq: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check_consistency(self) -> Self:
+        n_cycles = np.atleast_1d(_expand(self.n_cycles))
+        n_freqs = len(_expand(self.freqs))
+        if len(n_cycles) not in (1, n_freqs) or n_cycles.min() <= 0:
+            raise ValueError(
+                f"n_cycles has {len(n_cycles)} values. Give one positive number, or "
+                f"one for each of the {n_freqs} freqs"
+            )
+        unused = {
+            "itpc": ["sfreq"],
+            "power": ["debias"],
+            "trial_power": ["debias", "conditions"],
+        }
+        for key in unused[self.kind]:
+            if key in self.model_fields_set:
+                raise ValueError(f"{key} does not apply to {self.kind!r}. Remove it")
+        if self.kind != "itpc" and self.sfreq is None:
+            raise ValueError(
+                "sfreq is missing. Power depends on the sampling rate, so give the "
+                "rate in Hz that all sites refer theirs to"
+            )
+        return self
+
+    @property
+    def modes(self) -> list[str]:
+        """The modes of a site's tensor."""
+        first = ["trial"] if self.kind == "trial_power" else ["subject", "condition"]
+        return [*first, "channel", "frequency", "time"]
+
+    def build(self) -> Any:
+        """Return the measure as an estimator."""
+        from mne_fcncp.tensors import ITPC, Power, TrialPower
+
+        given = {key: value for key, value in self if value is not None}
+        kind, debias = given.pop("kind"), given.pop("debias")
+        if kind == "itpc":
+            return ITPC(**given, debias=debias)
+        return (Power if kind == "power" else TrialPower)(**given)

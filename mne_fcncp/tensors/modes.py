@@ -1,0 +1,77 @@
+"""The modes of a labelled tensor, and their axes."""
+
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from mne_fcncp.solvers.variance import pca_rank
+
+# A mode's name as users see it. The modes of a plain array are its integers.
+Mode = str | int
+
+
+def public_name(dim: object) -> Mode:
+    """Return the name that users know a dimension by."""
+    name = str(dim)
+    return int(name) if name.isdecimal() else name
+
+
+def mode_index(tensor: xr.DataArray, mode: str, parameter: str, where: str) -> int:
+    """Return the position of the mode that ``parameter`` names."""
+    if mode not in tensor.dims:
+        raise ValueError(
+            f"{where}{parameter} names the mode {public_name(mode)!r}, which the "
+            f"tensor lacks. Choose from {[public_name(d) for d in tensor.dims]}."
+        )
+    return tensor.dims.index(mode)
+
+
+def resolve_rank(tensor: xr.DataArray, rank: int | Literal["pca"], where: str) -> int:
+    """Return ``rank``, or for ``"pca"`` what the paper's rule gives."""
+    if rank != "pca":
+        return rank
+    if "frequency" not in tensor.dims:
+        raise ValueError(
+            f"{where}n_components='pca' needs a mode named 'frequency'. Give a number, "
+            "or name the modes with xarray.DataArray."
+        )
+    return pca_rank(tensor.to_numpy(), tensor.dims.index("frequency"))
+
+
+def is_text(axis: np.ndarray) -> bool:
+    """Tell whether an axis holds names, and not numbers."""
+    return axis.dtype.kind not in "fiu"
+
+
+def folded(axis: np.ndarray) -> list[str]:
+    """Return the labels of an axis as they are compared: without letter case.
+
+    Labels that differ in case alone are distinct on their own axis, and stay so.
+    """
+    labels = [str(label) for label in axis]
+    lower = [label.casefold() for label in labels]
+    return lower if len(set(lower)) == len(set(labels)) else labels
+
+
+def same_axis(first: np.ndarray, second: np.ndarray) -> bool:
+    """Tell whether two axes agree, up to letter case and rounding noise."""
+    if len(first) != len(second) or is_text(first) != is_text(second):
+        return False
+    if is_text(first):
+        return folded(first) == folded(second)
+    spacing = np.abs(np.diff(first)).min() if len(first) > 1 else 1
+    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-3 * spacing))
+
+
+def describe_axis(axis: np.ndarray) -> str:
+    """Return an axis in a few words, for an error message."""
+    labels = [repr(str(x)) if is_text(axis) else f"{x:g}" for x in axis]
+    shown = labels if len(labels) <= 6 else [*labels[:3], "...", labels[-1]]
+    return f"{len(labels)} entries ({', '.join(shown)})"
+
+
+def axis_of(tensor: xr.DataArray, mode: Mode) -> np.ndarray:
+    """Return a copy of a mode's axis, as numbers or as text."""
+    values = tensor[str(mode)].to_numpy()
+    return values.astype(str) if is_text(values) else values.copy()
