@@ -19,6 +19,7 @@ from mne_fcncp.artifacts.fitting import find_components, frame_recording
 from mne_fcncp.artifacts.recordings import Recording
 from mne_fcncp.artifacts.subspace import Subspaces
 from mne_fcncp.inputs.parameters import draw_seed
+from mne_fcncp.progress import log_level
 from mne_fcncp.storage import PathLike, read_file, write_file
 
 if TYPE_CHECKING:
@@ -133,7 +134,7 @@ class TensorDenoiser(BaseEstimator):
         recordings.check_recording(inst, evoked=False)
         freqs = parameters.check_freqs(self.freqs, inst.info)
         solver = Solver(self.max_iter, self.tol, seed)
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             frames = frame_recording(
                 inst, picks, reject_by_annotation, freqs, self.spectrogram
             )
@@ -188,7 +189,7 @@ class TensorDenoiser(BaseEstimator):
         """
         parameters.check_threshold(threshold, "a correlation")
         picks, subspaces = self._match(inst)
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             found, scores = detection.find_eog(
                 inst, picks, subspaces, ch_name, threshold
             )
@@ -221,7 +222,7 @@ class TensorDenoiser(BaseEstimator):
         picks, subspaces = self._match(inst)
         lines = parameters.check_lines(line_freq, inst.info, self.freqs_)
         peaks = self.freqs_[self.spectra_.argmax(axis=1)]
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             found, scores = detection.find_line(
                 inst, picks, subspaces, peaks, lines, threshold
             )
@@ -260,7 +261,7 @@ class TensorDenoiser(BaseEstimator):
             patterns, filters = subspaces.projection(excluded, self.projection)
             recordings.subtract(inst, picks, patterns, filters)
             n_removed = len(patterns)
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             logger.info(
                 f"Removed components {excluded}: {n_removed} of the {len(picks)} "
                 "channels' spatial dimensions"
@@ -281,7 +282,7 @@ class TensorDenoiser(BaseEstimator):
             A recording of the same kind, with a ``misc`` channel per component.
         """
         picks, subspaces = self._match(inst)
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             return recordings.as_sources(inst, picks, subspaces.sources()[1])
 
     def summary(self) -> pd.DataFrame:

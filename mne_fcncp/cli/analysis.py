@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from mne_fcncp.cli.values import parse_axis, parse_count, parse_ranks, parse_sites
+from mne_fcncp.progress import log_level
 
 # So that the table of components fits a terminal.
 _SHORT_NAMES = {
@@ -91,7 +92,7 @@ def demo(
     from mne_fcncp import FCNCP, ITPC, datasets, viz
 
     viz.check_outputs(out, overwrite=overwrite)
-    with mne.use_log_level("warning" if quiet else "info"):
+    with log_level("warning" if quiet else "info"):
         if dataset is Dataset.EEGBCI:
             mne.utils.logger.info(
                 "Loading subjects 1-5 as Lab A and 6-10 as Lab B, from PhysioNet's EEG "
@@ -237,7 +238,7 @@ def fit(
         random_state=seed,
         n_jobs=n_jobs,
     )
-    with mne.use_log_level("warning" if quiet else "info"):
+    with log_level("warning" if quiet else "info"):
         for name, files in sites.items():
             mne.utils.logger.info(f"Files of site {name!r}: {len(files)}")
         try:

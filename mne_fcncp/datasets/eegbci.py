@@ -8,6 +8,7 @@ import mne
 import numpy as np
 from mne.datasets import eegbci
 
+from mne_fcncp.progress import log_level
 from mne_fcncp.storage import PathLike
 
 _RUNS = [4, 8, 12]  # imagined left or right fist
@@ -57,7 +58,7 @@ def _load_subject(
     number: int, folder: Path | None, montage: mne.channels.DigMontage
 ) -> mne.Epochs:
     files = eegbci.load_data(number, _RUNS, path=folder, update_path=False)
-    with mne.use_log_level("error"):
+    with log_level("error"):
         raw = mne.concatenate_raws([_read_run(file) for file in files])
         eegbci.standardize(raw)
         raw.set_montage(montage).set_eeg_reference("average")

@@ -18,6 +18,7 @@ from mne_fcncp.datasets.simulated_tensors import (
     site_names,
 )
 from mne_fcncp.memory import require_memory
+from mne_fcncp.progress import log_level
 
 # Frequency (Hz), latency (s) and place. Shared responses come first, so the early
 # entries are furthest apart.
@@ -95,7 +96,7 @@ def add_response(
         raise ValueError(
             f"gains names {unknown}, but the conditions are {list(epochs.event_id)}."
         )
-    with mne.use_log_level("warning"):
+    with log_level("warning"):
         epochs = epochs.copy().load_data()
     by_code = {epochs.event_id[name]: gain for name, gain in (gains or {}).items()}
     by_trial = np.array([by_code.get(code, 1.0) for code in epochs.events[:, 2]])

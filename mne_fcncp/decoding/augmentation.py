@@ -4,7 +4,6 @@ import warnings
 from dataclasses import replace
 from typing import Any, Self
 
-import mne
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.utils.metaestimators import available_if
@@ -21,6 +20,7 @@ from mne_fcncp.decoding.trials import (
 )
 from mne_fcncp.inputs.parameters import Checked, Count, NonNegative, Seed
 from mne_fcncp.memory import require_memory
+from mne_fcncp.progress import log_level
 
 
 class _Settings(Checked):
@@ -118,7 +118,7 @@ class EMDAugmentedClassifier(MetaEstimatorMixin, Decoder):
             "Lower the ratio, or use fewer channels.",
         )
         donors = _draw_donors(targets, settings, rng)
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             if len(donors):
                 modes = empirical_modes(trials, settings.n_modes, n_jobs=self.n_jobs)
                 data = np.concatenate([trials.data, recombine_modes(modes, donors)])

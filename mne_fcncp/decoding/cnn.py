@@ -31,6 +31,7 @@ from mne_fcncp.decoding.trials import (
 )
 from mne_fcncp.inputs.parameters import Count
 from mne_fcncp.memory import require_memory
+from mne_fcncp.progress import log_level
 from mne_fcncp.tensors import TrialPower
 from mne_fcncp.tensors.wavelets import morlet_transform
 
@@ -152,7 +153,7 @@ class TensorCNNClassifier(Decoder):
         rng = np.random.default_rng(settings.random_state)
         layout, trials = fit_layout(read_trials(X), self.picks)
         classes, targets = encode_labels(read_labels(y, trials))
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             wavelets = self._choose_wavelets(trials, settings)
             power = _frame_power(trials.data, **wavelets)
             scaling = _fit_scaling(power)

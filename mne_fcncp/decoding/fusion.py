@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Annotated, Any, Literal, Self
 
-import mne
 import numpy as np
 import torch
 from pydantic import Field
@@ -35,6 +34,7 @@ from mne_fcncp.decoding.trials import (
 )
 from mne_fcncp.inputs.parameters import Count
 from mne_fcncp.memory import require_memory
+from mne_fcncp.progress import log_level
 
 _N_FILTERS = 8  # in each modality's network
 _MAX_KERNEL = 33  # samples
@@ -166,7 +166,7 @@ class TensorFusionClassifier(Decoder):
             scalings[name] = mean, trials.data.std(axis=(0, 2))[:, None]
             inputs.append(_standardise(trials, *scalings[name]))
         start = _draw_weights(inputs, len(classes), settings, rng)
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             self.weights_, self.loss_curve_ = train(
                 _network, start, inputs, targets, settings, rng
             )

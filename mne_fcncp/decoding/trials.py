@@ -10,6 +10,7 @@ import mne
 import numpy as np
 from sklearn.utils.multiclass import type_of_target
 
+from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.alignment import channel_keys
 from mne_fcncp.tensors.recordings import is_constant
 
@@ -176,7 +177,7 @@ def loaded(X: Any) -> Any:
     """Return ``X`` in memory, less rejected trials, and leave the original alone."""
     if not isinstance(X, mne.BaseEpochs) or X.preload:
         return X
-    with mne.use_log_level("error"):
+    with log_level("error"):
         return X.copy().load_data()
 
 

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
-import mne
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -22,6 +21,7 @@ from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
+from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.tensors.sites import in_one_order, to_tensors
 
@@ -193,7 +193,7 @@ class FCNCP(Decomposition):
         check_transport(self.transport)
         by_site = split_sites(X, sites)
         coordinator = Coordinator(settings, list(by_site))
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             measure, tensors = to_tensors(by_site, self.measure, self.n_jobs)
             tensors = in_one_order(tensors, settings.coupled_modes)
             members = [
@@ -226,7 +226,7 @@ class FCNCP(Decomposition):
             There is one per component that is shared in every coupled mode.
         """
         check_is_fitted(self)
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             tensor = projection.new_tensor(subjects, self.measure_)
         for components in self.components_.values():
             tensor = projection.as_fitted(tensor, list(components.factors))

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any, Self
 
-import mne
 import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
@@ -12,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from mne_fcncp.decomposition.base import Decomposition
 from mne_fcncp.decomposition.labelling import label_components
 from mne_fcncp.inputs.sites import sample_mode
-from mne_fcncp.progress import progress_bar
+from mne_fcncp.progress import log_level, progress_bar
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.tensors.problem import FitSettings, pose_problem
 from mne_fcncp.tensors.sites import to_tensors
@@ -115,7 +114,7 @@ class NCP(Decomposition):
                 f"n_components is {self.n_components!r}, but NCP has one site. Give "
                 "one number, or use FCNCP."
             )
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             measure, tensors = to_tensors({None: X}, self.measure, self.n_jobs)
             tensor = tensors[None]
             problem = pose_problem(
@@ -153,7 +152,7 @@ class NCP(Decomposition):
             Loadings in the units of the tensor.
         """
         check_is_fitted(self)
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             return self.components_.project(X)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:

@@ -7,7 +7,6 @@ from html import escape
 from numbers import Integral, Real
 from typing import Any
 
-import mne
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -21,6 +20,7 @@ from mne_fcncp.evaluation.scores import (
     own_profiles,
     score,
 )
+from mne_fcncp.progress import log_level
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.storage import PathLike
@@ -122,7 +122,7 @@ def compare_conditions(
         The ``table`` of results, the ``scores`` and the ``method``.
     """
     settings = _settings(n_permutations, random_state)
-    with mne.use_log_level(verbose):
+    with log_level(verbose):
         tensor = aligned_tensor(components, X)
     levels = _conditions(tensor, conditions, "conditions", least=2)
     present = ~np.isnan(np.fmax.reduce(tensor.data, tuple(range(2, tensor.ndim))))
@@ -192,7 +192,7 @@ def compare_groups(
         The ``table`` of results, the ``scores`` and the ``method``.
     """
     settings = _settings(n_permutations, random_state)
-    with mne.use_log_level(verbose):
+    with log_level(verbose):
         tensor = aligned_tensor(components, X)
     labels = assign_groups(groups, column, participants, X, tensor)
     congruence = _own_congruence(components)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-import mne
 import pandas as pd
 from joblib import Parallel, delayed
 
@@ -18,7 +17,7 @@ from mne_fcncp.evaluation.criteria import (
     without_floor,
 )
 from mne_fcncp.inputs.sites import is_list_of_sites, split_sites
-from mne_fcncp.progress import progress_bar
+from mne_fcncp.progress import log_level, progress_bar
 from mne_fcncp.solvers.variance import EXPLAINED, cumulative_variance
 from mne_fcncp.tensors.problem import FitSettings
 from mne_fcncp.tensors.sites import to_tensors
@@ -132,7 +131,7 @@ def select_rank(
     settings = FitSettings.from_parameters(
         NCP(n_init=n_init, random_state=random_state).get_params()
     )
-    with mne.use_log_level(verbose):
+    with log_level(verbose):
         tensor = to_tensors({None: X}, measure, n_jobs)[1][None]
         splits = draw_splits(tensor, n_splits, settings.random_state)
         jobs = (delayed(judge_rank)(tensor, rank, splits, settings) for rank in ranks)

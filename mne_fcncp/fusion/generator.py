@@ -10,7 +10,7 @@ import mne
 import numpy as np
 import pandas as pd
 import xarray as xr
-from mne.utils import logger, use_log_level
+from mne.utils import logger
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -29,6 +29,7 @@ from mne_fcncp.fusion.parameters import (
 from mne_fcncp.fusion.problem import FORMULATIONS, MODELS, Problem, in_standard_order
 from mne_fcncp.fusion.responses import Layout, Responses, gather, match_channels
 from mne_fcncp.fusion.subjects import name_subjects
+from mne_fcncp.progress import log_level
 from mne_fcncp.storage import PathLike, read_file, write_file
 from mne_fcncp.viz.topography import channel_groups
 
@@ -157,7 +158,7 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
             The fitted model.
         """
         self._check_parameters()
-        with use_log_level(self.verbose):
+        with log_level(self.verbose):
             return self._fit(gather(name_subjects(X, self.conditions), self.picks))
 
     def transform(self, X: Any) -> Array:

@@ -10,7 +10,7 @@ import mne
 import numpy as np
 import pandas as pd
 import xarray as xr
-from mne.utils import logger, use_log_level
+from mne.utils import logger
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -25,6 +25,7 @@ from mne_fcncp.fusion.parameters import (
     seeded,
     storable,
 )
+from mne_fcncp.progress import log_level
 from mne_fcncp.storage import PathLike, read_file, write_file
 from mne_fcncp.tensors import Power
 
@@ -144,7 +145,7 @@ class CoupledMatrixTensor(BaseEstimator):
         if not isinstance(share, Real) or not 0 < float(share) < 1:
             raise ValueError(f"matrix_share must be between 0 and 1, got {share!r}.")
         rng = seeded(self.random_state)
-        with use_log_level(self.verbose):
+        with log_level(self.verbose):
             (first, array), (second, spectra) = self._powers(X)
             if self.n_components > len(first.times_):
                 raise ValueError(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from mne.utils import logger, use_log_level
+from mne.utils import logger
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -21,6 +21,7 @@ from mne_fcncp.fusion.generator import CoupledGenerator
 from mne_fcncp.fusion.parameters import check_amount, check_count, seeded
 from mne_fcncp.fusion.responses import Responses, gather
 from mne_fcncp.fusion.subjects import name_subjects, split_trials
+from mne_fcncp.progress import log_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,7 +111,7 @@ class SplitHalfSearch(BaseEstimator):
             l1s, l2s, chosen = [0.0], [0.0], ["n_components"]
         candidate = clone(base).set_params(n_components=orders[-1])
         candidate._check_parameters()
-        with use_log_level(self.verbose):
+        with log_level(self.verbose):
             train, test = self._halves(X, held_out, base)
             problem = candidate._problem(train)
             offset = problem.objective.energy if base.model == "directional" else 0.0

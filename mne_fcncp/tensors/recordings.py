@@ -11,6 +11,7 @@ import numpy as np
 from mne.time_frequency import AverageTFR, EpochsTFR, RawTFR
 
 from mne_fcncp.inputs.subjects import Subject, blame, read_subject
+from mne_fcncp.progress import log_level
 
 ALL_TRIALS = "all"
 
@@ -177,7 +178,7 @@ def _opened(source: Any) -> Any:
     if isinstance(source, str | os.PathLike):
         return read_subject(source)
     if isinstance(source, mne.BaseEpochs) and not source.preload:
-        with mne.use_log_level("error"):
+        with log_level("error"):
             return source.copy().load_data()
     return source
 

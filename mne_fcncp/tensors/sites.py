@@ -4,12 +4,12 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import mne
 import xarray as xr
 from sklearn.base import clone
 
 from mne_fcncp.inputs.sites import is_tensor
 from mne_fcncp.inputs.subjects import site_prefix
+from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.measures import ITPC
 from mne_fcncp.tensors.modes import folded, is_text
 from mne_fcncp.tensors.ready import check_tensor
@@ -48,7 +48,7 @@ def site_tensors(
             "sites must be a dict of site name -> list of subjects, with at least one "
             f"site; got a {type(sites).__name__} without any."
         )
-    with mne.use_log_level(measure.verbose):
+    with log_level(measure.verbose):
         needs = measure._needs()
         surveys = {name: measure._survey(X, name, needs) for name, X in sites.items()}
         outlines = [one for _, survey in surveys.values() for one in flatten(survey)]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import mne
 import numpy as np
 import xarray as xr
 from sklearn.base import BaseEstimator, TransformerMixin
@@ -13,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
 from mne_fcncp.memory import require_memory
+from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.alignment import (
     Survey,
     align_channels,
@@ -66,7 +66,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         self : object
             The fitted measure.
         """
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             subjects, survey = self._survey(X, None, self._needs())
             self._check_counts(flatten(survey))
             self._fit(survey)
@@ -89,7 +89,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         tensor : xarray.DataArray
             As in :meth:`transform`.
         """
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             subjects, survey = self._survey(X, None, self._needs())
             self._check_counts(flatten(survey))
             self._fit(survey)
@@ -111,7 +111,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
             ``trial, channel, frequency, time``. Frequency is in Hz and time in s.
         """
         check_is_fitted(self, "info_")
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             subjects, survey = self._survey(X, None, self._fitted_needs())
             check_axes(self._axes(), flatten(survey))
             return self._scaled(self._tensor(subjects, survey))

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
-import mne
 import numpy as np
 from sklearn.utils import Tags, TransformerTags
 from sklearn.utils.validation import check_is_fitted
@@ -27,7 +26,7 @@ from mne_fcncp.decoding.trials import blame, encode_labels
 from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.messaging.protocol import run
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
-from mne_fcncp.progress import progress_bar
+from mne_fcncp.progress import log_level, progress_bar
 
 
 class FederatedTransferClassifier(Decoder):
@@ -176,7 +175,7 @@ class FederatedTransferClassifier(Decoder):
                     trials, labels, classes, settings, self.picks, where(site)
                 )
         shared: tuple[Any, Any, Any]  # the layer, and the curves of loss and MMD
-        with mne.use_log_level(self.verbose):
+        with log_level(self.verbose):
             if self.setting == "adaptive":
                 _warn_if_unlocated(data)
                 leader, networks = _train(data, settings, self.transport)

@@ -11,6 +11,7 @@ import mne
 import numpy as np
 
 from mne_fcncp.decoding.transfer.manifold import orthonormalise
+from mne_fcncp.progress import log_level
 
 _HEAD_CENTRE = np.array([0.0, 0.0, 0.04])  # m, in MNE's head coordinates
 
@@ -22,7 +23,7 @@ def sensor_directions(info: mne.Info | None) -> np.ndarray | None:
     if not _has_positions(info):
         cap = mne.channels.make_standard_montage("colin27_1005")
         info = mne.create_info(info.ch_names, 1.0, "eeg")
-        with mne.use_log_level("error"):
+        with log_level("error"):
             try:
                 info.set_montage(cap, match_case=False, match_alias=True)
             except ValueError:
