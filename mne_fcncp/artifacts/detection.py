@@ -8,16 +8,14 @@ import numpy as np
 from mne.utils import logger
 from scipy import signal
 
-from mne_fcncp.artifacts.recordings import (
-    Recording,
-    combine,
-    find_spans,
-    listed,
-    loaded,
-    locate,
-)
+from mne_fcncp.artifacts.recordings import Recording, combine, find_spans, locate
 from mne_fcncp.artifacts.spectrogram import is_near
 from mne_fcncp.artifacts.subspace import Subspaces
+from mne_fcncp.inputs.channels import (
+    listed,
+    sensor_positions,
+)
+from mne_fcncp.inputs.subjects import loaded
 from mne_fcncp.solvers.model import Matrix
 from mne_fcncp.viz.topography import channel_groups
 
@@ -105,8 +103,7 @@ def _frontal_channels(info: mne.Info, picks: np.ndarray) -> np.ndarray:
         pattern = re.compile(rf"(eeg[ _-]*)?{prefix}[z\d]", re.IGNORECASE)
         if named := [pick for pick in picks if pattern.match(info.ch_names[pick])]:
             return np.array(named)
-    positions = np.array([info["chs"][pick]["loc"][:3] for pick in picks])
-    placed = np.isfinite(positions).all(axis=1) & positions.any(axis=1)
+    placed, positions = (part[picks] for part in sensor_positions(info))
     types, front = np.array(info.get_channel_types(picks)), []
     for kind in np.unique(types[placed]):
         members = placed & (types == kind)

@@ -14,13 +14,15 @@ from mne_fcncp.artifacts.recordings import (
     Span,
     chunks,
     find_spans,
-    listed,
-    loaded,
-    pick_channels,
     read_finite,
 )
 from mne_fcncp.artifacts.spectrogram import FRAME_STEP, Spectrogram
 from mne_fcncp.artifacts.subspace import Subspaces, cross_spectra
+from mne_fcncp.inputs.channels import (
+    good_channels,
+    listed,
+)
+from mne_fcncp.inputs.subjects import loaded
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import progress_bar
 from mne_fcncp.tensors.recordings import is_constant
@@ -45,11 +47,11 @@ def frame_recording(
     inst: Recording, picks: Any, reject: bool, freqs: np.ndarray, kind: str
 ) -> Spectrogram:
     """Choose the channels and spans that can be analysed, or say why there are none."""
-    names = pick_channels(inst.info, picks)
-    if len(names) < 2:
+    indices = good_channels(inst.info, picks)
+    if len(indices) < 2:
         raise ValueError(
-            f"picks={picks!r} leaves {len(names)} good channels, and a spatial filter "
-            "needs at least 2. Check picks and info['bads']."
+            f"picks={picks!r} leaves {len(indices)} good channels, and a spatial "
+            "filter needs at least 2. Check picks and info['bads']."
         )
     inst = loaded(inst)
     cycle = 1 / freqs[0]
@@ -69,7 +71,6 @@ def frame_recording(
             "ones, such as the Raw, or start freqs higher."
         )
     spans = list(compress(found, usable))
-    indices = np.array([inst.ch_names.index(name) for name in names], dtype=int)
     return Spectrogram(inst, _without_flat(inst, indices, spans), spans, freqs, kind)
 
 

@@ -9,6 +9,10 @@ import pandas as pd
 
 from mne_fcncp.artifacts import recordings
 from mne_fcncp.artifacts.recordings import Recording
+from mne_fcncp.inputs.channels import (
+    good_channels,
+)
+from mne_fcncp.inputs.subjects import loaded
 from mne_fcncp.viz.topography import channel_groups
 
 
@@ -106,13 +110,13 @@ class _Pair:
     def __init__(self, reference: Recording, cleaned: Recording, picks: Any) -> None:
         recordings.check_recording(reference, "reference")
         recordings.check_recording(cleaned, "cleaned")
-        self.both = [recordings.loaded(reference), recordings.loaded(cleaned)]
+        self.both = [loaded(reference), loaded(cleaned)]
         if len(set(extents := [_extent(inst) for inst in self.both])) > 1:
             raise ValueError(
                 f"reference is {extents[0]}, and cleaned is {extents[1]}. Compare "
                 "recordings that have the same samples."
             )
-        names = recordings.pick_channels(reference.info, picks)
+        names = [reference.ch_names[i] for i in good_channels(reference.info, picks)]
         remedy = "Both reference and cleaned need it; or leave it out with picks."
         indices = np.array(
             [recordings.locate(i.info, names, remedy) for i in self.both]

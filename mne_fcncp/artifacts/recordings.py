@@ -8,6 +8,12 @@ from typing import Any
 import mne
 import numpy as np
 
+from mne_fcncp.inputs.channels import (
+    find_channels,
+    listed,
+)
+from mne_fcncp.inputs.subjects import loaded
+
 Recording = Any  # mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
 
 CHUNK = 2**20  # values of a recording that are copied at once
@@ -35,45 +41,12 @@ def check_recording(inst: Any, name: str = "inst", *, evoked: bool = True) -> No
         )
 
 
-def pick_channels(info: mne.Info, picks: Any) -> list[str]:
-    """Return the good channels that ``picks`` selects; by default, data channels."""
-    probe = mne.EvokedArray(np.zeros((info["nchan"], 1)), info, verbose=False)
-    try:
-        probe.pick("data" if picks is None else picks, verbose=False)
-    except (ValueError, IndexError) as error:
-        raise ValueError(
-            f"picks={picks!r} selects no channel of this recording, whose types are "
-            f"{sorted(set(info.get_channel_types()))} ({error}). Name channels or "
-            "types that it has."
-        ) from error
-    if picks is None and "ref_meg" in probe:
-        probe.pick(
-            [kind for kind in probe.get_channel_types(unique=True) if kind != "ref_meg"]
-        )
-    return [name for name in probe.ch_names if name not in info["bads"]]
-
-
 def locate(info: mne.Info, names: Sequence[str], remedy: str) -> np.ndarray:
     """Return the index of each of ``names``; letter case counts only if it must."""
-    index = {name.casefold(): i for i, name in enumerate(info.ch_names)}
-    exact = {name: i for i, name in enumerate(info.ch_names)}
-    found = [exact.get(name, index.get(str(name).casefold(), -1)) for name in names]
+    found = find_channels(names, info.ch_names)
     if missing := [name for name, i in zip(names, found, strict=True) if i < 0]:
         raise ValueError(f"The recording has no channel {listed(missing)}. {remedy}")
-    return np.array(found, dtype=int)
-
-
-def listed(names: Sequence[str], most: int = 6) -> str:
-    """Return the first few of ``names``, quoted, for a message."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(repr(str(name)) for name in names[:most]) + rest
-
-
-def loaded(inst: Recording) -> Recording:
-    """Return ``inst``, or a copy in memory if reading it would drop epochs from it."""
-    if isinstance(inst, mne.BaseEpochs) and not inst.preload:
-        return inst.copy().load_data()
-    return inst
+    return found
 
 
 def find_spans(inst: Recording, reject_by_annotation: bool = True) -> list[Span]:

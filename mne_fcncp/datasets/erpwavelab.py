@@ -11,11 +11,11 @@ import mne
 import numpy as np
 import xarray as xr
 
+from mne_fcncp.inputs.channels import channel_keys
 from mne_fcncp.memory import require_memory
 from mne_fcncp.storage import PathLike
-from mne_fcncp.tensors.alignment import channel_keys
-from mne_fcncp.tensors.axes import describe_axis, same_axis
 from mne_fcncp.tensors.labelled import label_tensor
+from mne_fcncp.tensors.modes import describe_axis, same_axis
 
 _URL = "http://www.imm.dtu.dk/~mm/downloads/Tutorialdataset2.zip"
 _HANDS = {"left": "L", "right": "R"}

@@ -25,14 +25,9 @@ from mne_fcncp.decoding.training import (
     probabilities,
     train,
 )
-from mne_fcncp.decoding.trials import (
-    Trials,
-    blame,
-    encode_labels,
-    fit_layout,
-    read_labels,
-)
+from mne_fcncp.decoding.trials import Trials, encode_labels, fit_layout, read_labels
 from mne_fcncp.inputs.parameters import Count
+from mne_fcncp.inputs.subjects import blame
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import log_level
 

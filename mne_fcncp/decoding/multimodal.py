@@ -6,7 +6,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from mne_fcncp.decoding.trials import Trials, blame, loaded, read_trials
+from mne_fcncp.decoding.trials import Trials, read_trials
+from mne_fcncp.inputs.subjects import blame, loaded
 
 _MAX_MODALITIES = 3
 

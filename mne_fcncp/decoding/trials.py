@@ -1,8 +1,7 @@
 """From ``Epochs`` or arrays to checked trials, and back onto a fitted layout."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +9,11 @@ import mne
 import numpy as np
 from sklearn.utils.multiclass import type_of_target
 
-from mne_fcncp.progress import log_level
-from mne_fcncp.tensors.alignment import channel_keys
+from mne_fcncp.inputs.channels import (
+    find_channels,
+    good_channels,
+)
+from mne_fcncp.inputs.subjects import blame, loaded
 from mne_fcncp.tensors.recordings import is_constant
 
 
@@ -82,21 +84,17 @@ class Layout:
     def _locate(self, trials: Trials) -> list[int]:
         n_channels = trials.data.shape[1]
         if trials.info and self.info:
-            own = channel_keys(trials.info.ch_names)
-            good = {
-                key: index
-                for index, key in enumerate(own)
-                if trials.name(index) not in trials.info["bads"]
-            }
-            wanted = dict(
-                zip(channel_keys(self.info.ch_names), self.info.ch_names, strict=True)
-            )
-            if lacking := [name for key, name in wanted.items() if key not in good]:
+            found = find_channels(self.info.ch_names, trials.info.ch_names).tolist()
+            if lacking := [
+                name
+                for name, index in zip(self.info.ch_names, found, strict=True)
+                if index < 0 or trials.name(index) in trials.info["bads"]
+            ]:
                 raise ValueError(
                     f"The channels {lacking} were fitted, and are missing or bad in "
                     "these epochs. Interpolate them, or fit without them."
                 )
-            return [good[key] for key in wanted]
+            return found
         if n_channels == self.n_given:
             return self.channels
         if self.info and n_channels == len(self.channels):
@@ -121,18 +119,6 @@ class Layout:
                 f"The trials have {found}, and the fitted ones had {fitted}. Crop "
                 "and resample them alike."
             )
-
-
-@contextmanager
-def blame(where: str | None) -> Iterator[None]:
-    """Say in which site or modality an error about the input arose."""
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        if where is None:
-            raise
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{where}: {error}") from None
 
 
 def read_trials(X: Any) -> Trials:
@@ -173,14 +159,6 @@ def _as_array(X: Any) -> np.ndarray:
         ) from None
 
 
-def loaded(X: Any) -> Any:
-    """Return ``X`` in memory, less rejected trials, and leave the original alone."""
-    if not isinstance(X, mne.BaseEpochs) or X.preload:
-        return X
-    with log_level("error"):
-        return X.copy().load_data()
-
-
 def _from_epochs(epochs: mne.BaseEpochs) -> Trials:
     if not len(epochs):
         raise ValueError("The epochs hold no trials. Check their drop_log.")
@@ -192,37 +170,35 @@ def _from_epochs(epochs: mne.BaseEpochs) -> Trials:
 
 def _join(parts: list[Trials]) -> Trials:
     first = parts[0]
-    bads = {name for part in parts if part.info for name in part.info["bads"]}
     n_channels, n_times = first.data.shape[1:]
     layout = Layout(
         first.info, list(range(n_channels)), n_channels, n_times, first.tmin
     )
+    names, bads = _channels(first), set()
     for index, part in enumerate(parts):
-        if _channels(part) != _channels(first):
-            order = _channels(part)
-            if sorted(order) != sorted(_channels(first)):
-                raise ValueError(
-                    f"Entries 0 and {index} of the list have different channels. Pick "
-                    "the same ones in all, as mne.equalize_channels does."
-                )
-            parts[index] = part.pick([order.index(key) for key in _channels(first)])
+        own = _channels(part)
+        order = find_channels(names, own).tolist()
+        if sorted(order) != list(range(len(own))):
+            raise ValueError(
+                f"Entries 0 and {index} of the list have different channels. Pick "
+                "the same ones in all, as mne.equalize_channels does."
+            )
+        parts[index] = part.pick(order)
+        if part.info:
+            bads |= {order.index(own.index(name)) for name in part.info["bads"]}
         with blame(f"Entry {index} of the list"):
             layout._check_times(part)
-    info = first.info
-    if info and bads != set(info["bads"]):
-        info, keys = info.copy(), channel_keys(sorted(bads))
-        pairs = zip(info.ch_names, _channels(first), strict=True)
-        info["bads"] = [name for name, key in pairs if key in keys]
+    info = first.info and first.info.copy()
+    if info:
+        info["bads"] = [names[row] for row in sorted(bads)]
     named = [part.conditions for part in parts if part.conditions is not None]
     conditions = np.concatenate(named) if len(named) == len(parts) else None
     data = np.concatenate([part.data for part in parts])
     return Trials(data, info, first.tmin, conditions)
 
 
-def _channels(trials: Trials) -> list[str]:
-    if trials.info:
-        return channel_keys(trials.info.ch_names)
-    return [str(index) for index in range(trials.data.shape[1])]
+def _channels(trials: Trials) -> list[str | int]:
+    return [trials.name(index) for index in range(trials.data.shape[1])]
 
 
 def fit_layout(
@@ -250,28 +226,16 @@ def fit_layout(
 
 
 def _picked(trials: Trials, picks: Any) -> Any:
+    if trials.info is not None:
+        return good_channels(trials.info, picks)
     numbers = np.arange(trials.data.shape[1])
-    if trials.info is None:
-        try:
-            return numbers if picks is None else np.atleast_1d(numbers[picks])
-        except IndexError:
-            raise ValueError(
-                f"picks is {picks!r}. For an array, use channel numbers below "
-                f"{len(numbers)}; names and types need Epochs."
-            ) from None
-    probe = mne.EvokedArray(np.zeros((len(numbers), 1)), trials.info, verbose="error")
     try:
-        probe.pick("data" if picks is None else picks, verbose="error")
-    except (ValueError, IndexError) as error:
+        return numbers if picks is None else np.atleast_1d(numbers[picks])
+    except IndexError:
         raise ValueError(
-            f"picks={picks!r} does not fit the epochs' {len(numbers)} channels. Use "
-            f"types among {trials.info.get_channel_types(unique=True)}, or names as "
-            f"in ch_names, such as {trials.info.ch_names[0]!r}."
-        ) from error
-    good = [name for name in probe.ch_names if name not in trials.info["bads"]]
-    if not good:
-        raise ValueError("Every picked channel is marked as bad. Check info['bads'].")
-    return np.array([trials.info.ch_names.index(name) for name in good])
+            f"picks is {picks!r}. For an array, use channel numbers below "
+            f"{len(numbers)}; names and types need Epochs."
+        ) from None
 
 
 def _check_finite(trials: Trials) -> None:

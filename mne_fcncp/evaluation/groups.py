@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mne_fcncp.evaluation.participants import read_column, tidy
+from mne_fcncp.inputs.participants import read_column, tidy
 from mne_fcncp.inputs.sites import is_tensor
 
 # "none" is not among them: it is a likely name for an untreated group.

@@ -11,8 +11,13 @@ from mne.utils import logger
 
 from mne_fcncp.fusion.active_set import Array, Support
 from mne_fcncp.fusion.subjects import Subjects, average
+from mne_fcncp.inputs.channels import (
+    all_channels,
+    find_channels,
+    good_channels,
+)
+from mne_fcncp.inputs.subjects import blame
 from mne_fcncp.memory import require_memory
-from mne_fcncp.tensors.alignment import channel_keys
 from mne_fcncp.tensors.labelled import sensor_info
 from mne_fcncp.tensors.recordings import is_constant
 
@@ -93,9 +98,10 @@ def gather(subjects: Subjects, picks: Any, layout: Layout | None = None) -> Resp
 
 def match_channels(own: mne.Info, common: mne.Info) -> tuple[list[int], list[int]]:
     """Return where the channels that both have lie in each, in ``own``'s order."""
-    rows = {key: row for row, key in enumerate(_keys(common))}
-    found = {index: rows[key] for index, key in enumerate(_keys(own)) if key in rows}
-    return list(found), list(found.values())
+    rows = find_channels(own.ch_names, common.ch_names)
+    alike = np.array(common.get_channel_types())[rows] == own.get_channel_types()
+    found = np.flatnonzero((rows >= 0) & alike)
+    return found.tolist(), rows[found].tolist()
 
 
 def _picked(inst: mne.Evoked, picks: Any, layout: Layout | None, where: str) -> Any:
@@ -105,28 +111,8 @@ def _picked(inst: mne.Evoked, picks: Any, layout: Layout | None, where: str) -> 
             f"{where} has none of the model's channels, such as "
             f"{layout.info.ch_names[:3]}. Rename its channels to match."
         )
-    try:
-        inst.pick("data" if picks is None else picks, exclude=(), verbose="error")
-    except (ValueError, IndexError) as error:
-        raise ValueError(
-            f"{where}: picks={picks!r} does not fit its channels, of types "
-            f"{inst.get_channel_types(unique=True)} ({error}) Change picks."
-        ) from error
-    good = [
-        name
-        for name, kind in zip(inst.ch_names, inst.get_channel_types(), strict=True)
-        if name not in inst.info["bads"] and kind != "ref_meg"
-    ]
-    if not good:
-        raise ValueError(
-            f"{where}: every picked channel is marked bad. Mend info['bads'] or picks."
-        )
-    return inst.pick(good, verbose="error")
-
-
-def _keys(info: mne.Info) -> list[tuple[str, str]]:
-    """Identify channels by type and name, whatever the letter case."""
-    return list(zip(info.get_channel_types(), channel_keys(info.ch_names), strict=True))
+    with blame(where):
+        return inst.pick(good_channels(inst.info, picks), verbose="error")
 
 
 def _on_usable_channels(
@@ -173,19 +159,16 @@ def _on_usable_channels(
 
 def _all_channels(evokeds: dict[str, dict[str, mne.Evoked]]) -> mne.Info:
     """Return the first subject's channels, then those that only others have."""
-    sources: dict[str, tuple[mne.Info, int]] = {}
-    kinds: dict[str, str] = {}
-    for name, subject in evokeds.items():
-        info = next(iter(subject.values())).info
-        for index, (kind, key) in enumerate(_keys(info)):
-            sources.setdefault(key, (info, index))
-            if kinds.setdefault(key, kind) != kind:
-                raise ValueError(
-                    f"Subject {name!r}: {info.ch_names[index]!r} is of type {kind!r}, "
-                    f"but {kinds[key]!r} in earlier subjects. Use set_channel_types."
-                )
-    names = [info.ch_names[index] for info, index in sources.values()]
-    return sensor_info(names, list(sources.values()))
+    infos = {name: next(iter(own.values())).info for name, own in evokeds.items()}
+    common = sensor_info(all_channels(list(infos.values())))
+    for name, info in infos.items():
+        if odd := np.delete(info.ch_names, match_channels(info, common)[0]).tolist():
+            raise ValueError(
+                f"Subject {name!r}: {odd[0]!r} is of type "
+                f"{info.get_channel_types(odd[:1])[0]!r}, and of another in other "
+                "subjects. Use set_channel_types."
+            )
+    return common
 
 
 def _common_times(evokeds: dict[str, dict[str, mne.Evoked]]) -> Array:

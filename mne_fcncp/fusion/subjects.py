@@ -10,7 +10,8 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from mne_fcncp.inputs.subjects import list_subjects, read_subject
+from mne_fcncp.inputs.sites import by_name
+from mne_fcncp.inputs.subjects import list_subjects, read_subject, trials_of
 
 Conditions = dict[str, mne.Evoked | mne.BaseEpochs]
 Subjects = dict[str, Conditions]
@@ -33,7 +34,7 @@ def name_subjects(X: Any, conditions: Sequence[str] | None) -> Subjects:
             raise ValueError("conditions is empty. Name at least one, or pass None.")
     subjects = {
         name: _name_conditions(subject, conditions, f"Subject {name!r}")
-        for name, subject in _by_text(X.items(), "X").items()
+        for name, subject in by_name(X.items(), "X").items()
     }
     wanted = conditions or list({c: None for s in subjects.values() for c in s})
     for name, subject in subjects.items():
@@ -117,7 +118,8 @@ def _name_conditions(
     if isinstance(subject, mne.BaseEpochs):
         epochs = _good_trials(subject)
         names = dict.fromkeys([*epochs.event_id, *(wanted or ())])
-        pairs = [(name, _trials_of(epochs, name)) for name in names]
+        events = epochs.event_id, epochs.events[:, 2]
+        pairs = [(name, epochs[trials_of(*events, name)]) for name in names]
     elif isinstance(subject, Mapping):
         pairs = list(subject.items())
     elif isinstance(subject, list | tuple) and all(
@@ -131,7 +133,7 @@ def _name_conditions(
             f"{type(subject).__name__}. Cut continuous data with mne.Epochs first."
         )
     conditions = {}
-    for name, data in _by_text(pairs, where).items():
+    for name, data in by_name(pairs, where).items():
         if not isinstance(data, mne.Evoked | mne.BaseEpochs):
             raise TypeError(
                 f"{where}, condition {name!r}: got {type(data).__name__}. Give an "
@@ -144,30 +146,9 @@ def _name_conditions(
     return conditions
 
 
-def _trials_of(epochs: mne.BaseEpochs, condition: str) -> mne.BaseEpochs:
-    """Return the trials of an event name or, if there is no such name, of a tag."""
-    names = [condition]
-    if condition not in epochs.event_id:
-        names = mne.event.match_event_names(epochs.event_id, names, on_missing="ignore")
-    codes = [epochs.event_id[name] for name in names]
-    return epochs[np.flatnonzero(np.isin(epochs.events[:, 2], codes))]
-
-
 def _good_trials(epochs: mne.BaseEpochs) -> mne.BaseEpochs:
     """Return epochs whose length is known, without loading the caller's."""
     return epochs if epochs.preload else epochs.copy().drop_bad(verbose="error")
-
-
-def _by_text(pairs: Any, where: str) -> dict[str, Any]:
-    named: dict[str, Any] = {}
-    for name, value in pairs:
-        if str(name) in named:
-            raise ValueError(
-                f"{where} has two entries named {str(name)!r}. Give a dict with "
-                "distinct names."
-            )
-        named[str(name)] = value
-    return named
 
 
 def _read(path: Path, where: str) -> Any:

@@ -1,6 +1,6 @@
 """Which data belong to which site."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,15 +28,24 @@ def is_list_of_sites(X: Any) -> bool:
     )
 
 
+def by_name(pairs: Iterable[tuple[Any, Any]], where: str) -> dict[str, Any]:
+    """Return sites, subjects or conditions by name, as text; names must differ."""
+    named: dict[str, Any] = {}
+    for name, value in pairs:
+        if str(name) in named:
+            raise ValueError(
+                f"{where} has two entries named {str(name)!r}. Rename one."
+            )
+        named[str(name)] = value
+    return named
+
+
 def split_sites(X: Any, sites: Any) -> dict[str, Any]:
     """Return each site's subjects or tensor, from any form that ``fit`` takes."""
     if sites is not None:
         return _split_by_label(X, sites)
     if isinstance(X, Mapping):
-        by_site = {str(name): data for name, data in X.items()}
-        if len(by_site) < len(X):
-            raise ValueError(f"Two of the sites {list(X)} have one name. Rename one.")
-        return by_site
+        return by_name(X.items(), "X")
     if is_list_of_sites(X):
         return {str(number): data for number, data in enumerate(X)}
     raise ValueError(

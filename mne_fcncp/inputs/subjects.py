@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import mne
+import numpy as np
 from mne.time_frequency import BaseTFR, read_tfrs
 
 from mne_fcncp.inputs.eeglab import read_eeglab
@@ -45,13 +46,15 @@ def site_prefix(site: str | None) -> str:
 
 
 @contextmanager
-def blame(subject: Subject) -> Iterator[None]:
-    """Put the site and subject in front of any refusal of their data."""
+def blame(subject: Subject | str | None) -> Iterator[None]:
+    """Put the subject, or words such as a site's name, in front of any refusal."""
     try:
         yield
     except _REFUSALS as error:
+        if subject is None:
+            raise
         kind = next(kind for kind in _REFUSALS if isinstance(error, kind))
-        raise kind(f"{subject.where}: {error}") from error
+        raise kind(f"{getattr(subject, 'where', subject)}: {error}") from error
 
 
 def list_subjects(X: Any, site: str | None) -> list[Subject]:
@@ -80,6 +83,24 @@ def list_subjects(X: Any, site: str | None) -> list[Subject]:
             for number, label in enumerate(labels, 1)
         ]
     return [Subject(*pair, site) for pair in zip(sources, labels, strict=True)]
+
+
+def loaded(source: Any) -> Any:
+    """Return ``source`` in memory, less rejected trials; the original is left alone."""
+    if isinstance(source, str | os.PathLike):
+        return read_subject(source)
+    if isinstance(source, mne.BaseEpochs) and not source.preload:
+        with mne.use_log_level("error"):
+            return source.copy().load_data()
+    return source
+
+
+def trials_of(event_id: dict[str, int], codes: Any, condition: str) -> np.ndarray:
+    """Return the trials of an event name or, if there is no such name, of a tag."""
+    names = [condition]
+    if condition not in event_id:
+        names = mne.event.match_event_names(event_id, names, on_missing="ignore")
+    return np.flatnonzero(np.isin(codes, [event_id[name] for name in names]))
 
 
 def read_subject(path: PathLike) -> Any:

@@ -9,8 +9,7 @@ from pydantic import AwareDatetime, BaseModel, ValidationError
 from mne_fcncp.inputs.sites import PERSONAL_MODES
 from mne_fcncp.messaging.audit import AUDIT_FILE, AUDIT_VERSION
 from mne_fcncp.messaging.codec import printable
-from mne_fcncp.storage import PathLike
-from mne_fcncp.study.toml_file import encoding_of
+from mne_fcncp.storage import PathLike, encoding_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,12 +1,13 @@
 """Coordinating a study, and taking part in one, over the socket transport."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from mne.utils import logger, verbose
 
+from mne_fcncp.inputs.subjects import list_subjects
 from mne_fcncp.messaging.audit import describe
 from mne_fcncp.messaging.certificates import key_fingerprint
 from mne_fcncp.messaging.codec import encode
@@ -197,10 +198,7 @@ def open_site(
     own = read_kit(kit, "site")
     rules = read_policy(own.folder / POLICY_FILE if policy is None else policy)
     rules.check(own.study.method.disclosure())
-    single = isinstance(subjects, str | os.PathLike | Mapping) or hasattr(
-        subjects, "info"
-    )
-    subjects = [subjects] if single else list(subjects)
+    subjects = [subject.source for subject in list_subjects(subjects, own.site)]
     seen: dict[object, int] = {}
     for number, subject in enumerate(subjects, 1):
         is_path = isinstance(subject, str | os.PathLike)

@@ -1,6 +1,5 @@
 """TOML files as people save them, checked with errors that name the key."""
 
-import codecs
 import difflib
 import re
 import tomllib
@@ -12,23 +11,12 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from mne_fcncp.messaging.codec import printable
+from mne_fcncp.storage import encoding_of
 
 Model = TypeVar("Model", bound=BaseModel)
 
 MAX_BYTES = 2**20
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _MOST_ERRORS = 8
-
-
-def encoding_of(data: bytes) -> str:
-    """Return the encoding that the byte-order mark of ``data`` names, or UTF-8."""
-    return next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
 
 
 def read_text(path: Path) -> str:

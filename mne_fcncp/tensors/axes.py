@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mne_fcncp.inputs.subjects import blame
+from mne_fcncp.tensors.modes import describe_axis, same_axis, tolerance
 from mne_fcncp.tensors.recordings import Outline
 from mne_fcncp.tensors.wavelets import half_widths
 
@@ -84,7 +85,7 @@ def locate(wanted: np.ndarray, axis: np.ndarray, name: str) -> np.ndarray:
     order = np.argsort(axis)
     ordered = axis[order]
     nearest = order[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, wanted)]
-    absent = np.abs(axis[nearest] - wanted) > _tolerance(ordered)
+    absent = np.abs(axis[nearest] - wanted) > tolerance(axis)
     if absent.any():
         raise ValueError(
             f"the TFR has {name} {describe_axis(axis, name)}, which lack "
@@ -92,26 +93,6 @@ def locate(wanted: np.ndarray, axis: np.ndarray, name: str) -> np.ndarray:
             f"Compute the TFR on that axis, or choose `{name}` among its own."
         )
     return nearest
-
-
-def same_axis(first: np.ndarray, other: np.ndarray) -> bool:
-    """Tell whether two axes differ by no more than rounding."""
-    if first.shape != other.shape:
-        return False
-    return bool(np.abs(first - other).max() <= _tolerance(np.sort(first)))
-
-
-def describe_axis(axis: np.ndarray, name: str) -> str:
-    """Show the start, end and length of the axis ``"freqs"`` or ``"times"``."""
-    shown = [f"{value:g}" for value in axis]
-    if len(shown) > 6:
-        shown = [*shown[:3], "...", *shown[-2:]]
-    unit = "Hz" if name == "freqs" else "s"
-    return f"[{', '.join(shown)}] {unit} ({len(axis)} values)"
-
-
-def _tolerance(ordered: np.ndarray) -> float:
-    return max(1e-6, 0.01 * np.diff(ordered).min()) if len(ordered) > 1 else 1e-5
 
 
 def _numbers(values: Any, name: str) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Tensors as `xarray.DataArray`, carrying the description of their sensors."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import mne
@@ -64,22 +64,20 @@ def tensor_info(tensor: Any) -> mne.Info | None:
     return mne.pick_info(info, [info.ch_names.index(name) for name in names])
 
 
-def sensor_info(
-    names: Sequence[str], sources: Sequence[tuple[mne.Info, int]]
-) -> mne.Info:
-    """Describe channels ``names``, each taken from an ``(info, index)`` source.
+def sensor_info(sources: Mapping[str, tuple[mne.Info, int]]) -> mne.Info:
+    """Describe channels by name, each taken from an ``(info, index)`` source.
 
     Only what a topomap needs is copied. Names, dates, identifiers, device details and
     the digitised head shape stay behind.
     """
-    first = sources[0][0]
+    first = next(iter(sources.values()))[0]
     described = mne.create_info(1, first["sfreq"]).to_json_dict()
-    described |= {"ch_names": list(names), "nchan": len(names)}
-    infos = {id(info): info for info, _ in sources}
+    described |= {"ch_names": list(sources), "nchan": len(sources)}
+    infos = {id(info): info for info, _ in sources.values()}
     stored = {key: info.to_json_dict() for key, info in infos.items()}
     described["chs"] = [
         stored[id(info)]["chs"][index] | {"ch_name": name}
-        for name, (info, index) in zip(names, sources, strict=True)
+        for name, (info, index) in sources.items()
     ]
     described["dev_head_t"] = stored[id(first)]["dev_head_t"]
     described["dig"] = [

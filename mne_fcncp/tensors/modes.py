@@ -5,6 +5,9 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from mne_fcncp.inputs.channels import (
+    channel_keys,
+)
 from mne_fcncp.solvers.variance import pca_rank
 
 # A mode's name as users see it. The modes of a plain array are its integers.
@@ -49,9 +52,7 @@ def folded(axis: np.ndarray) -> list[str]:
 
     Labels that differ in case alone are distinct on their own axis, and stay so.
     """
-    labels = [str(label) for label in axis]
-    lower = [label.casefold() for label in labels]
-    return lower if len(set(lower)) == len(set(labels)) else labels
+    return channel_keys(axis)
 
 
 def same_axis(first: np.ndarray, second: np.ndarray) -> bool:
@@ -60,15 +61,22 @@ def same_axis(first: np.ndarray, second: np.ndarray) -> bool:
         return False
     if is_text(first):
         return folded(first) == folded(second)
-    spacing = np.abs(np.diff(first)).min() if len(first) > 1 else 1
-    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-3 * spacing))
+    return bool(np.abs(first - second).max(initial=0) <= tolerance(first))
 
 
-def describe_axis(axis: np.ndarray) -> str:
-    """Return an axis in a few words, for an error message."""
+def tolerance(axis: np.ndarray) -> float:
+    """Return how far rounding may have moved the numbers of an axis."""
+    spacing = np.diff(np.sort(axis)).min() if len(axis) > 1 else 0.1
+    return max(0.01 * spacing, 1e-6 * np.abs(axis).max(initial=1))
+
+
+def describe_axis(axis: np.ndarray, name: str | None = None) -> str:
+    """Return an axis in a few words; ``"freqs"`` and ``"times"`` get their unit."""
     labels = [repr(str(x)) if is_text(axis) else f"{x:g}" for x in axis]
-    shown = labels if len(labels) <= 6 else [*labels[:3], "...", labels[-1]]
-    return f"{len(labels)} entries ({', '.join(shown)})"
+    shown = ", ".join(labels if len(axis) <= 6 else [*labels[:3], "...", *labels[-2:]])
+    if name is None:
+        return f"{len(axis)} entries ({shown})"
+    return f"[{shown}] {'Hz' if name == 'freqs' else 's'} ({len(axis)} values)"
 
 
 def axis_of(tensor: xr.DataArray, mode: Mode) -> np.ndarray:

@@ -1,6 +1,5 @@
 """One subject in memory, split by condition, and the outline kept of it."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,8 +9,7 @@ import mne
 import numpy as np
 from mne.time_frequency import AverageTFR, EpochsTFR, RawTFR
 
-from mne_fcncp.inputs.subjects import Subject, blame, read_subject
-from mne_fcncp.progress import log_level
+from mne_fcncp.inputs.subjects import Subject, blame, loaded, trials_of
 
 ALL_TRIALS = "all"
 
@@ -96,7 +94,7 @@ def _same_recording(first: Any, other: Any) -> bool:
 
 def load(source: Any, needs: Needs) -> dict[str, Recording]:
     """Load the conditions that a subject has, among those that are needed."""
-    source = _opened(source)
+    source = loaded(source)
     if isinstance(source, Mapping):
         if needs.per_trial:
             raise TypeError(
@@ -105,7 +103,7 @@ def load(source: Any, needs: Needs) -> dict[str, Recording]:
         parts = {str(name): part for name, part in source.items()}
         available = list(parts)
         found = {
-            name: _recording(_opened(parts[name]), needs)
+            name: _recording(loaded(parts[name]), needs)
             for name in needs.conditions or available
             if name in parts
         }
@@ -173,19 +171,9 @@ def _flat(recording: Recording, needs: Needs) -> np.ndarray:
     return (~silent[recording.trials]).sum(axis=0) < (2 if needs.phase else 1)
 
 
-def _opened(source: Any) -> Any:
-    """Return ``source`` with its data in memory, leaving the user's object alone."""
-    if isinstance(source, str | os.PathLike):
-        return read_subject(source)
-    if isinstance(source, mne.BaseEpochs) and not source.preload:
-        with log_level("error"):
-            return source.copy().load_data()
-    return source
-
-
 def _recording(source: Any, needs: Needs) -> Recording:
     if isinstance(source, _SingleTrials):
-        parts = [_recording(_opened(epochs), needs) for epochs in source.epochs]
+        parts = [_recording(loaded(epochs), needs) for epochs in source.epochs]
         data = np.concatenate([part.data for part in parts])
         return replace(parts[0], data=data, trials=np.arange(len(data)))
     if isinstance(source, mne.BaseEpochs):
@@ -254,10 +242,5 @@ def _trials_by_condition(
         event_id, codes = {_comment(source): 1}, np.array([1])
     else:
         event_id, codes = source.event_id, source.events[:, 2]
-    trials = {}
-    for name in needs.conditions or event_id:
-        matches = [name]
-        if name not in event_id:
-            matches = mne.event.match_event_names(event_id, [name], on_missing="ignore")
-        trials[name] = np.flatnonzero(np.isin(codes, [event_id[m] for m in matches]))
-    return trials
+    names = needs.conditions or event_id
+    return {name: trials_of(event_id, codes, name) for name in names}

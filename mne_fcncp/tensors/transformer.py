@@ -10,6 +10,9 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from mne_fcncp.inputs.channels import (
+    find_channels,
+)
 from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import log_level
@@ -17,7 +20,6 @@ from mne_fcncp.tensors.alignment import (
     Survey,
     align_channels,
     align_conditions,
-    channel_keys,
     require_conditions,
     usable_channels,
 )
@@ -230,9 +232,8 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         )
         sfreq = getattr(self, "sfreq_", None)
         estimator = Estimator(needs, self._axes(), sfreq, n_threads)
-        keys = channel_keys(self.ch_names_)
         tasks = [
-            (subject, estimator, keys, good)
+            (subject, estimator, self.ch_names_, good)
             for subject, good in zip(subjects, usable, strict=True)
         ]
         title = label if site is None else f"{label}, {site}"
@@ -252,18 +253,17 @@ def flatten(survey: Survey) -> list[Outline]:
 
 
 def _measure_subject(
-    subject: Subject, estimator: Estimator, keys: list[str], usable: np.ndarray
+    subject: Subject, estimator: Estimator, names: list[str], usable: np.ndarray
 ) -> np.ndarray:
     """Return a subject's part of the tensor, with NaN for what it lacks."""
     needs, axes = estimator.needs, estimator.axes
-    shape = (len(keys), len(axes.freqs), len(axes.times))
+    shape = (len(names), len(axes.freqs), len(axes.times))
     with blame(subject):
         recordings = load(subject.source, needs)
         conditions = list(needs.conditions or recordings)
         n_rows = recordings[conditions[0]].n_trials if needs.per_trial else 1
         part = np.full((n_rows, len(conditions), *shape), np.nan)
         for name, recording in recordings.items():
-            own = channel_keys(recording.info.ch_names)
-            channels = np.array([own.index(keys[i]) for i in np.flatnonzero(usable)])
+            channels = find_channels(names, recording.info.ch_names)[usable]
             part[:, conditions.index(name), usable] = estimator(recording, channels)
     return part[:, 0] if needs.per_trial else part

@@ -9,6 +9,9 @@ import mne
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mne_fcncp.inputs.channels import (
+    sensor_positions,
+)
 from mne_fcncp.viz.style import COLORS, DIVERGING, GREY, SEQUENTIAL, literal
 
 if TYPE_CHECKING:
@@ -148,8 +151,7 @@ def why_no_map(info: mne.Info) -> str | None:
 
 def _positions(info: mne.Info) -> tuple[NDArray[np.bool_], NDArray[np.floating]]:
     """Return which channels have a position, and those positions."""
-    positions = np.array([channel["loc"][:3] for channel in info["chs"]])
-    placed = np.isfinite(positions).all(axis=1) & positions.any(axis=1)
+    placed, positions = sensor_positions(info)
     return placed, positions[placed].round(5)
 
 

@@ -9,8 +9,8 @@ from mne.time_frequency import write_tfrs
 from numpy.testing import assert_allclose
 from scipy.io import loadmat, savemat
 
-from mne_fcncp.inputs import eeglab
-from mne_fcncp.tensors import ITPC, read_subject, recordings, site_tensors
+from mne_fcncp.inputs import eeglab, subjects
+from mne_fcncp.tensors import ITPC, read_subject, site_tensors
 
 FREQS = np.array([8.0, 20.0])
 
@@ -93,7 +93,7 @@ def test_one_subject_is_in_memory_at_a_time(make_epochs, tmp_path, monkeypatch):
         loaded.append(weakref.ref(data if data.base is None else data.base))
         return epochs
 
-    monkeypatch.setattr(recordings, "read_subject", read_and_track)
+    monkeypatch.setattr(subjects, "read_subject", read_and_track)
     gc.disable()
     try:
         ITPC([10], times=[0]).fit_transform([path] * 3)

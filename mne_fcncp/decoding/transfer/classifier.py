@@ -22,7 +22,8 @@ from mne_fcncp.decoding.transfer.sites_input import (
     split_by_site,
     where,
 )
-from mne_fcncp.decoding.trials import blame, encode_labels
+from mne_fcncp.decoding.trials import encode_labels
+from mne_fcncp.inputs.subjects import blame
 from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.messaging.protocol import run
 from mne_fcncp.messaging.transports.in_process import InProcessTransport

@@ -11,6 +11,9 @@ import mne
 import numpy as np
 
 from mne_fcncp.decoding.transfer.manifold import orthonormalise
+from mne_fcncp.inputs.channels import (
+    sensor_positions,
+)
 from mne_fcncp.progress import log_level
 
 _HEAD_CENTRE = np.array([0.0, 0.0, 0.04])  # m, in MNE's head coordinates
@@ -20,7 +23,7 @@ def sensor_directions(info: mne.Info | None) -> np.ndarray | None:
     """Return unit vectors from the head's centre to the sensors, if they are known."""
     if info is None:
         return None
-    if not _has_positions(info):
+    if not sensor_positions(info)[0].all():
         cap = mne.channels.make_standard_montage("colin27_1005")
         info = mne.create_info(info.ch_names, 1.0, "eeg")
         with log_level("error"):
@@ -28,13 +31,8 @@ def sensor_directions(info: mne.Info | None) -> np.ndarray | None:
                 info.set_montage(cap, match_case=False, match_alias=True)
             except ValueError:
                 return None
-    offsets = np.array([channel["loc"][:3] for channel in info["chs"]]) - _HEAD_CENTRE
+    offsets = sensor_positions(info)[1] - _HEAD_CENTRE
     return offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
-
-
-def _has_positions(info: mne.Info) -> bool:
-    places = np.array([channel["loc"][:3] for channel in info["chs"]])
-    return bool(np.isfinite(places).all() and places.any(axis=1).all())
 
 
 def starting_maps(

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mne_fcncp.decoding.trials import Trials, blame, read_labels, read_trials
+from mne_fcncp.decoding.trials import Trials, read_labels, read_trials
+from mne_fcncp.inputs.sites import split_sites
+from mne_fcncp.inputs.subjects import blame
 
 ONLY_SITE = "local"
 
@@ -24,13 +26,10 @@ def where(site: str) -> str | None:
 
 def split_by_site(X: Any, sites: Any, default: str | None) -> dict[str, Part]:
     """Return each site's data, with ``default`` as the site of unlabelled ones."""
+    if isinstance(X, Mapping | list | tuple) and not X:
+        raise ValueError("X is empty. Pass the trials of at least one site.")
     if isinstance(X, Mapping):
-        if sites is not None:
-            raise ValueError("X is a dict, which names its sites. Leave out sites=.")
-        parts = {str(name): Part(data, None) for name, data in X.items()}
-        if not parts or len(parts) < len(X):
-            raise ValueError(f"The sites are {list(X)}. Give each a name of its own.")
-        return parts
+        return {name: Part(data, None) for name, data in split_sites(X, sites).items()}
     if sites is None and default is None:
         raise ValueError(
             "X does not say which site its trials are from. Pass sites= or a dict of "
@@ -42,15 +41,8 @@ def split_by_site(X: Any, sites: Any, default: str | None) -> dict[str, Part]:
         return {str(default if sites is None else sites): Part(X, None)}
     # A list may mix caps, so it is split before it is read.
     whole = X if isinstance(X, list | tuple) else read_trials(X)
-    names = np.array([str(site) for site in np.ravel(sites)])
-    if len(names) != len(whole) or not len(names):
-        raise ValueError(
-            f"sites has {len(names)} entries and X has {len(whole)}. Name the site of "
-            "each trial."
-        )
     parts = {}
-    for name in dict.fromkeys(names.tolist()):
-        rows = np.flatnonzero(names == name)
+    for name, rows in split_sites(np.arange(len(whole)), sites).items():
         if isinstance(whole, Trials):
             parts[name] = Part(whole.take(rows), rows)
         else:

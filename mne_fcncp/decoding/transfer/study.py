@@ -1,6 +1,5 @@
 """Transfer learning as the method of a study across machines."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +15,8 @@ from mne_fcncp.decoding.transfer.coordinator import TransferCoordinator
 from mne_fcncp.decoding.transfer.covariances import SiteData, prepare_site
 from mne_fcncp.decoding.transfer.settings import N_KERNEL_FEATURES, TransferSettings
 from mne_fcncp.decoding.transfer.site import TransferSite
-from mne_fcncp.decoding.trials import Trials, blame, read_trials
-from mne_fcncp.inputs import subjects as listing
+from mne_fcncp.decoding.trials import Trials, read_trials
+from mne_fcncp.inputs.subjects import blame, list_subjects, loaded
 from mne_fcncp.messaging.checkpoint import fingerprint
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import Disclosure
@@ -70,9 +69,9 @@ class TransferMethod(Method):
     def prepare(self, site: str, subjects: Sequence, n_jobs: int | None) -> Prepared:
         """Read a site's subjects, which are epochs or paths, and pool their trials."""
         table, where, parts = self.transfer, f"Site {site!r}", []
-        for subject in listing.list_subjects(subjects, site):
-            with listing.blame(subject):
-                parts.append(_trials_of_classes(subject.source, table.classes))
+        for subject in list_subjects(subjects, site):
+            with blame(subject):
+                parts.append(_trials_of_classes(loaded(subject.source), table.classes))
         with blame(where):
             trials = read_trials(parts)
             assert trials.conditions is not None
@@ -134,8 +133,6 @@ class TransferMethod(Method):
 
 def _trials_of_classes(source: object, classes: list[str]) -> Trials:
     """Return the trials whose condition is one of ``classes``, or has it as a tag."""
-    if isinstance(source, str | os.PathLike):
-        source = listing.read_subject(source)
     if not isinstance(source, mne.BaseEpochs):
         raise TypeError(
             f"got {type(source).__name__}, and transfer learning needs the signals of "

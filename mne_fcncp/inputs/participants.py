@@ -1,6 +1,5 @@
 """A column of a BIDS ``participants.tsv``, as editors and spreadsheets save it."""
 
-import codecs
 import csv
 import io
 import re
@@ -8,18 +7,11 @@ import unicodedata
 import warnings
 from pathlib import Path
 
-from mne_fcncp.storage import PathLike
+from mne_fcncp.storage import PathLike, encoding_of
 
 _MAX_BYTES = 2**24
 _ID = "participant_id"
 _DELIMITERS = "\t;,| "
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # Workbooks, old workbooks and gzip.
 _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad\x1a"))
@@ -85,13 +77,13 @@ def _read_text(path: Path) -> str:
             f"{path} is a workbook, an archive, or larger than 16 MiB. Save the table "
             "of participants as tab-separated text."
         )
-    encoding = next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and 0 in content[:2]:  # UTF-16 without its mark
+    encoding = encoding_of(content)
+    if encoding == "utf-8" and 0 in content[:2]:  # UTF-16 without its mark
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
-        return content.decode(encoding or "utf-8")
+        return content.decode(encoding)
     except UnicodeDecodeError as error:
-        if encoding:
+        if encoding != "utf-8":
             raise ValueError(
                 f"{path} is damaged or not text ({error.reason}). Save it as UTF-8."
             ) from None
