@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from mne_fcncp.fusion import CoupledGenerator
 from mne_fcncp.fusion.objectives import principal_axes
-from mne_fcncp.fusion.optimise import elastic_net, extreme_samples, solve
+from mne_fcncp.fusion.optimise import Settings, elastic_net, extreme_samples, solve
 from mne_fcncp.fusion.problem import MODELS
 
 N_SUBJECTS, N_CHANNELS, N_CONDITIONS, N_COMPONENTS = 16, (70, 102), 3, 5
@@ -135,9 +135,9 @@ def run_ours(model, blocks):
             calls.append((time.process_time() - start, total))
             return loss, gradient
 
-    limits = {"n_init": 1, "max_iter": DEFAULTS.max_iter, "tol": DEFAULTS.tol}
-    objective = Watched(blocks, WINDOW)
-    solve(objective, N_COMPONENTS, [DEFAULTS.l1], DEFAULTS.l2, random_state=0, **limits)
+    chosen = {"n_components": N_COMPONENTS, "random_state": 0}
+    settings = Settings.from_parameters(DEFAULTS.get_params() | chosen)
+    solve(Watched(blocks, WINDOW), settings, [DEFAULTS.l1])
     return np.array(calls).T
 
 

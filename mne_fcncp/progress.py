@@ -1,9 +1,12 @@
-"""MNE's log level, and progress bars that follow it."""
+"""What a fit tells its user: MNE's log, progress bars, and that it stopped short."""
 
 import logging
+import warnings
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import mne
+from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
 
@@ -18,4 +21,14 @@ def progress_bar(description: str, unit: str, total: int | None = None) -> tqdm:
     quiet = not logging.getLogger("mne").isEnabledFor(logging.INFO)
     return tqdm(
         desc=description, unit=f" {unit}s", total=total, disable=quiet, delay=0.5
+    )
+
+
+def warn_unconverged(estimator: Any, unit: str, stacklevel: int = 3) -> None:
+    """Warn the caller of ``fit`` that it used up ``max_iter``."""
+    warnings.warn(
+        f"{type(estimator).__name__} did not converge in {estimator.max_iter} {unit}s. "
+        "Raise max_iter or tol, or use fewer components.",
+        ConvergenceWarning,
+        stacklevel=stacklevel,
     )

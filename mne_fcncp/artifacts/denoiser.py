@@ -1,34 +1,52 @@
 """Artifact removal by tensor decomposition, used like MNE's ICA."""
 
-import warnings
-from collections.abc import Sequence
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import mne
 import numpy as np
 import pandas as pd
 from mne.utils import logger
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
+from pydantic import Field
 from sklearn.utils.validation import check_is_fitted
 
-from mne_fcncp.artifacts import detection, parameters, plots, recordings
+from mne_fcncp.artifacts import detection, plots, recordings
 from mne_fcncp.artifacts.factorization import Solver
 from mne_fcncp.artifacts.fitting import find_components, frame_recording
 from mne_fcncp.artifacts.recordings import Recording
+from mne_fcncp.artifacts.spectrogram import check_freqs
 from mne_fcncp.artifacts.subspace import Subspaces
-from mne_fcncp.inputs.parameters import draw_seed
-from mne_fcncp.progress import log_level
-from mne_fcncp.storage import PathLike, read_file, write_file
+from mne_fcncp.inputs.parameters import (
+    Checked,
+    Count,
+    NonNegative,
+    Seed,
+    check_choice,
+    is_count,
+    to_plain,
+)
+from mne_fcncp.packing import Saveable, read_estimator
+from mne_fcncp.progress import log_level, warn_unconverged
+from mne_fcncp.storage import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FORMAT, _VERSION = "TensorDenoiser", 1
+
+class _Settings(Checked):
+    n_components: Annotated[
+        Annotated[int, Field(ge=2, le=64)] | Literal["core_consistency"],
+        Field(description="a whole number from 2 to 64, or 'core_consistency'"),
+    ]
+    method: Literal["cp", "tucker", "parafac2", "randomized_cp"]
+    spectrogram: Literal["wavelet", "stft"]
+    projection: Literal["oblique", "orthogonal"]
+    max_iter: Count
+    tol: NonNegative
+    random_state: Seed
 
 
-class TensorDenoiser(BaseEstimator):
+class TensorDenoiser(Saveable):
     """Find artifacts in a channel x frequency x time tensor, and project them out.
 
     Parameters
@@ -59,7 +77,8 @@ class TensorDenoiser(BaseEstimator):
     Attributes
     ----------
     exclude : list of int
-        The components that `apply` removes. Yours to set; `fit` empties it.
+        The components that `apply` removes. Yours to set; `fit` empties it, and
+        `save` keeps it.
     n_components_ : int
         The number of components, which are ordered strongest first.
     patterns_ : ndarray, shape (n_components, n_channels)
@@ -85,6 +104,8 @@ class TensorDenoiser(BaseEstimator):
     seed_ : int
         The ``random_state`` that repeats this fit.
     """
+
+    _format = "TensorDenoiser"
 
     def __init__(
         self,
@@ -129,10 +150,9 @@ class TensorDenoiser(BaseEstimator):
         TensorDenoiser
             The fitted estimator.
         """
-        seed = draw_seed(self.random_state)
-        parameters.check_parameters(self.get_params(), seed)
+        seed = _Settings.from_parameters(self.get_params()).random_state
         recordings.check_recording(inst, evoked=False)
-        freqs = parameters.check_freqs(self.freqs, inst.info)
+        freqs = check_freqs(self.freqs, inst.info)
         solver = Solver(self.max_iter, self.tol, seed)
         with log_level(self.verbose):
             frames = frame_recording(
@@ -149,12 +169,7 @@ class TensorDenoiser(BaseEstimator):
         self.labels_: dict[str, list[int]] = {}
         self.exclude = []
         if not fit.model.converged:
-            warnings.warn(
-                f"TensorDenoiser did not converge in {self.max_iter} sweeps. Raise "
-                "max_iter or tol, or use fewer components.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            warn_unconverged(self, "sweep")
         return self
 
     def find_bads_eog(
@@ -187,7 +202,7 @@ class TensorDenoiser(BaseEstimator):
         scores : ndarray, shape (n_components,)
             Each source's strongest correlation with those channels, from 1 to 10 Hz.
         """
-        parameters.check_threshold(threshold, "a correlation")
+        detection.check_threshold(threshold, "a correlation")
         picks, subspaces = self._match(inst)
         with log_level(self.verbose):
             found, scores = detection.find_eog(
@@ -218,9 +233,9 @@ class TensorDenoiser(BaseEstimator):
             The share of each source's power that is a peak at the line frequency; 0
             for components whose spectrum is highest elsewhere.
         """
-        parameters.check_threshold(threshold, "a share of power")
+        detection.check_threshold(threshold, "a share of power")
         picks, subspaces = self._match(inst)
-        lines = parameters.check_lines(line_freq, inst.info, self.freqs_)
+        lines = detection.check_lines(line_freq, inst.info, self.freqs_)
         peaks = self.freqs_[self.spectra_.argmax(axis=1)]
         with log_level(self.verbose):
             found, scores = detection.find_line(
@@ -249,7 +264,7 @@ class TensorDenoiser(BaseEstimator):
             ``inst``, cleaned.
         """
         picks, subspaces = self._match(inst)
-        parameters.check_choice("projection", self.projection)
+        check_choice(self.projection, "projection", ("oblique", "orthogonal"))
         excluded = sorted({*self._numbers(self.exclude), *self._numbers(exclude)})
         if not isinstance(inst, mne.Evoked) and not inst.preload:
             raise ValueError(
@@ -330,29 +345,9 @@ class TensorDenoiser(BaseEstimator):
         picks = range(self.n_components_) if picks is None else picks
         return plots.plot_components(self, self._numbers(picks, "picks"), axes, show)
 
-    def save(self, fname: PathLike, *, overwrite: bool = False) -> None:
-        """Write the fit and ``exclude`` to an HDF5 file, for `read_denoiser`.
-
-        Parameters
-        ----------
-        fname : path-like
-            The file, by convention ending in ``-denoiser.h5``.
-        overwrite : bool
-            Whether to replace an existing file. It survives if writing fails.
-        """
-        check_is_fitted(self)
-        given = self.get_params()
-        if not isinstance(self.random_state, int | np.integer | None):
-            given["random_state"] = self.seed_
-        if self.freqs is not None:
-            given["freqs"] = np.array(self.freqs, dtype=float)
-        content = {
-            "parameters": given,
-            "fitted": {k: v for k, v in vars(self).items() if k.endswith("_")},
-            "subspaces": asdict(self._subspaces),
-            "exclude": self._numbers(self.exclude),
-        }
-        write_file(fname, _FORMAT, _VERSION, content, overwrite=overwrite)
+    def _get_fit(self) -> dict[str, Any]:
+        others = {"_subspaces": self._subspaces, "exclude": self._numbers(self.exclude)}
+        return super()._get_fit() | others
 
     def _match(self, inst: Recording) -> tuple[np.ndarray, Subspaces]:
         check_is_fitted(self)
@@ -360,8 +355,15 @@ class TensorDenoiser(BaseEstimator):
         return picks, self._subspaces.pick(good)
 
     def _numbers(self, components: Any, name: str = "exclude") -> list[int]:
-        given = [] if components is None else components
-        return parameters.check_components(name, given, self.n_components_)
+        """Return one or several components' numbers as a list without repeats."""
+        given = [] if components is None else to_plain(components)
+        numbers = list(given) if isinstance(given, Iterable) else [given]
+        if not all(is_count(r, 0, self.n_components_ - 1) for r in numbers):
+            raise ValueError(
+                f"{name} is {components!r}. Use a list of components' numbers, from 0 "
+                f"to {self.n_components_ - 1}."
+            )
+        return list(dict.fromkeys(map(int, numbers)))
 
 
 def read_denoiser(fname: PathLike) -> TensorDenoiser:
@@ -377,10 +379,4 @@ def read_denoiser(fname: PathLike) -> TensorDenoiser:
     TensorDenoiser
         The fitted estimator, with its ``exclude``.
     """
-    content = read_file(fname, _FORMAT, _VERSION)
-    denoiser = TensorDenoiser(**content["parameters"])
-    for name, value in content["fitted"].items():
-        setattr(denoiser, name, value)
-    denoiser.exclude = content["exclude"]
-    denoiser._subspaces = Subspaces(**content["subspaces"])
-    return denoiser
+    return read_estimator(fname, TensorDenoiser)

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Sequence
+from numbers import Real
+from typing import Any
 
 import mne
 import numpy as np
@@ -9,12 +11,9 @@ from mne.utils import logger
 from scipy import signal
 
 from mne_fcncp.artifacts.recordings import Recording, combine, find_spans, locate
-from mne_fcncp.artifacts.spectrogram import is_near
+from mne_fcncp.artifacts.spectrogram import MAINS, is_near
 from mne_fcncp.artifacts.subspace import Subspaces
-from mne_fcncp.inputs.channels import (
-    listed,
-    sensor_positions,
-)
+from mne_fcncp.inputs.channels import listed, sensor_positions
 from mne_fcncp.inputs.subjects import loaded
 from mne_fcncp.solvers.model import Matrix
 from mne_fcncp.viz.topography import channel_groups
@@ -26,6 +25,38 @@ _BLINK_SKEWNESS = 1.0
 _FRONTAL = 0.5
 _FRONT_SHARE = 0.1  # of the sensors of each type
 _LINE_HALF_WIDTH = 1.0  # Hz
+
+
+def check_threshold(threshold: Any, meaning: str) -> None:
+    """Refuse a threshold outside (0, 1], such as the z-score that MNE's ICA takes."""
+    if not (isinstance(threshold, Real) and 0 < float(threshold) <= 1):
+        raise ValueError(
+            f"threshold is {threshold!r}. It is {meaning}: use a number above 0 and "
+            "up to 1."
+        )
+
+
+def check_lines(line_freq: Any, info: mne.Info, freqs: np.ndarray) -> list[float]:
+    """Return the mains frequencies to look for, among the fitted ``freqs``."""
+    nyquist = info["sfreq"] / 2
+    if line_freq is None:
+        lines = [info["line_freq"]] if info["line_freq"] else MAINS
+        lines = [line for line in lines if line < nyquist and line <= info["lowpass"]]
+    elif isinstance(line_freq, Real) and 0 < float(line_freq) < nyquist:
+        lines = [float(line_freq)]
+    else:
+        raise ValueError(
+            f"line_freq is {line_freq!r}. Use None, or a frequency above 0 and below "
+            f"{nyquist:g} Hz (Nyquist)."
+        )
+    if lines and not is_near(freqs, lines).any():
+        wanted = " or ".join(f"{line:g}" for line in lines)
+        raise ValueError(
+            f"No component can be line noise at {wanted} Hz: none of the fitted "
+            f"frequencies, {freqs[0]:g} to {freqs[-1]:g} Hz, is near. Fit again with "
+            "it among freqs."
+        )
+    return list(lines)
 
 
 def find_eog(

@@ -7,6 +7,7 @@ from tensorly.decomposition import non_negative_tucker_hals
 
 from mne_fcncp.memory import require_memory
 from mne_fcncp.solvers.consistency import core_consistency
+from mne_fcncp.solvers.hals import update_rows
 from mne_fcncp.solvers.model import Matrix, khatri_rao, row_norms
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.problem import Problem
@@ -129,15 +130,13 @@ class Solver:
             product = np.einsum("rsf,rf->rs", summed, frequency)
             shape = np.linalg.lstsq(gram * (frequency @ frequency.T), product)[0]
             product = np.einsum("rsf,rs->rf", summed, shape)
-            frequency = _nonnegative(gram * (shape @ shape.T), product, frequency, 3)
+            update_rows(frequency, product, gram * (shape @ shape.T), 3)
             norms = [row_norms(f)[:, None] + _TINY for f in (shape, frequency)]
             shape, frequency = shape / norms[0], frequency / norms[1]
             design = khatri_rao([shape, frequency])
-            gram, product = (
-                design @ design.T,
-                design @ aligned.reshape(len(frames), -1).T,
-            )
-            time = _nonnegative(gram, product, time * norms[0] * norms[1], 3)
+            gram = design @ design.T
+            product = design @ aligned.reshape(len(frames), -1).T
+            time = update_rows(time * norms[0] * norms[1], product, gram, 3)
             residual = total + np.vdot(time, gram @ time - 2 * product)
             errors.append(np.sqrt(max(residual, 0) / total))
             if converged := abs(errors[-2] - errors[-1]) < self.tol:
@@ -151,18 +150,7 @@ def fit_time(model: Factorization, tensor: np.ndarray) -> Matrix:
     """Return the time factor of new frames, given a CP model's other factors."""
     design = khatri_rao([model.channel, model.frequency])
     gram, product = design @ design.T, design @ tensor.reshape(design.shape[1], -1)
-    return _nonnegative(gram, product, np.zeros_like(product), 50)
-
-
-def _nonnegative(gram: Matrix, product: Matrix, start: Matrix, n_passes: int) -> Matrix:
-    """Approach the non-negative least-squares solution, a row at a time."""
-    rows = start.copy()
-    for _ in range(n_passes):
-        for r in np.flatnonzero(gram.diagonal() > _TINY):
-            rows[r] = np.maximum(
-                rows[r] + (product[r] - gram[r] @ rows) / gram[r, r], 0
-            )
-    return rows
+    return update_rows(np.zeros_like(product), product, gram, 50)
 
 
 def _energy(tensor: np.ndarray) -> float:

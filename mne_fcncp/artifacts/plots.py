@@ -8,6 +8,7 @@ import mne
 import numpy as np
 
 from mne_fcncp.artifacts.spectrogram import FRAME_STEP
+from mne_fcncp.inputs.channels import sensor_positions
 from mne_fcncp.viz.grid import Slot, make_grid
 from mne_fcncp.viz.style import COLORS, finish, paper_style
 from mne_fcncp.viz.topography import channel_groups, plot_topography, type_title
@@ -25,7 +26,7 @@ def plot_components(denoiser: Any, picks: list[int], axes: Any, show: bool) -> F
         raise ValueError("picks is empty. Name a component, or use None for all.")
     groups, table = channel_groups(denoiser.info_), denoiser.summary()
     infos = [mne.pick_info(denoiser.info_, m, verbose=False) for m in groups.values()]
-    placed = all(np.isfinite(ch["loc"][:3]).all() for ch in denoiser.info_["chs"])
+    placed = sensor_positions(denoiser.info_)[0].all()
     topography = Slot(1.0, 0.1, 0.1) if placed else Slot(1.2, 0.35, 0.6)
     slots = [topography] * len(groups) + [Slot(1.3, 0.5, 0.4), Slot(2.6, 0.5, 0.4)]
     with paper_style():

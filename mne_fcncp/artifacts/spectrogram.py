@@ -3,7 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
+import mne
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -15,6 +17,7 @@ MAINS = (50.0, 60.0)
 _LOWEST = 1.5
 _HIGHEST = 40.0
 _N_FREQS = 12
+_LOWEST_FREQ = 0.1  # Hz; the wavelet is then 24 s long
 
 
 def default_freqs(sfreq: float, highpass: float, lowpass: float) -> np.ndarray:
@@ -25,6 +28,23 @@ def default_freqs(sfreq: float, highpass: float, lowpass: float) -> np.ndarray:
     bottom = min(max(_LOWEST, highpass), top / 2)
     mains = [f for f in MAINS if top < f < sfreq / 2 and f <= lowpass]
     return np.array([*np.geomspace(bottom, top, _N_FREQS), *mains])
+
+
+def check_freqs(freqs: Any, info: mne.Info) -> np.ndarray:
+    """Return the frequencies to analyse, ascending."""
+    if freqs is None:
+        return default_freqs(info["sfreq"], info["highpass"], info["lowpass"])
+    nyquist = info["sfreq"] / 2
+    try:
+        values = np.unique(np.array(freqs, dtype=float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if len(values) < 2 or not ((values >= _LOWEST_FREQ) & (values < nyquist)).all():
+        raise ValueError(
+            f"freqs is {freqs!r}. Use None, or two or more frequencies from "
+            f"{_LOWEST_FREQ} Hz to below {nyquist:g} Hz (Nyquist)."
+        )
+    return values
 
 
 def is_near(freqs: np.ndarray, lines: Sequence[float]) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.csgraph import connected_components
 
+from mne_fcncp.packing import register
 from mne_fcncp.solvers.model import Matrix, row_norms
 
 # Patterns with at least this cosine are one source, which the model split in time or
@@ -39,6 +40,7 @@ def cross_spectra(coefficients: np.ndarray, activity: np.ndarray) -> np.ndarray:
     return np.array(spectra)
 
 
+@register
 @dataclass(frozen=True)
 class Subspaces:
     """The components' cross-spectra, of channels divided by ``scales``.

@@ -1,13 +1,13 @@
 """PhysioNet's motor imagery recordings, cut into epochs."""
 
 from collections.abc import Iterable
-from numbers import Integral
 from pathlib import Path
 
 import mne
 import numpy as np
 from mne.datasets import eegbci
 
+from mne_fcncp.inputs.parameters import is_count
 from mne_fcncp.progress import log_level
 from mne_fcncp.storage import PathLike
 
@@ -40,10 +40,7 @@ def load_eegbci(
         reference, each epoch's mean removed, unfiltered.
     """
     numbers = list(subjects) if isinstance(subjects, Iterable) else [subjects]
-    if not numbers or not all(
-        isinstance(number, Integral) and 1 <= int(number) <= _N_SUBJECTS
-        for number in numbers
-    ):
+    if not numbers or not all(is_count(n, 1, _N_SUBJECTS) for n in numbers):
         raise ValueError(
             f"subjects must be whole numbers from 1 to {_N_SUBJECTS}, got {subjects!r}."
         )

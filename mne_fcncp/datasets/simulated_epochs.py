@@ -12,11 +12,11 @@ from mne_fcncp.datasets.simulated_tensors import (
     Seed,
     Simulation,
     cap_info,
-    check_count,
     per_site,
     positions,
     site_names,
 )
+from mne_fcncp.inputs.parameters import check_amount, check_count
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import log_level
 
@@ -169,8 +169,7 @@ def simulate_epochs(
             f"There is room for {len(_RESPONSES)} distinct responses, not "
             f"{n_shared} shared and {sum(privates)} private. Plant fewer."
         )
-    if not 0 <= snr < np.inf:
-        raise ValueError(f"snr must be a number >= 0, got {snr!r}.")
+    check_amount(snr, "snr")
     sizes = per_site(n_subjects, "n_subjects", n_sites)
     counts = _cycled(n_trials, _TRIALS, "n_trials", n_sites)
     rates = _cycled(sfreq, _RATES, "sfreq", n_sites)

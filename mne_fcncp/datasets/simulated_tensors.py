@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import mne
@@ -10,6 +9,7 @@ import numpy as np
 import xarray as xr
 from tensorly import cp_to_tensor
 
+from mne_fcncp.inputs.parameters import check_amount, check_count
 from mne_fcncp.memory import require_memory
 from mne_fcncp.tensors.labelled import label_tensor
 
@@ -42,13 +42,6 @@ class Simulation:
 
     def __repr__(self) -> str:
         return f"<Simulation | sites {', '.join(self.sites)}; {self.n_shared} shared>"
-
-
-def check_count(value: Any, name: str, least: int) -> int:
-    """Return ``value`` if it is a whole number of at least ``least``."""
-    if not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number >= {least}, got {value!r}.")
-    return int(value)
 
 
 def per_site(value: Any, name: str, n_sites: int) -> list[Any]:
@@ -191,8 +184,7 @@ def simulate_tensors(
         check_count(count, "n_private", 0 if n_shared else 1)
         for count in per_site(n_private, "n_private", n_sites)
     ]
-    if check_count(n_channels, "n_channels", 1) > 64:
-        raise ValueError(f"n_channels must be at most 64, got {n_channels}.")
+    check_count(n_channels, "n_channels", 1, 64)
     rng = np.random.default_rng(random_state)
     info = cap_info("biosemi64", 250.0)
     info = mne.pick_info(info, np.sort(_spread(positions(info), n_channels, 47)))
@@ -294,8 +286,7 @@ def _tensor(
     noise: float,
     rng: np.random.Generator,
 ) -> xr.DataArray:
-    if not 0 <= noise < np.inf:
-        raise ValueError(f"noise must be a number >= 0, got {noise!r}.")
+    check_amount(noise, "noise")
     shape = tuple(len(axis) for axis in axes.values())
     require_memory(
         32 * np.prod(shape, dtype=float),

@@ -10,11 +10,11 @@ if _missing := [package for name, package in _EXTRA.items() if not find_spec(nam
     )
 else:
     from mne_fcncp.decoding.augmentation import EMDAugmentedClassifier
+    from mne_fcncp.decoding.base import read_decoder
     from mne_fcncp.decoding.cnn import TensorCNNClassifier
     from mne_fcncp.decoding.emd import empirical_modes, recombine_modes
     from mne_fcncp.decoding.fusion import TensorFusionClassifier
     from mne_fcncp.decoding.multimodal import pair_trials
-    from mne_fcncp.decoding.saving import read_decoder
     from mne_fcncp.decoding.simulation import simulate_eeg_fnirs, simulate_imagery
     from mne_fcncp.decoding.transfer.classifier import FederatedTransferClassifier
 

@@ -3,25 +3,22 @@
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from mne_fcncp.decoding.saving import register, write_decoder
-from mne_fcncp.decoding.trials import Trials, read_labels, read_trials
+from mne_fcncp.decoding.trials import Layout, Trials, read_labels, read_trials
+from mne_fcncp.packing import Saveable, read_estimator, register
 from mne_fcncp.storage import PathLike
 
+register(Layout)
 
-class Decoder(ClassifierMixin, BaseEstimator):
+
+class Decoder(ClassifierMixin, Saveable):
     """A scikit-learn classifier of trials that saves itself without pickle."""
 
+    _format = "decoder"
     classes_: np.ndarray
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if cls.__module__.startswith(__package__):
-            register(cls)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -81,15 +78,20 @@ class Decoder(ClassifierMixin, BaseEstimator):
             )
         return float(accuracy_score(truth, predicted, sample_weight=weights))
 
-    def save(self, fname: PathLike, *, overwrite: bool = False) -> None:
-        """Write the fitted decoder to an HDF5 file, which `read_decoder` opens.
 
-        Parameters
-        ----------
-        fname : path-like
-            The file, by convention ending in ``-decoder.h5``.
-        overwrite : bool
-            Whether to replace an existing file. It survives if writing fails.
-        """
-        check_is_fitted(self)
-        write_decoder(self, fname, overwrite)
+def read_decoder(fname: PathLike) -> Any:
+    """Read a decoder that was written by its ``save`` method.
+
+    Nothing is unpickled, so a file cannot run code.
+
+    Parameters
+    ----------
+    fname : path-like
+        The file.
+
+    Returns
+    -------
+    decoder : object
+        The fitted decoder, of the class that was saved.
+    """
+    return read_estimator(fname, Decoder)

@@ -3,7 +3,6 @@
 import hashlib
 import threading
 from collections import OrderedDict
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from joblib import Parallel, delayed
 from numpy.typing import ArrayLike
 
 from mne_fcncp.decoding.trials import Layout, read_trials
+from mne_fcncp.inputs.parameters import check_count
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import progress_bar
 
@@ -67,8 +67,7 @@ def empirical_modes(
         In the unit of ``X``. The last entry is the remainder, so the sum over the
         second axis is ``X``. Modes that a signal does not have are zero.
     """
-    if not isinstance(n_modes, Integral) or n_modes < 1:
-        raise ValueError(f"n_modes is {n_modes!r}. Use a whole number of 1 or more.")
+    check_count(n_modes, "n_modes")
     data = read_trials(X).data
     n_trials, n_channels, n_times = data.shape
     Layout(None, list(range(n_channels)), n_channels, n_times, 0.0).conform(data)

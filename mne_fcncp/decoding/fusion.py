@@ -39,10 +39,7 @@ _Several = Annotated[int, Field(ge=2, description="a whole number of 2 or more")
 
 
 class _Settings(Training):
-    fusion: Annotated[
-        Literal["tensor", "concatenation"],
-        Field(description="'tensor' or 'concatenation'"),
-    ]
+    fusion: Literal["tensor", "concatenation"]
     rank: Annotated[
         int | None, Field(ge=1, description="None, or a whole number of 1 or more")
     ]

@@ -10,11 +10,11 @@ from scipy.spatial.transform import Rotation
 
 from mne_fcncp.datasets.simulated_tensors import (
     cap_info,
-    check_count,
     per_site,
     positions,
     site_names,
 )
+from mne_fcncp.inputs.parameters import check_count
 from mne_fcncp.memory import require_memory
 
 _SFREQ, _DURATION = 100.0, 2.0  # of the EEG, in Hz and s

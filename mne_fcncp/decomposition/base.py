@@ -3,19 +3,25 @@
 from typing import TYPE_CHECKING, Any
 
 import mne
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mne_fcncp.decomposition.saving import write_model
-from mne_fcncp.storage import PathLike
+from mne_fcncp.decomposition.components import Components
+from mne_fcncp.packing import Saveable, register
+from mne_fcncp.tensors import ITPC, Power, TrialPower
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+for held in (Components, ITPC, Power, TrialPower):
+    register(held)
 
-class Decomposition(TransformerMixin, BaseEstimator):
+
+class Decomposition(TransformerMixin, Saveable):
     """A scikit-learn transformer of tensors that saves, plots and reports itself."""
+
+    _format = "decomposition"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -32,19 +38,6 @@ class Decomposition(TransformerMixin, BaseEstimator):
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         # Notebooks prefer this, and scikit-learn's would hide our table.
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
-
-    def save(self, fname: PathLike, *, overwrite: bool = False) -> None:
-        """Write the fitted model to an HDF5 file, which `read_fcncp` opens.
-
-        Parameters
-        ----------
-        fname : path-like
-            The file, by convention ending in ``-fcncp.h5``.
-        overwrite : bool
-            Whether to replace an existing file. It survives if writing fails.
-        """
-        check_is_fitted(self)
-        write_model(self, fname, overwrite)
 
     def plot_convergence(self, *, axes: Any = None, show: bool = True) -> "Figure":
         """Plot how the fit converged.

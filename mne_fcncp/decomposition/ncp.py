@@ -1,17 +1,15 @@
 """The decomposition of one site's tensor."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition.base import Decomposition
 from mne_fcncp.decomposition.labelling import label_components
 from mne_fcncp.inputs.sites import sample_mode
-from mne_fcncp.progress import log_level, progress_bar
+from mne_fcncp.progress import log_level, progress_bar, warn_unconverged
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.tensors.problem import FitSettings, pose_problem
 from mne_fcncp.tensors.sites import to_tensors
@@ -130,12 +128,7 @@ class NCP(Decomposition):
         self.converged_, self.measure_ = converged, self.components_._transformer
         self.seed_ = settings.random_state
         if not converged:
-            warnings.warn(
-                f"NCP did not converge in {self.max_iter} sweeps. Raise max_iter or "
-                "tol, or use fewer components.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            warn_unconverged(self, "sweep")
         return self
 
     def transform(self, X: Any) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from mne_fcncp.decomposition.fcncp import FCNCP
 from mne_fcncp.decomposition.ncp import NCP
-from mne_fcncp.decomposition.saving import read_model
+from mne_fcncp.packing import read_estimator
 from mne_fcncp.storage import PathLike
 
 
@@ -19,4 +19,4 @@ def read_fcncp(fname: PathLike) -> FCNCP | NCP:
     FCNCP | NCP
         The fitted estimator.
     """
-    return read_model(fname, {"FCNCP": FCNCP, "NCP": NCP})
+    return read_estimator(fname, FCNCP)

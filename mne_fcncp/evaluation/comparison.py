@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from mne_fcncp.evaluation.scores import (
     own_profiles,
     score,
 )
+from mne_fcncp.inputs.parameters import check_count
 from mne_fcncp.progress import log_level
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
@@ -222,13 +223,7 @@ def compare_groups(
 
 
 def _settings(n_permutations: Any, random_state: Any) -> FitSettings:
-    if not isinstance(n_permutations, Integral) or not (
-        1 <= int(n_permutations) <= _MAX_PERMUTATIONS
-    ):
-        raise ValueError(
-            f"n_permutations is {n_permutations!r}. Use a whole number from 1 to "
-            f"{_MAX_PERMUTATIONS:,}."
-        )
+    check_count(n_permutations, "n_permutations", 1, _MAX_PERMUTATIONS)
     return FitSettings.from_parameters({"random_state": random_state})
 
 

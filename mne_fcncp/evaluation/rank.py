@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -16,6 +15,7 @@ from mne_fcncp.evaluation.criteria import (
     recommend,
     without_floor,
 )
+from mne_fcncp.inputs.parameters import check_count, is_count
 from mne_fcncp.inputs.sites import is_list_of_sites, split_sites
 from mne_fcncp.progress import log_level, progress_bar
 from mne_fcncp.solvers.variance import EXPLAINED, cumulative_variance
@@ -126,8 +126,7 @@ def select_rank(
             "{name: select_rank(data).rank for name, data in sites.items()}."
         )
     ranks = _check_ranks(ranks)
-    if not (isinstance(n_splits, Integral) and 2 <= n_splits <= 1000):
-        raise ValueError(f"n_splits is {n_splits!r}. Use a whole number, 2 to 1000.")
+    check_count(n_splits, "n_splits", 2, 1000)
     settings = FitSettings.from_parameters(
         NCP(n_init=n_init, random_state=random_state).get_params()
     )
@@ -156,7 +155,7 @@ def _has_sites(X: Any) -> bool:
 def _check_ranks(ranks: Any) -> list[int]:
     chosen = set()
     for rank in ranks if isinstance(ranks, Iterable) else ():
-        if not (isinstance(rank, Integral) and 1 <= int(rank) <= _MAX_RANK):
+        if not is_count(rank, 1, _MAX_RANK):
             raise ValueError(
                 f"ranks includes {rank!r}. Use whole numbers from 1 to {_MAX_RANK}."
             )

@@ -1,15 +1,37 @@
 """Non-negative factorisation of a tensor and a matrix that share their last mode."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from mne_fcncp.fusion.active_set import Array
+from mne_fcncp.inputs.parameters import (
+    Checked,
+    Count,
+    NonNegative,
+    Seed,
+    frozen_generator,
+)
+from mne_fcncp.solvers.hals import update_rows
 from mne_fcncp.solvers.model import hadamard, row_norms
 from mne_fcncp.solvers.products import Tensor
 
 # A profile is never wholly zero, so a component that one data set drops can return.
 _FLOOR = 1e-16
+_update = partial(update_rows, floor=_FLOOR)
+
+
+class Settings(Checked):
+    """The parameters of `CoupledMatrixTensor` that define the model, checked."""
+
+    n_components: Count
+    matrix_share: float = Field(gt=0, lt=1, description="a number between 0 and 1")
+    n_init: Count
+    max_iter: Count
+    tol: NonNegative
+    random_state: Seed
 
 
 class Factorisation(NamedTuple):
@@ -22,26 +44,17 @@ class Factorisation(NamedTuple):
     converged: bool
 
 
-def factorise(
-    array: Array,
-    matrix: Array,
-    n_components: int,
-    share: float,
-    *,
-    n_init: int,
-    max_iter: int,
-    tol: float,
-    rng: np.random.RandomState,
-) -> Factorisation:
+def factorise(array: Array, matrix: Array, settings: Settings) -> Factorisation:
     """Minimise ``(1 - share) |T - [[A, B, C]]|^2 + share |M - V' C|^2`` by HALS."""
     array = np.divide(array, np.linalg.norm(array), order="C")
     tensor, matrix = Tensor(array), matrix / np.linalg.norm(matrix)
+    rng = frozen_generator(settings.random_state)
     starts = (
-        _start(array, matrix, n_components, rng if index else None)
-        for index in range(n_init)
+        _start(array, matrix, settings.n_components, rng if index else None)
+        for index in range(settings.n_init)
     )
     return min(
-        (_descend(tensor, matrix, start, share, max_iter, tol) for start in starts),
+        (_descend(tensor, matrix, start, settings) for start in starts),
         key=lambda found: found.history[-1],
     )
 
@@ -75,18 +88,14 @@ def _start(
 
 
 def _descend(
-    tensor: Tensor,
-    matrix: Array,
-    start: list[Array],
-    share: float,
-    max_iter: int,
-    tol: float,
+    tensor: Tensor, matrix: Array, start: list[Array], settings: Settings
 ) -> Factorisation:
     *factors, loadings = start
     shared = len(factors) - 1
+    shares = np.array([1 - settings.matrix_share, settings.matrix_share])
     history: list[float] = []
     converged = False
-    while len(history) < max_iter and not converged:
+    while len(history) < settings.max_iter and not converged:
         _update(loadings, factors[shared] @ matrix.T, _gram(factors[shared]))
         for mode, product in tensor.products(factors, True):
             gram = hadamard([_gram(factor) for factor in factors], skip=mode)
@@ -95,14 +104,12 @@ def _descend(
                 continue
             products = np.array([product, loadings @ matrix])
             grams = np.array([gram, _gram(loadings)])
-            shares = np.array([1 - share, share])
-            _update(
-                factors[mode], *(np.tensordot(shares, x, 1) for x in (products, grams))
-            )
+            product, gram = (np.tensordot(shares, x, 1) for x in (products, grams))
+            _update(factors[mode], product, gram)
         courses = factors[shared]
         errors = 1 + np.sum(courses * (grams @ courses - 2 * products), axis=(1, 2))
         history.append(float(shares @ errors))
-        converged = len(history) > 1 and history[-2] - history[-1] < tol
+        converged = len(history) > 1 and history[-2] - history[-1] < settings.tol
         loadings *= row_norms(courses)[:, None]
         for factor in factors[1:]:
             norms = row_norms(factor)[:, None]
@@ -111,14 +118,6 @@ def _descend(
     weights = np.array([row_norms(factors[0]), row_norms(loadings)])
     units = [_unit(factor) for factor in (*factors, loadings)]
     return Factorisation(units, weights, np.maximum(errors, 0.0), history, converged)
-
-
-def _update(factor: Array, product: Array, gram: Array) -> None:
-    """Solve for each row of ``factor`` in turn, in place."""
-    for row, target, overlaps, size in zip(
-        factor, product, gram, gram.diagonal(), strict=True
-    ):
-        np.maximum(row + (target - overlaps @ factor) / size, _FLOOR, out=row)
 
 
 def _gram(factor: Array) -> Array:

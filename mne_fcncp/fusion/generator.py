@@ -11,35 +11,30 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from mne.utils import logger
-from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.fusion import plots
 from mne_fcncp.fusion.active_set import MAX_VARIABLES, Array
-from mne_fcncp.fusion.optimise import Solution, solve
-from mne_fcncp.fusion.parameters import (
-    check_amount,
-    check_choice,
-    check_count,
+from mne_fcncp.fusion.optimise import Settings, solve
+from mne_fcncp.fusion.problem import (
+    Problem,
     check_window,
-    restored,
-    storable,
+    in_standard_order,
 )
-from mne_fcncp.fusion.problem import FORMULATIONS, MODELS, Problem, in_standard_order
 from mne_fcncp.fusion.responses import Layout, Responses, gather, match_channels
 from mne_fcncp.fusion.subjects import name_subjects
-from mne_fcncp.progress import log_level
-from mne_fcncp.storage import PathLike, read_file, write_file
+from mne_fcncp.inputs.parameters import check_choice
+from mne_fcncp.packing import Saveable, read_estimator
+from mne_fcncp.progress import log_level, warn_unconverged
+from mne_fcncp.storage import PathLike
 from mne_fcncp.viz.topography import channel_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_KIND, _VERSION = "CoupledGenerator", 1
 
-
-class CoupledGenerator(TransformerMixin, BaseEstimator):
+class CoupledGenerator(TransformerMixin, Saveable):
     """Components whose timing is shared by subjects and modalities.
 
     Each subject's response ``X`` in each modality (channel type) is approximated by
@@ -108,6 +103,8 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
         Whether the fit stopped before ``max_iter``.
     """
 
+    _format = "CoupledGenerator"
+
     def __init__(
         self,
         n_components: int = 5,
@@ -157,9 +154,10 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
         self : CoupledGenerator
             The fitted model.
         """
-        self._check_parameters()
+        settings = self._settings()
         with log_level(self.verbose):
-            return self._fit(gather(name_subjects(X, self.conditions), self.picks))
+            subjects = name_subjects(X, self.conditions)
+            return self._fit(gather(subjects, self.picks), settings)
 
     def transform(self, X: Any) -> Array:
         """Apply the generator to any subjects, giving their maps.
@@ -274,32 +272,14 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
             show=show,
         )
 
-    def save(self, fname: PathLike, *, overwrite: bool = False) -> None:
-        """Write the fitted model to an HDF5 file, for `read_coupled_generator`.
-
-        Parameters
-        ----------
-        fname : path-like
-            The file, such as ``"faces-generator.h5"``.
-        overwrite : bool
-            Whether to replace an existing file.
-        """
-        check_is_fitted(self)
-        content = {"params": storable(self.get_params()), "state": self._state}
-        write_file(fname, _KIND, _VERSION, content, overwrite=overwrite)
-
-    def _check_parameters(self) -> None:
-        check_choice(self.model, "model", MODELS)
-        check_choice(self.formulation, "formulation", FORMULATIONS)
-        for name in ("n_components", "n_init", "max_iter"):
-            check_count(getattr(self, name), name)
-        for name in ("l1", "l2", "tol"):
-            check_amount(getattr(self, name), name)
+    def _settings(self) -> Settings:
+        settings = Settings.from_parameters(self.get_params())
         if self.model != "sparse_pca" and self.n_components > MAX_VARIABLES:
             raise ValueError(
                 f"The {self.model} model takes at most {MAX_VARIABLES} components, got "
                 f"n_components={self.n_components}. Ask for fewer."
             )
+        return settings
 
     def _problem(self, responses: Responses) -> Problem:
         layout = responses.layout
@@ -315,25 +295,13 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
             )
         return Problem(responses, self.model, self.formulation, window)
 
-    def _solve(self, problem: Problem, l1s: Sequence[float]) -> list[Solution]:
-        return solve(
-            problem.objective,
-            self.n_components,
-            l1s,
-            self.l2,
-            n_init=self.n_init,
-            max_iter=self.max_iter,
-            tol=self.tol,
-            random_state=self.random_state,
-        )
-
-    def _fit(self, responses: Responses) -> Self:
+    def _fit(self, responses: Responses, settings: Settings) -> Self:
         problem = self._problem(responses)
-        (solution,) = self._solve(problem, [self.l1])
+        (solution,) = solve(problem.objective, settings, [settings.l1])
         generator = in_standard_order(solution.generator, len(responses.n_trials[0]))
         mixing, gains = problem.mixing(generator)
         offset = problem.objective.energy if self.model == "directional" else 0.0
-        self._adopt(
+        self._set_fit(
             {
                 "model": self.model,
                 "formulation": self.formulation,
@@ -357,12 +325,7 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
         )
         logger.info(f"Loss {self.loss_:.4f} after {self.n_iter_} iterations")
         if not self.converged_:
-            warnings.warn(
-                f"The generator had not converged after max_iter={self.max_iter} "
-                "iterations. Raise max_iter or tol.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+            warn_unconverged(self, "iteration", stacklevel=4)
         if n_empty := int(np.sum(~generator.any(axis=0))):
             warnings.warn(
                 f"The last {n_empty} of {self.n_components} components are empty. "
@@ -372,7 +335,10 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
             )
         return self
 
-    def _adopt(self, state: dict[str, Any]) -> Self:
+    def _get_fit(self) -> dict[str, Any]:
+        return self._state
+
+    def _set_fit(self, state: dict[str, Any]) -> None:
         """Label the plain arrays of a fit, which are also what is saved."""
         self._state = state
         n_components = state["generator"].shape[1]
@@ -406,7 +372,6 @@ class CoupledGenerator(TransformerMixin, BaseEstimator):
         )
         self.loss_, self.history_ = state["loss"], state["history"]
         self.n_iter_, self.converged_ = len(self.history_), state["converged"]
-        return self
 
     def _subject_index(self, subject: str | int) -> int:
         check_is_fitted(self)
@@ -428,5 +393,4 @@ def read_coupled_generator(fname: PathLike) -> CoupledGenerator:
     model : CoupledGenerator
         The fitted model.
     """
-    content = read_file(fname, _KIND, _VERSION)
-    return CoupledGenerator(**restored(content["params"]))._adopt(content["state"])
+    return read_estimator(fname, CoupledGenerator)

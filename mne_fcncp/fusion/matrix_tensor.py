@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
 import mne
@@ -11,34 +9,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from mne.utils import logger
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from tensorly.cp_tensor import CPTensor
 
 from mne_fcncp.fusion import plots
-from mne_fcncp.fusion.coupled_hals import factorise
-from mne_fcncp.fusion.parameters import (
-    check_amount,
-    check_count,
-    restored,
-    seeded,
-    storable,
-)
-from mne_fcncp.progress import log_level
-from mne_fcncp.storage import PathLike, read_file, write_file
+from mne_fcncp.fusion.coupled_hals import Settings, factorise
+from mne_fcncp.packing import Saveable, read_estimator
+from mne_fcncp.progress import log_level, warn_unconverged
+from mne_fcncp.storage import PathLike
 from mne_fcncp.tensors import Power
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_KIND, _VERSION = "CoupledMatrixTensor", 1
 _SIDES = ("tensor", "matrix")
 _MODES = ("tensor_channel", "frequency", "time", "matrix_channel")
 _RAW_STEP = 0.05  # s
 
 
-class CoupledMatrixTensor(BaseEstimator):
+class CoupledMatrixTensor(Saveable):
     """Oscillatory components whose time course is the same in EEG and MEG.
 
     The EEG's wavelet power, a channel x frequency x time tensor, and the MEG's power
@@ -93,6 +82,8 @@ class CoupledMatrixTensor(BaseEstimator):
         Whether that start stopped before ``max_iter``.
     """
 
+    _format = "CoupledMatrixTensor"
+
     def __init__(
         self,
         n_components: int = 3,
@@ -138,13 +129,7 @@ class CoupledMatrixTensor(BaseEstimator):
         self : CoupledMatrixTensor
             The fitted model.
         """
-        for name in ("n_components", "n_init", "max_iter"):
-            check_count(getattr(self, name), name)
-        check_amount(self.tol, "tol")
-        share = self.matrix_share
-        if not isinstance(share, Real) or not 0 < float(share) < 1:
-            raise ValueError(f"matrix_share must be between 0 and 1, got {share!r}.")
-        rng = seeded(self.random_state)
+        settings = Settings.from_parameters(self.get_params())
         with log_level(self.verbose):
             (first, array), (second, spectra) = self._powers(X)
             if self.n_components > len(first.times_):
@@ -153,23 +138,13 @@ class CoupledMatrixTensor(BaseEstimator):
                     f"{len(first.times_)} times. Ask for fewer, or give more times."
                 )
             matrix = spectra.mean(axis=1)
-            best = factorise(
-                array,
-                matrix,
-                self.n_components,
-                share,
-                n_init=self.n_init,
-                max_iter=self.max_iter,
-                tol=self.tol,
-                rng=rng,
-            )
+            best = factorise(array, matrix, settings)
             logger.info(
                 f"Loss {best.history[-1]:.4f} in {len(best.history)} iterations"
             )
-        order = np.argsort(
-            -np.array([1 - share, share]) @ best.weights**2, kind="stable"
-        )
-        self._adopt(
+        shares = np.array([1 - self.matrix_share, self.matrix_share])
+        order = np.argsort(-shares @ best.weights**2, kind="stable")
+        self._set_fit(
             {
                 "factors": [factor[order].T for factor in best.factors],
                 "weights": best.weights.T[order],
@@ -183,12 +158,7 @@ class CoupledMatrixTensor(BaseEstimator):
             }
         )
         if not self.converged_:
-            warnings.warn(
-                f"The factorisation had not converged after max_iter={self.max_iter} "
-                "iterations. Raise max_iter or tol.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            warn_unconverged(self, "iteration")
         return self
 
     def to_cp(self) -> tuple[CPTensor, CPTensor]:
@@ -229,20 +199,6 @@ class CoupledMatrixTensor(BaseEstimator):
             self.factors_, self.weights_, self.infos_, axes=axes, show=show
         )
 
-    def save(self, fname: PathLike, *, overwrite: bool = False) -> None:
-        """Write the fitted model to an HDF5 file, for `read_coupled_matrix_tensor`.
-
-        Parameters
-        ----------
-        fname : path-like
-            The file, such as ``"rest-cmtf.h5"``.
-        overwrite : bool
-            Whether to replace an existing file.
-        """
-        check_is_fitted(self)
-        content = {"params": storable(self.get_params()), "state": self._state}
-        write_file(fname, _KIND, _VERSION, content, overwrite=overwrite)
-
     def _powers(self, X: Any) -> list[tuple[Power, np.ndarray]]:
         """Return each side's measure and (channel, frequency, time) power."""
         pair = X if isinstance(X, tuple) and len(X) == 2 else (X, X)
@@ -268,7 +224,10 @@ class CoupledMatrixTensor(BaseEstimator):
             powers.append((measure, power))
         return powers
 
-    def _adopt(self, state: dict[str, Any]) -> Self:
+    def _get_fit(self) -> dict[str, Any]:
+        return self._state
+
+    def _set_fit(self, state: dict[str, Any]) -> None:
         """Label the plain arrays of a fit, which are also what is saved."""
         self._state = state
         self.infos_ = dict(zip(_SIDES, state["infos"], strict=True))
@@ -286,7 +245,6 @@ class CoupledMatrixTensor(BaseEstimator):
         self.relative_error_ = dict(zip(_SIDES, state["errors"].tolist(), strict=True))
         self.history_, self.converged_ = state["history"], state["converged"]
         self.n_iter_ = len(self.history_)
-        return self
 
 
 def read_coupled_matrix_tensor(fname: PathLike) -> CoupledMatrixTensor:
@@ -302,8 +260,7 @@ def read_coupled_matrix_tensor(fname: PathLike) -> CoupledMatrixTensor:
     model : CoupledMatrixTensor
         The fitted model.
     """
-    content = read_file(fname, _KIND, _VERSION)
-    return CoupledMatrixTensor(**restored(content["params"]))._adopt(content["state"])
+    return read_estimator(fname, CoupledMatrixTensor)
 
 
 def _as_trials(inst: Any) -> mne.BaseEpochs:

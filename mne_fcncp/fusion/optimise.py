@@ -1,7 +1,7 @@
 """Starts for the generator, and its optimisation by L-BFGS-B."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +14,30 @@ from mne_fcncp.fusion.objectives import (
     SparsePCA,
     principal_axes,
 )
-from mne_fcncp.fusion.parameters import seeded
+from mne_fcncp.inputs.parameters import (
+    Checked,
+    Count,
+    NonNegative,
+    Seed,
+    frozen_generator,
+)
 
 # Annealing stages only lead to the next stage, so they need little precision.
 _STAGE_TOL = 1e-6
+
+
+class Settings(Checked):
+    """The parameters of `CoupledGenerator` that define the model, checked."""
+
+    model: Literal["sparse_pca", "archetypal", "directional"]
+    formulation: Literal["multimodal_multisubject", "multimodal", "group"]
+    n_components: Count
+    l1: NonNegative
+    l2: NonNegative
+    n_init: Count
+    max_iter: Count
+    tol: NonNegative
+    random_state: Seed
 
 
 class Solution(NamedTuple):
@@ -29,21 +49,15 @@ class Solution(NamedTuple):
 
 
 def solve(
-    objective: Objective,
-    n_components: int,
-    l1s: Sequence[float],
-    l2: float,
-    *,
-    n_init: int,
-    max_iter: int,
-    tol: float,
-    random_state: Any,
+    objective: Objective, settings: Settings, l1s: Sequence[float]
 ) -> list[Solution]:
     """Return the best of ``n_init`` starts for each of the rising ``l1s``.
 
     The archetypal models have no penalties, and give one solution.
     """
-    rng = seeded(random_state)
+    n_components, n_init = settings.n_components, settings.n_init
+    limits = settings.max_iter, settings.tol
+    rng = frozen_generator(settings.random_state)
     n_samples = objective.generating[0].shape[1]
     if isinstance(objective, SparsePCA):
         starts = [principal_axes(objective.generating, n_components)] + [
@@ -51,14 +65,14 @@ def solve(
             for _ in range(n_init - 1)
         ]
         paths = [
-            list(sparse_path(objective, s, l1s, l2, max_iter, tol)) for s in starts
+            list(sparse_path(objective, s, l1s, settings.l2, *limits)) for s in starts
         ]
     else:
         starts = [extreme_samples(objective, n_components)] + [
             one_sample_each(rng.permutation(n_samples)[:n_components], n_samples)
             for _ in range(n_init - 1)
         ]
-        paths = [[fit_archetypes(objective, s, max_iter, tol)] for s in starts]
+        paths = [[fit_archetypes(objective, s, *limits)] for s in starts]
     return [
         min(rivals, key=lambda solution: solution.history[-1])
         for rivals in zip(*paths, strict=True)

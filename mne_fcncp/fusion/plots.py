@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import mne
@@ -10,14 +9,8 @@ import numpy as np
 from mne.defaults import DEFAULTS
 
 from mne_fcncp.fusion.active_set import Array
-from mne_fcncp.viz.style import (
-    COLORS,
-    GREY,
-    check_axes,
-    finish,
-    literal,
-    paper_style,
-)
+from mne_fcncp.viz.grid import make_axes, make_two_grids
+from mne_fcncp.viz.style import GREY, finish, line_style, literal, paper_style
 from mne_fcncp.viz.topography import channel_groups, plot_topography, type_title
 
 if TYPE_CHECKING:
@@ -26,7 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DASHES = ("-", "--", ":", "-.")
 _MODEL_TITLES = {
     "sparse_pca": "Sparse PCA",
     "archetypal": "Archetypal analysis",
@@ -55,7 +47,7 @@ def plot_generator(
     n_components, n_conditions, _ = generator.shape
     shapes = (len(rows), n_conditions), (len(modalities), n_components)
     with paper_style():
-        curves, heads = _two_grids(*shapes, axes)
+        curves, heads = make_two_grids(*shapes, axes)
         for row, (label, values) in zip(curves, rows.items(), strict=True):
             row[0].set_ylabel(label)
             limits = min(values.min(), 0.0), values.max()
@@ -86,18 +78,12 @@ def plot_orders(
     best: pd.DataFrame, model: str, formulation: str, axes: Axes | None, show: bool
 ) -> Figure:
     """Draw held-out loss against the order, marking the order that was chosen."""
-    import matplotlib.pyplot as plt
-
     kind = "validation" if best["test_loss"].isna().all() else "test"
     with paper_style():
-        if axes is None:
-            axes = plt.subplots(figsize=(4.6, 3.0), layout="constrained")[1]
-        (ax,) = check_axes(axes, (1,), "one panel")
-        orders, losses = (
-            best["n_components"].to_numpy(),
-            best[f"{kind}_loss"].to_numpy(),
-        )
-        style = _line_style(len(ax.get_legend_handles_labels()[0]))
+        (ax,) = make_axes(axes, (1, 1), (4.6, 3.0), "one panel")
+        orders = best["n_components"].to_numpy()
+        losses = best[f"{kind}_loss"].to_numpy()
+        style = line_style(len(ax.get_legend_handles_labels()[0]))
         label = f"{_MODEL_TITLES[model]}, {formulation.replace('_', ' ')}"
         ax.plot(orders, losses, marker="o", markersize=3, label=label, **style)
         chosen = best["validation_loss"].argmin()
@@ -131,7 +117,7 @@ def plot_matrix_tensor(
     ]
     n_components = factors["time"].shape[1]
     with paper_style():
-        curves, heads = _two_grids((1, 2), (len(rows), n_components), axes)
+        curves, heads = make_two_grids((1, 2), (len(rows), n_components), axes)
         for ax, mode, unit, label in zip(
             curves[0],
             ("time", "frequency"),
@@ -155,55 +141,11 @@ def plot_matrix_tensor(
     return finish(curves[0, 0].figure, show)
 
 
-def _two_grids(
-    curves: tuple[int, int], maps: tuple[int, int], axes: Any
-) -> tuple[Any, Any]:
-    """Return a grid of axes for curves and, below it, one for maps."""
-    import matplotlib.pyplot as plt
-
-    if axes is not None:
-        if not isinstance(axes, Sequence) or len(axes) != 2:
-            raise ValueError(
-                f"axes must be a pair: Axes of shape {curves} for the curves, and of "
-                f"shape {maps} for the maps. Got {axes!r}."
-            )
-        return check_axes(axes[0], curves, "curves"), check_axes(axes[1], maps, "maps")
-    # Margins are set in inches, since layout engines take seconds over many maps.
-    left, right, top, gap, bottom = 0.85, 0.75, 0.3, 0.75, 0.45
-    width = left + right + max(1.5 * curves[1], 1.05 * maps[1], 4.8)
-    upper, lower = 1.05 * curves[0], 1.25 * maps[0]
-    height = top + upper + gap + lower + bottom
-    figure = plt.figure(figsize=(width, height), layout="none")
-
-    def grid(shape: tuple[int, int], floor: float, tall: float, **spacing: Any) -> Any:
-        return figure.add_gridspec(
-            *shape,
-            left=left / width,
-            right=1 - right / width,
-            bottom=floor / height,
-            top=(floor + tall) / height,
-            **spacing,
-        ).subplots(squeeze=False)
-
-    shares_y = curves[0] > 1
-    return (
-        grid(curves, bottom + lower + gap, upper, wspace=0.1 if shares_y else 0.4),
-        grid(maps, bottom, lower, wspace=0.1, hspace=0.3),
-    )
-
-
-def _line_style(index: int) -> dict[str, Any]:
-    turn, colour = divmod(index, len(COLORS))
-    return {"color": COLORS[colour], "linestyle": _DASHES[turn % len(_DASHES)]}
-
-
 def _draw_curves(ax: Axes, positions: Array, curves: Array) -> None:
     ax.axhline(0, color=GREY, linewidth=0.4)
     marker = "o" if len(positions) == 1 else None
     for component, curve in enumerate(curves):
-        ax.plot(
-            positions, curve, linewidth=1.0, marker=marker, **_line_style(component)
-        )
+        ax.plot(positions, curve, linewidth=1.0, marker=marker, **line_style(component))
     ax.margins(x=0)
 
 
@@ -215,7 +157,7 @@ def _name_component(ax: Axes, component: int) -> None:
         (0.2, 1.06),
         (0.8, 1.06),
         xycoords="axes fraction",
-        arrowprops={"arrowstyle": "-", "linewidth": 1.8, **_line_style(component)},
+        arrowprops={"arrowstyle": "-", "linewidth": 1.8, **line_style(component)},
     )
 
 

@@ -1,6 +1,7 @@
 """Responses scaled and stacked into blocks for a model, and the way back."""
 
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -157,6 +158,28 @@ class Problem:
             np.add.at(losses, owners, loss - energy * (self.model == "directional"))
             np.add.at(energies, owners, energy)
         return losses, energies
+
+
+def check_window(window: Any, times: Array) -> Support:
+    """Return which of ``times`` lie in ``window``."""
+    edges = (None, None) if window is None else window
+    if np.shape(np.array(edges, dtype=object)) != (2,) or not all(
+        edge is None or isinstance(edge, Real) for edge in edges
+    ):
+        raise ValueError(
+            f"window must be a pair of times in seconds, such as (0, None), got "
+            f"{window!r}."
+        )
+    start = -np.inf if edges[0] is None else edges[0]
+    stop = np.inf if edges[1] is None else edges[1]
+    slack = 1e-3 * (times[1] - times[0])
+    inside = (times >= start - slack) & (times <= stop + slack)
+    if not inside.any():
+        raise ValueError(
+            f"window={window!r} holds no sample. Give a start and a later end, in "
+            f"seconds, between {times[0]:g} and {times[-1]:g}."
+        )
+    return inside
 
 
 def _typical_norm(block: Array) -> float:

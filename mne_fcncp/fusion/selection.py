@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import product
 from typing import TYPE_CHECKING, Any, Self
@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 from mne.utils import logger
+from pydantic import Field
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -18,14 +19,38 @@ from sklearn.utils.validation import check_is_fitted
 from mne_fcncp.fusion import plots
 from mne_fcncp.fusion.active_set import Array
 from mne_fcncp.fusion.generator import CoupledGenerator
-from mne_fcncp.fusion.parameters import check_amount, check_count, seeded
+from mne_fcncp.fusion.optimise import solve
 from mne_fcncp.fusion.responses import Responses, gather
 from mne_fcncp.fusion.subjects import name_subjects, split_trials
+from mne_fcncp.inputs.parameters import (
+    Checked,
+    Count,
+    NonNegative,
+    Seed,
+    frozen_generator,
+    to_plain,
+)
 from mne_fcncp.progress import log_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+class _Grid(Checked):
+    n_components: list[Count] = Field(
+        min_length=1, description="one or more whole numbers above 0"
+    )
+    l1: list[NonNegative] = Field(min_length=1, description="one or more numbers >= 0")
+    l2: list[NonNegative] = Field(min_length=1, description="one or more numbers >= 0")
+    random_state: Seed
+
+    @classmethod
+    def _rewrite(cls, values: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: to_plain(list(value)) if isinstance(value, Iterable) else [value]
+            for name, value in values.items()
+        }
 
 
 class SplitHalfSearch(BaseEstimator):
@@ -101,25 +126,24 @@ class SplitHalfSearch(BaseEstimator):
         base = CoupledGenerator() if self.estimator is None else self.estimator
         if not isinstance(base, CoupledGenerator):
             raise TypeError(f"estimator must be a CoupledGenerator, got {base!r}.")
-        orders = _grid(self.n_components, "n_components", check_count)
-        l1s, l2s = (
-            _grid(self.l1, "l1", check_amount),
-            _grid(self.l2, "l2", check_amount),
-        )
+        grid = _Grid.from_parameters(self.get_params(deep=False))
+        orders, l1s, l2s = (sorted({*v}) for v in (grid.n_components, grid.l1, grid.l2))
         chosen = ["n_components", "l1", "l2"]
         if base.model != "sparse_pca":
             l1s, l2s, chosen = [0.0], [0.0], ["n_components"]
         candidate = clone(base).set_params(n_components=orders[-1])
-        candidate._check_parameters()
+        settings = candidate._settings()
         with log_level(self.verbose):
-            train, test = self._halves(X, held_out, base)
+            train, test = self._halves(X, held_out, base, grid.random_state)
             problem = candidate._problem(train)
             offset = problem.objective.energy if base.model == "directional" else 0.0
             rows = []
             for order, l2 in product(orders, l2s):
                 logger.info(f"Fitting {order} components with l2={l2:g}")
-                candidate.set_params(n_components=order, l2=l2)
-                for l1, fit in zip(l1s, candidate._solve(problem, l1s), strict=True):
+                tried = settings.model_copy(update={"n_components": order, "l2": l2})
+                for l1, fit in zip(
+                    l1s, solve(problem.objective, tried, l1s), strict=True
+                ):
                     errors = problem.held_out_errors(fit.generator, test.data)
                     rows.append(
                         {
@@ -135,7 +159,8 @@ class SplitHalfSearch(BaseEstimator):
                     )
             best = min(rows, key=lambda row: row["validation_loss"])
             params = {name: best[name] for name in chosen}
-            model = clone(base).set_params(**params)._fit(_pooled(train, test))
+            model = clone(base).set_params(**params)
+            model._fit(_pooled(train, test), model._settings())
         self.results_ = pd.DataFrame(rows)
         self.best_params_, self.best_estimator_ = params, model
         if n_unfinished := int((~self.results_["converged"]).sum()):
@@ -172,12 +197,12 @@ class SplitHalfSearch(BaseEstimator):
         )
 
     def _halves(
-        self, X: Any, held_out: Any, base: CoupledGenerator
+        self, X: Any, held_out: Any, base: CoupledGenerator, seed: int
     ) -> tuple[Responses, Responses]:
         """Return both halves, on the channels that are good in both."""
         first = name_subjects(X, base.conditions)
         if held_out is None:
-            first, second = split_trials(first, seeded(self.random_state))
+            first, second = split_trials(first, frozen_generator(seed))
         else:
             second = name_subjects(held_out, list(next(iter(first.values()))))
             if not isinstance(held_out, Mapping) and len(second) == len(first):
@@ -197,16 +222,6 @@ class SplitHalfSearch(BaseEstimator):
                     "Leave the subject out."
                 )
         return train.without(missing[..., 0]), test.without(missing[..., 0])
-
-
-def _grid(values: Any, name: str, check: Callable[[Any, str], None]) -> list[Any]:
-    """Return the distinct ``values`` in rising order."""
-    values = list(values) if isinstance(values, Iterable) else [values]
-    if not values:
-        raise ValueError(f"{name} is empty. Give at least one value to try.")
-    for value in values:
-        check(value, f"Each of {name}")
-    return np.unique(values).tolist()
 
 
 def _share(errors: tuple[Array, Array], subjects: slice) -> float:

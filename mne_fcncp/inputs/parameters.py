@@ -1,13 +1,14 @@
-"""From an estimator's parameters to checked settings."""
+"""Checks of parameters and seeds: an estimator's all at once, or one by one."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from numbers import Integral, Real
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from sklearn.utils import check_random_state
 
-# A field's description completes the sentence "Use ...".
+# A field's description completes the sentence "Use ...". A Literal needs none.
 Count = Annotated[int, Field(ge=1, description="a whole number of 1 or more")]
 Whole = Annotated[int, Field(ge=0, description="a whole number of 0 or more")]
 Positive = Annotated[float, Field(gt=0, description="a number above 0")]
@@ -42,13 +43,46 @@ class Checked(BaseModel):
             if not problem["loc"]:  # a rule about several of them
                 raise problem["ctx"]["error"] from None
             key = str(problem["loc"][0])
-            valid = cls.model_fields[key].description
+            valid = cls.model_fields[key].description or problem["ctx"]["expected"]
             raise ValueError(f"{key} is {parameters[key]!r}. Use {valid}.") from None
 
     @classmethod
     def _rewrite(cls, values: dict[str, Any]) -> dict[str, Any]:
         """Put parameters that have several spellings in that of their fields."""
         return values
+
+
+def is_count(value: Any, least: int = 1, most: float = np.inf) -> bool:
+    """Tell whether ``value`` is a whole number from ``least`` to ``most``."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    return whole and least <= value <= most
+
+
+def check_count(value: Any, name: str, least: int = 1, most: float = np.inf) -> int:
+    """Return ``value`` if it is a whole number from ``least`` to ``most``."""
+    if not is_count(value, least, most):
+        span = f"from {least} to {most:,}" if most < np.inf else f"of {least} or more"
+        raise ValueError(f"{name} is {value!r}. Use a whole number {span}.")
+    return int(value)
+
+
+def check_amount(value: Any, name: str) -> None:
+    """Refuse anything but a finite number of 0 or more."""
+    if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+        raise ValueError(f"{name} is {value!r}. Use a number of 0 or more.")
+
+
+def check_choice(value: Any, name: str, choices: Collection[str]) -> None:
+    """Refuse anything but one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        *first, last = map(repr, choices)
+        valid = f"{', '.join(first)} or {last}" if first else last
+        raise ValueError(f"{name} is {value!r}. Use {valid}.")
+
+
+def frozen_generator(seed: int) -> np.random.RandomState:
+    """Return a generator whose stream is the same in every release of NumPy."""
+    return np.random.RandomState(seed % 2**32)
 
 
 def draw_seed(random_state: Any) -> Any:

@@ -101,6 +101,21 @@ def update_mode(
     return weights, factor
 
 
+def update_rows(
+    factor: Matrix, product: Matrix, gram: Matrix, n_passes: int = 1, floor: float = 0.0
+) -> Matrix:
+    """Approach the non-negative least-squares ``factor`` a row at a time, in place.
+
+    This is equation 5 for factors of any scale, without penalties. Entries stay at
+    ``floor`` or above. With none, a component that has vanished is left as it is.
+    """
+    rows = np.flatnonzero(gram.diagonal() > (0 if floor else 1e-12))
+    for r in np.tile(rows, n_passes):
+        step = (product[r] - gram[r] @ factor) / gram[r, r]
+        np.maximum(factor[r] + step, floor, out=factor[r])
+    return factor
+
+
 def _pull(target: np.ndarray, anchor: np.ndarray, rho: float) -> np.ndarray:
     """Return the non-negative unit vector that best serves the data and the anchor."""
     if rho == math.inf:

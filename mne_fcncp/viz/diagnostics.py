@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mne_fcncp.solvers.matching import standardize
+from mne_fcncp.viz.grid import make_axes
 from mne_fcncp.viz.labels import count, mode_title, site_title
 from mne_fcncp.viz.style import (
     COLORS,
+    DASHES,
     DIVERGING,
     GREY,
-    check_axes,
     finish,
+    line_style,
     literal,
     paper_style,
     plot_note,
@@ -28,7 +30,6 @@ if TYPE_CHECKING:
     from mne_fcncp.decomposition import FCNCP, NCP, Components
 
 STABILITIES = {"restart_stability": "Other starts", "resample_stability": "Resamples"}
-_DASHES = ("-", "--", ":")
 
 
 def plot_convergence(
@@ -62,12 +63,13 @@ def plot_convergence(
         note = "Only the coordinator's model has the history of the rounds."
         return plot_note(note, axes, show)
     steps = np.arange(1, n_steps + 1)
-    has_legend = 1 < len(errors) <= len(COLORS) * len(_DASHES)
+    has_legend = 1 < len(errors) <= len(COLORS) * len(DASHES)
     marker = "." if n_steps < 20 else ""
     with paper_style():
         n_axes = 2 if objective is None else 3
         height = 2.3 + 0.17 * math.ceil(len(errors) / 4) * has_legend
-        figure, row = _row_of_axes(axes, n_axes, (2.5 * n_axes, height), what)
+        row = make_axes(axes, (1, n_axes), (2.5 * n_axes, height), what, wspace=0.08)
+        figure = row[0].figure
         lines = _draw_errors(row[0], row[1], errors, marker)
         _draw_tolerance(row[1], model.tol)
         if objective is not None:
@@ -94,12 +96,7 @@ def _draw_errors(
 ) -> list[Any]:
     lines = []
     for index, values in enumerate(errors.values()):
-        dashes, color = divmod(index, len(COLORS))
-        style: dict[str, Any] = {
-            "color": COLORS[color],
-            "linestyle": _DASHES[dashes % len(_DASHES)],
-            "marker": marker,
-        }
+        style: dict[str, Any] = line_style(index) | {"marker": marker}
         steps, changes = np.arange(1, len(values) + 1), np.abs(np.diff(values))
         lines += level.plot(steps, values, **style)
         moved = changes > 0  # a step that was taken back has no place on a log scale
@@ -158,7 +155,10 @@ def plot_correlations(
     side = min(2.5 + 0.35 * (len(names) - 2), 6)
     with paper_style():
         size = (side * len(modes) + 0.7, side + 0.1)
-        figure, row = _row_of_axes(axes, len(modes), size, "one per coupled mode")
+        row = make_axes(
+            axes, (1, len(modes)), size, "one per coupled mode", wspace=0.08
+        )
+        figure = row[0].figure
         for mode, ax in zip(modes, row, strict=True):
             profiles = {site: standardize(candidates[site][mode].T) for site in names}
             image = _draw_correlations(ax, profiles)
@@ -236,16 +236,3 @@ def plot_stability(sites: Sequence[Components]) -> Figure:
             ax.set_title(literal(site_title(components.site or "")))
         figure.legend(lines.values(), lines, loc="outside lower center", ncols=3)
     return figure
-
-
-def _row_of_axes(
-    axes: Any, n_axes: int, size: tuple[float, float], what: str
-) -> tuple[Figure, Any]:
-    import matplotlib.pyplot as plt
-
-    if axes is None:
-        _, axes = plt.subplots(
-            1, n_axes, figsize=size, layout="constrained", gridspec_kw={"wspace": 0.08}
-        )
-    row = check_axes(axes, (n_axes,), what)
-    return row[0].figure, row

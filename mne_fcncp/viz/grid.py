@@ -1,7 +1,7 @@
-"""Rows of small panels, placed in inches.
+"""Grids of axes: a user's, or those of a new figure.
 
-Matplotlib's layout engines take many seconds over the 200 axes of a high-rank model,
-and these panels' needs are known beforehand.
+Large grids are placed in inches. Matplotlib's layout engines take many seconds over
+the 200 axes of a high-rank model, and these panels' needs are known beforehand.
 """
 
 from __future__ import annotations
@@ -39,6 +39,19 @@ class Slot:
     width: float
     left: float
     below: float
+
+
+def make_axes(
+    axes: Any, shape: tuple[int, int], size: tuple[float, float], what: str, **gaps: Any
+) -> Any:
+    """Return a user's few ``axes``, or those of a new figure, in a flat array."""
+    import matplotlib.pyplot as plt
+
+    if axes is None:
+        _, axes = plt.subplots(
+            *shape, figsize=size, layout="constrained", gridspec_kw=gaps
+        )
+    return check_axes(axes, (math.prod(shape),), what)
 
 
 def make_grid(
@@ -90,6 +103,42 @@ def make_grid(
             grid[index, column] = _add_axes(figure, left, down, slot.width)
         _write_heading(grid[index, 0], heading, left=slots[0].left, above=above)
     return figure, grid
+
+
+def make_two_grids(
+    curves: tuple[int, int], maps: tuple[int, int], axes: Any
+) -> tuple[Any, Any]:
+    """Return a grid of axes for curves and, below it, one for maps."""
+    import matplotlib.pyplot as plt
+
+    if axes is not None:
+        if not isinstance(axes, Sequence) or len(axes) != 2:
+            raise ValueError(
+                f"axes must be a pair: Axes of shape {curves} for the curves, and of "
+                f"shape {maps} for the maps. Got {axes!r}."
+            )
+        return check_axes(axes[0], curves, "curves"), check_axes(axes[1], maps, "maps")
+    left, right, top, gap, bottom = 0.85, 0.75, 0.3, 0.75, 0.45
+    width = left + right + max(1.5 * curves[1], 1.05 * maps[1], 4.8)
+    upper, lower = 1.05 * curves[0], 1.25 * maps[0]
+    height = top + upper + gap + lower + bottom
+    figure = plt.figure(figsize=(width, height), layout="none")
+
+    def grid(shape: tuple[int, int], floor: float, tall: float, **spacing: Any) -> Any:
+        return figure.add_gridspec(
+            *shape,
+            left=left / width,
+            right=1 - right / width,
+            bottom=floor / height,
+            top=(floor + tall) / height,
+            **spacing,
+        ).subplots(squeeze=False)
+
+    shares_y = curves[0] > 1
+    return (
+        grid(curves, bottom + lower + gap, upper, wspace=0.1 if shares_y else 0.4),
+        grid(maps, bottom, lower, wspace=0.1, hspace=0.3),
+    )
 
 
 def add_colorbar(figure: Figure, beside: Axes) -> None:

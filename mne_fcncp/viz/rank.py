@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mne_fcncp.viz.style import COLORS, GREY, check_axes, finish, literal, paper_style
+from mne_fcncp.viz.grid import make_axes
+from mne_fcncp.viz.style import COLORS, GREY, finish, literal, paper_style
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,18 +27,17 @@ _PANELS: dict[str, dict[str, str | None]] = {
 
 def plot_sweep(table: pd.DataFrame, rank: int, *, axes: Any, show: bool) -> Figure:
     """Plot the table of a rank sweep, and mark ``rank``."""
-    import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator
 
     with paper_style():
+        what = "errors, similarities, count and consistency"
+        grid = make_axes(axes, (2, 2), (6.4, 4.4), what)
         if axes is None:
-            figure, axes = plt.subplots(2, 2, figsize=(6.4, 4.4), layout="constrained")
-            figure.suptitle(f"Recommended rank: {rank} (dashed)")
-        axes = check_axes(axes, (4,), "errors, similarities, count and consistency")
+            grid[0].figure.suptitle(f"Recommended rank: {rank} (dashed)")
         most = max(table["n_reliable"].max(), 1)
         limits = [_error_span(table), (0, 1), (0, most), (0, 100)]
         for ax, (label, curves), span in zip(
-            axes, _PANELS.items(), limits, strict=True
+            grid, _PANELS.items(), limits, strict=True
         ):
             for (column, name), color, marker in zip(
                 curves.items(), COLORS, "os", strict=False
@@ -48,8 +48,8 @@ def plot_sweep(table: pd.DataFrame, rank: int, *, axes: Any, show: bool) -> Figu
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
             if len(curves) > 1:
                 ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderpad=0)
-        axes[2].yaxis.set_major_locator(MaxNLocator(integer=True))
-    return finish(axes[0].figure, show)
+        grid[2].yaxis.set_major_locator(MaxNLocator(integer=True))
+    return finish(grid[0].figure, show)
 
 
 def _error_span(table: pd.DataFrame) -> tuple[float, float]:
@@ -88,13 +88,10 @@ def plot_variance(
     curves: Mapping[str | None, np.ndarray], level: float, *, axes: Any, show: bool
 ) -> Figure:
     """Plot each site's cumulative share of variance, and where it reaches ``level``."""
-    import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator
 
     with paper_style():
-        if axes is None:
-            axes = plt.subplots(figsize=(3.8, 2.8), layout="constrained")[1]
-        (ax,) = check_axes(axes, (1,), "all sites share it")
+        (ax,) = make_axes(axes, (1, 1), (3.8, 2.8), "all sites share it")
         lines, names = [], []
         for (site, curve), color, dashes in zip(
             curves.items(), cycle(COLORS), cycle(["-", "--", "-."]), strict=False

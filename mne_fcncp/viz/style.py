@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's palette, which is safe for every common kind of colour blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", ":", "-.")
 GREY = "#5F5F5F"
 SEQUENTIAL = "Reds"
 DIVERGING = "RdBu_r"
@@ -43,6 +44,12 @@ def paper_style() -> AbstractContextManager[None]:
     import matplotlib
 
     return matplotlib.rc_context(_PAPER)
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Return the look of one of many lines: every colour, then with other dashes."""
+    turn, color = divmod(index, len(COLORS))
+    return {"color": COLORS[color], "linestyle": DASHES[turn % len(DASHES)]}
 
 
 def literal(text: object, width: int = 40) -> str:

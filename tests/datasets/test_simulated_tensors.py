@@ -67,9 +67,9 @@ def test_the_seed_fixes_the_result(simulate):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"n_shared": 0, "n_private": 0}, "n_private must be a whole number >= 1"),
+        ({"n_shared": 0, "n_private": 0}, "n_private is 0. Use a whole number of 1"),
         ({"n_private": [1, 2, 3]}, "each of the 2 sites"),
-        ({"noise": -1}, "noise must be"),
+        ({"noise": -1}, "noise is -1. Use"),
         ({"n_shared": 60, "n_freqs": 4, "n_times": 4}, "do not fit"),
     ],
 )

@@ -189,7 +189,7 @@ def test_components_emptied_by_l1_are_reported(plant, l1, n_empty):
 
 
 def test_stopping_early_warns(plant):
-    with pytest.warns(ConvergenceWarning, match="max_iter=2"):
+    with pytest.warns(ConvergenceWarning, match="in 2 iterations"):
         fit = CoupledGenerator(3, max_iter=2).fit(plant().subjects)
     assert (fit.converged_, fit.n_iter_) == (False, 2)
 
@@ -238,17 +238,17 @@ def test_a_saved_model_reads_back_whole(plant, model, tmp_path):
 @pytest.mark.parametrize(
     ("params", "message"),
     [
-        ({"model": "ica"}, "model must be one of.*archetypal"),
-        ({"formulation": "mmms"}, "formulation must be one of.*group"),
-        ({"n_components": 0}, "n_components must be an integer"),
-        ({"n_components": 2.5}, "n_components must be an integer"),
+        ({"model": "ica"}, "model is 'ica'. Use .*archetypal"),
+        ({"formulation": "mmms"}, "formulation is 'mmms'. Use .*group"),
+        ({"n_components": 0}, "n_components is 0. Use a whole number"),
+        ({"n_components": 2.5}, "n_components is 2.5. Use a whole number"),
         ({"n_components": 85}, "Use at most 84"),
         ({"n_components": 41, "model": "archetypal"}, "at most 40"),
         ({"window": (0.1, 0.11)}, "Use at most 4"),
         ({"window": (100, 300)}, "holds no sample.*in seconds"),
         ({"window": 0.1}, "window must be a pair"),
-        ({"l1": -1}, "l1 must be"),
-        ({"l2": np.nan}, "l2 must be"),
+        ({"l1": -1}, "l1 is -1. Use a number"),
+        ({"l2": np.nan}, "l2 is nan. Use a number"),
         ({"picks": "grad"}, "Subject '1': picks='grad'"),
         ({"conditions": []}, "conditions is empty"),
     ],
@@ -261,7 +261,7 @@ def test_bad_parameters_are_refused(plant, params, message):
 def test_unfitted_models_and_unknown_subjects_are_refused(plant):
     with pytest.raises(NotFittedError):
         CoupledGenerator().reconstruct("1")
-    with pytest.raises(ValueError, match=r"one of \['1', '2', '3'\], got '0'"):
+    with pytest.raises(ValueError, match=r"is '0'. Use '1', '2' or '3'"):
         CoupledGenerator(2).fit(plant().subjects).reconstruct(0)
 
 

@@ -13,7 +13,7 @@ from mne_fcncp.fusion import (
     read_coupled_generator,
     read_coupled_matrix_tensor,
 )
-from mne_fcncp.fusion.coupled_hals import factorise
+from mne_fcncp.fusion.coupled_hals import Settings, factorise
 
 TIMES = np.arange(250) / 100 - 0.5
 BURSTS = {10.0: 0.3, 24.0: 1.2}  # frequency: latency
@@ -79,9 +79,8 @@ def test_loss_matches_tensorly_where_non_negativity_does_not_bind():
         for x in (tl.cp_to_tensor((None, [a, b, c])), v @ c.T)
     )
     tensor, matrix = tensor / np.linalg.norm(tensor), matrix / np.linalg.norm(matrix)
-    found = factorise(
-        tensor, matrix, 3, 0.5, n_init=1, max_iter=9999, tol=1e-13, rng=rng
-    )
+    model = CoupledMatrixTensor(3, n_init=1, max_iter=9999, tol=1e-13, random_state=0)
+    found = factorise(tensor, matrix, Settings.from_parameters(model.get_params()))
     errors = coupled_matrix_tensor_3d_factorization(
         tensor.transpose(2, 0, 1), matrix.T, 3, n_iter_max=2000, tol=1e-9
     )[2]
@@ -126,7 +125,7 @@ def test_a_saved_model_reads_back_and_the_seed_repeats(epochs, tmp_path):
 def test_bad_input_is_refused_and_an_unfinished_fit_warns(epochs):
     with pytest.raises(ValueError, match=r"matrix_picks='meg'.*Set `matrix_picks`"):
         CoupledMatrixTensor().fit(epochs.copy().pick("eeg"))
-    with pytest.raises(ValueError, match="matrix_share must be between"):
+    with pytest.raises(ValueError, match=r"matrix_share is .*between 0 and 1"):
         CoupledMatrixTensor(matrix_share=1).fit(epochs)
     with pytest.raises(ValueError, match="more than the 2 times"):
         CoupledMatrixTensor(times=[0, 1]).fit(epochs)
@@ -134,5 +133,5 @@ def test_bad_input_is_refused_and_an_unfinished_fit_warns(epochs):
         CoupledMatrixTensor().fit(epochs.get_data())
     with pytest.raises(TypeError, match="got list"):
         CoupledMatrixTensor().fit([epochs[0].average(), epochs[1].average()])
-    with pytest.warns(ConvergenceWarning, match="max_iter=1"):
+    with pytest.warns(ConvergenceWarning, match="in 1 iteration"):
         CoupledMatrixTensor(max_iter=1).fit(epochs)

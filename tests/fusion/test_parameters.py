@@ -32,9 +32,13 @@ def test_a_numpy_generator_seeds_the_fit(losses):
     assert_array_equal(*(losses(np.random.default_rng(0)) for _ in range(2)))
 
 
-@pytest.mark.parametrize("seed", [-1, 2**32, 0.5, "0"])
+def test_any_seed_that_the_core_takes_repeats_the_fit(losses):
+    assert_array_equal(losses(2**40), losses(2**40))
+
+
+@pytest.mark.parametrize("seed", [-1, 0.5, "0"])
 def test_a_bad_seed_is_refused_by_name(losses, seed):
-    with pytest.raises(ValueError, match="random_state must be None"):
+    with pytest.raises(ValueError, match=r"random_state is .* Use None"):
         losses(seed)
 
 

@@ -117,7 +117,7 @@ def test_what_cannot_be_split_is_refused(plant):
         SplitHalfSearch().fit(plant(n_trials=1).subjects)
     with pytest.raises(ValueError, match="held_out has the subjects"):
         SplitHalfSearch().fit(evokeds, held_out=evokeds[:2])
-    with pytest.raises(ValueError, match="l1 is empty"):
+    with pytest.raises(ValueError, match=r"l1 is \[\]. Use one or more"):
         SplitHalfSearch(l1=[]).fit(evokeds)
-    with pytest.raises(ValueError, match="Each of n_components must be an integer"):
+    with pytest.raises(ValueError, match=r"n_components is \[0, 1\]. Use .*whole"):
         SplitHalfSearch(n_components=[0, 1]).fit(evokeds)

@@ -23,10 +23,9 @@ from mne_fcncp.decoding.transfer.sites_input import (
     where,
 )
 from mne_fcncp.decoding.trials import encode_labels
+from mne_fcncp.inputs.parameters import check_choice
 from mne_fcncp.inputs.subjects import blame
-from mne_fcncp.messaging.local_run import check_transport
-from mne_fcncp.messaging.protocol import run
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.local_run import check_transport, run_locally
 from mne_fcncp.progress import log_level, progress_bar
 
 
@@ -162,10 +161,7 @@ class FederatedTransferClassifier(Decoder):
         """
         settings = TransferSettings.from_parameters(self.get_params())
         check_transport(self.transport)
-        if self.setting not in ("adaptive", "specific"):
-            raise ValueError(
-                f"setting is {self.setting!r}. Use 'adaptive' or 'specific'."
-            )
+        check_choice(self.setting, "setting", ("adaptive", "specific"))
         parts = split_by_site(X, sites, ONLY_SITE)
         labelled = label_sites(parts, y, isinstance(X, Mapping))
         classes = _common_classes({site: own for site, (_, own) in labelled.items()})
@@ -354,25 +350,12 @@ def _train(
     n_classes = int(next(iter(data.values())).targets.max()) + 1
     leader = TransferCoordinator(settings, list(sites), n_classes)
     with progress_bar("Training", "round", settings.n_rounds + 2) as bar:
-        if transport == "socket":
-            from mne_fcncp.messaging.transports.rehearsal import rehearse
-
-            rehearse(
-                leader,
-                sites,
-                message_set=f"{__package__}.messages:TRANSFER_MESSAGES",
-                build=f"{__package__}.site:build_site",
-                arguments={
-                    name: {
-                        "matrices": own.matrices,
-                        "targets": own.targets,
-                        "starts": own.starts,
-                        "settings": settings.model_dump(),
-                    }
-                    for name, own in data.items()
-                },
-                after_step=bar.update,
-            )
-        else:
-            run(leader, InProcessTransport(sites), bar.update)
+        run_locally(
+            leader,
+            sites,
+            transport,
+            bar.update,
+            message_set=f"{__package__}.messages:TRANSFER_MESSAGES",
+            build=f"{__package__}.site:build_site",
+        )
     return leader, {name: site.network() for name, site in sites.items()}

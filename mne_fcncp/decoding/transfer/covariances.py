@@ -6,13 +6,14 @@ from typing import Any, Self
 import numpy as np
 from scipy import signal
 
-from mne_fcncp.decoding.saving import register
 from mne_fcncp.decoding.transfer.regions import sensor_directions, starting_maps
 from mne_fcncp.decoding.transfer.settings import MIN_TRIALS, TransferSettings
 from mne_fcncp.decoding.trials import Layout, Trials, fit_layout, read_trials
+from mne_fcncp.packing import register
 from mne_fcncp.tensors.recordings import is_constant
 
 
+@register
 @dataclass(frozen=True, eq=False)
 class Preparation:
     """What a site does to trials before its network sees them.
@@ -57,9 +58,6 @@ class Preparation:
         trials = self.layout.conform(trials, same_times=borrows)
         data = _select(trials, self.band, self.window)
         return self.whitener @ _covariances(data, self.scales) @ self.whitener
-
-
-register(Preparation)
 
 
 @dataclass(frozen=True, eq=False)

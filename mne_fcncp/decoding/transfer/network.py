@@ -7,14 +7,16 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from mne_fcncp.decoding.saving import register
 from mne_fcncp.decoding.transfer.manifold import tangent_vectors
 from mne_fcncp.decoding.transfer.settings import N_KERNEL_FEATURES
+from mne_fcncp.inputs.parameters import frozen_generator
+from mne_fcncp.packing import register
 
 # Of Gaussian kernels that are averaged. Features have a mean squared norm of 1.
 _BANDWIDTHS = (0.5, 1.0, 2.0)
 
 
+@register
 @dataclass(frozen=True, eq=False)
 class Network:
     """Reduction maps, the tangent vectors' centre and spread, and the shared layer.
@@ -39,14 +41,9 @@ class Network:
         return softmax(logits, axis=1)
 
 
-register(Network)
-
-
 def draw_frequencies(n_features: int, seed: int) -> np.ndarray:
     """Return the random Fourier frequencies that every site derives from the seed."""
-    count = N_KERNEL_FEATURES // 2
-    # Unlike a Generator's, this stream is the same in every release of NumPy.
-    rng = np.random.RandomState(seed % 2**32)
+    count, rng = N_KERNEL_FEATURES // 2, frozen_generator(seed)
     return rng.standard_normal((n_features, count)) / np.resize(_BANDWIDTHS, count)
 
 

@@ -150,6 +150,13 @@ class TransferSite:
         centre, spread = passed.centre.numpy(), passed.spread.item()
         return Network(list(self._maps), centre, spread, self._layer)
 
+    def arguments(self) -> State:
+        """Return what `build_site` needs to make this site again."""
+        return {
+            "data": [self._matrices, self._targets, self._starts],
+            "settings": self._settings.model_dump(),
+        }
+
     def get_state(self) -> State:
         """Return all that is needed to go on, except the site's data."""
         return {
@@ -167,7 +174,6 @@ class TransferSite:
 
 def build_site(name: str, arguments: State) -> TransferSite:
     """Make a site in the process that stands in for it during a rehearsal."""
+    matrices, targets, starts = arguments["data"]
     settings = TransferSettings(**arguments["settings"])
-    return TransferSite(
-        arguments["matrices"], arguments["targets"], arguments["starts"], settings
-    )
+    return TransferSite(matrices, targets, starts, settings)
