@@ -18,10 +18,7 @@ from mne_fcncp.artifacts.recordings import (
 )
 from mne_fcncp.artifacts.spectrogram import FRAME_STEP, Spectrogram
 from mne_fcncp.artifacts.subspace import Subspaces, cross_spectra
-from mne_fcncp.inputs.channels import (
-    good_channels,
-    listed,
-)
+from mne_fcncp.inputs.channels import good_channels, listed
 from mne_fcncp.inputs.subjects import loaded
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import progress_bar

@@ -8,10 +8,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from mne_fcncp.inputs.channels import (
-    find_channels,
-    listed,
-)
+from mne_fcncp.inputs.channels import find_channels, listed
 from mne_fcncp.inputs.subjects import loaded
 
 Recording = Any  # mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked

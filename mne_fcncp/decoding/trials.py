@@ -9,10 +9,7 @@ import mne
 import numpy as np
 from sklearn.utils.multiclass import type_of_target
 
-from mne_fcncp.inputs.channels import (
-    find_channels,
-    good_channels,
-)
+from mne_fcncp.inputs.channels import find_channels, good_channels
 from mne_fcncp.inputs.subjects import blame, loaded
 from mne_fcncp.tensors.recordings import is_constant
 

@@ -11,11 +11,7 @@ from mne.utils import logger
 
 from mne_fcncp.fusion.active_set import Array, Support
 from mne_fcncp.fusion.subjects import Subjects, average
-from mne_fcncp.inputs.channels import (
-    all_channels,
-    find_channels,
-    good_channels,
-)
+from mne_fcncp.inputs.channels import all_channels, find_channels, good_channels
 from mne_fcncp.inputs.subjects import blame
 from mne_fcncp.memory import require_memory
 from mne_fcncp.tensors.labelled import sensor_info

@@ -8,12 +8,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from mne_fcncp.inputs.channels import (
-    all_channels,
-    find_channels,
-    listed,
-    pick_channels,
-)
+from mne_fcncp.inputs.channels import all_channels, find_channels, listed, pick_channels
 from mne_fcncp.inputs.subjects import blame, site_prefix
 from mne_fcncp.tensors.labelled import sensor_info
 from mne_fcncp.tensors.recordings import Outline

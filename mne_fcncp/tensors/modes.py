@@ -5,9 +5,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from mne_fcncp.inputs.channels import (
-    channel_keys,
-)
+from mne_fcncp.inputs.channels import channel_keys
 from mne_fcncp.solvers.variance import pca_rank
 
 # A mode's name as users see it. The modes of a plain array are its integers.

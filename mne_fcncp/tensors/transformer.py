@@ -10,9 +10,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mne_fcncp.inputs.channels import (
-    find_channels,
-)
+from mne_fcncp.inputs.channels import find_channels
 from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import log_level

@@ -9,9 +9,7 @@ import mne
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mne_fcncp.inputs.channels import (
-    sensor_positions,
-)
+from mne_fcncp.inputs.channels import sensor_positions
 from mne_fcncp.viz.style import COLORS, DIVERGING, GREY, SEQUENTIAL, literal
 
 if TYPE_CHECKING:

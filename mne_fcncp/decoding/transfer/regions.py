@@ -11,9 +11,7 @@ import mne
 import numpy as np
 
 from mne_fcncp.decoding.transfer.manifold import orthonormalise
-from mne_fcncp.inputs.channels import (
-    sensor_positions,
-)
+from mne_fcncp.inputs.channels import sensor_positions
 from mne_fcncp.progress import log_level
 
 _HEAD_CENTRE = np.array([0.0, 0.0, 0.04])  # m, in MNE's head coordinates
