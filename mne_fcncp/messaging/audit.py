@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,10 @@ from mne_fcncp.messaging.codec import digest
 from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.messaging.protocol import Message
 
-AUDIT_VERSION = 1
+AUDIT_VERSION = 2
 AUDIT_FILE = "audit.jsonl"
+
+_NOTHING = Disclosure()
 
 
 def describe(message: Message) -> tuple[dict[str, list[int]], dict[str, Any]]:
@@ -31,30 +34,57 @@ def describe(message: Message) -> tuple[dict[str, list[int]], dict[str, Any]]:
     return shapes, values
 
 
-def record(
-    path: Path,
-    site: str,
-    step: int,
-    message: Message,
-    data: bytes,
-    disclosure: Disclosure,
-) -> None:
-    """Append the entry for ``message``, sent as ``data``, and put it on the disk."""
-    shapes, values = describe(message)
-    entry = {
-        "version": AUDIT_VERSION,
-        "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
-        "site": site,
-        "round": step,
-        "kind": type(message).__name__,
-        "modes": sorted(disclosure.modes),
-        "extras": sorted(disclosure.extras),
-        "shapes": shapes,
-        "values": values,
-        "bytes": len(data),
-        "sha256": digest(data).hex(),
-    }
-    line = json.dumps(entry).encode() + b"\n"
+@dataclass(frozen=True)
+class AuditLog:
+    """The log at ``path`` of what ``site`` sends to ``recipient``.
+
+    ``title`` is the study's name, and ``study`` its digest.
+    """
+
+    path: Path
+    site: str
+    title: str
+    study: bytes
+    recipient: str
+
+    def record(
+        self,
+        step: int,
+        message: Message,
+        data: bytes,
+        disclosure: Disclosure = _NOTHING,
+        *,
+        masked_for: Message | None = None,
+    ) -> None:
+        """Append the entry for ``message``, sent as ``data``, and put it on the disk.
+
+        ``masked_for`` is the request, if ``data`` holds the message masked.
+        """
+        shapes, values = describe(message)
+        masked = masked_for is not None
+        entry = {
+            "version": AUDIT_VERSION,
+            "time": datetime.now(UTC).isoformat(timespec="milliseconds"),
+            "site": self.site,
+            "study": self.title,
+            "study_sha256": self.study.hex(),
+            "recipient": self.recipient,
+            "round": step,
+            "kind": type(message).__name__,
+            "masked": masked,
+            "request": type(masked_for).__name__ if masked else "",
+            "meaning": (masked_for or message).meaning,
+            "modes": sorted(disclosure.modes),
+            "extras": sorted(disclosure.extras),
+            "shapes": shapes,
+            "values": values,
+            "bytes": len(data),
+            "sha256": digest(data).hex(),
+        }
+        _append(self.path, json.dumps(entry).encode() + b"\n")
+
+
+def _append(path: Path, line: bytes) -> None:
     with os.fdopen(open_private(path, os.O_RDWR | os.O_APPEND), "a+b") as file:
         if file.seek(0, os.SEEK_END):
             file.seek(-1, os.SEEK_END)

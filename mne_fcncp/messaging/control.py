@@ -6,7 +6,7 @@ from pydantic import Field
 
 from mne_fcncp.messaging.protocol import Message
 
-Reason = Literal["malformed", "replayed", "history", "policy", "failed"]
+Reason = Literal["malformed", "replayed", "history", "policy", "failed", "keys"]
 
 # A site sends only the key: its own error text may hold subject names or paths.
 REASONS: dict[Reason, str] = {
@@ -15,6 +15,7 @@ REASONS: dict[Reason, str] = {
     "history": "its study file or its checkpoint does not match the coordinator's",
     "policy": "its policy does not allow the reply",
     "failed": "its computation failed",
+    "keys": "it does not trust the list of the sites' masking keys",
 }
 
 
@@ -24,12 +25,16 @@ class Hello(Message):
     ``instance`` is drawn anew by each process, to tell a reconnection from a copy.
     """
 
+    meaning = "opens a connection with the site's name and a random number"
+
     site: Annotated[str, Field(max_length=1000)]
     instance: Annotated[str, Field(max_length=64)]
 
 
 class Refusal(Message):
     """A site's answer in place of a reply."""
+
+    meaning = "declines a request with a one-word reason"
 
     reason: Reason
 

@@ -1,14 +1,19 @@
 """The coordinator's side of every transport between processes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Protocol
 
 from mne_fcncp.messaging.checkpoint import Checkpoint
 from mne_fcncp.messaging.codec import decode, digest, encode
 from mne_fcncp.messaging.control import REASONS, Dismissal, Refusal
+from mne_fcncp.messaging.key_agreement import KeyList, KeyOffer, ShowKey
+from mne_fcncp.messaging.masking import MaskedTerms, unmask
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.protocol import Leader, Message, ProtocolError, run
+
+# In one exchange. Each agreement after the first means that a site was started anew.
+_MAX_AGREEMENTS = 20
 
 
 class SiteRefusal(ProtocolError):
@@ -42,10 +47,11 @@ class Dispatcher:
         self, leader: Leader, message_set: MessageSet, folder: Path, *, study: bytes
     ) -> None:
         self._leader = leader
-        self._replies: list[type[Message]] = [*message_set.replies, Refusal]
+        masked = (MaskedTerms, KeyOffer) if message_set.has_sums else ()
+        self._replies = (*message_set.named, *masked)
         self._study = study
         self._checkpoint = Checkpoint(folder, {"the study": study})
-        # By site: how many requests it has answered, and its last reply's digest.
+        # By site: how many requests it has answered, and what the next one follows.
         self._places: dict[str, tuple[int, bytes]] = {}
         self.closed = False
         if state := self._checkpoint.load():
@@ -75,13 +81,47 @@ class Dispatcher:
         requests: Mapping[str, Message],
         check: Callable[[str, Message], None],
     ) -> dict[str, Message]:
-        """Deliver each site's request, and return the replies that pass ``check``."""
+        """Deliver each site's request, and return the replies that pass ``check``.
+
+        If the replies are masked, each site's is replaced by their `Total`.
+        """
+        for _ in range(_MAX_AGREEMENTS):
+            replies, places = self._ask(requests, self._replies, check)
+            offers = {s: r for s, r in replies.items() if isinstance(r, KeyOffer)}
+            masked = {s: r for s, r in replies.items() if isinstance(r, MaskedTerms)}
+            named = [site for site in replies if site not in offers | masked]
+            if named and (offers or masked):
+                raise ProtocolError(
+                    f"The sites {sorted(offers | masked)} answered round {step} with "
+                    f"terms of a sum, and the sites {named} did not."
+                )
+            if not offers and len({reply.agreement for reply in masked.values()}) < 2:
+                if masked:
+                    replies = dict.fromkeys(replies, unmask(masked))
+                self._places |= places
+                return replies
+            shown, _ = self._ask(dict.fromkeys(masked, ShowKey()), [KeyOffer])
+            keys = KeyList.model_validate({"offers": offers | shown})
+            self._ask(dict.fromkeys(requests, keys), [KeyOffer])
+        raise RuntimeError(
+            f"The sites {sorted(offers or masked)} keep losing their masking keys, as "
+            "a process does that is started again and again. Nothing is lost: run "
+            "the same commands again to resume."
+        )
+
+    def _ask(
+        self,
+        requests: Mapping[str, Message],
+        kinds: Collection[type[Message]],
+        check: Callable[[str, Message], None] = lambda site, reply: None,
+    ) -> tuple[dict[str, Message], dict[str, tuple[int, bytes]]]:
+        """Return the sites' replies, and the places to which these would take them."""
         sent = self._encode(requests)
         replies, places = {}, {}
 
         def accept(site: str, data: bytes) -> None:
             due = self._place(site)[0]
-            answered, follows, reply = decode(data, self._replies)
+            answered, follows, reply = decode(data, [*kinds, Refusal])
             if isinstance(reply, Refusal):
                 raise SiteRefusal(
                     f"it declined round {due}, since {REASONS[reply.reason]}"
@@ -90,13 +130,15 @@ class Dispatcher:
                 raise ProtocolError(f"it replayed round {answered} in round {due}")
             if answered > due or follows != digest(sent[site]):
                 raise ProtocolError(f"it did not answer the request of round {due}")
-            check(site, reply)
-            replies[site], places[site] = reply, (due + 1, digest(data))
+            # Masks change with the keys, so the next request follows this one instead.
+            if not isinstance(reply, MaskedTerms | KeyOffer):
+                check(site, reply)
+                follows = digest(data)
+            replies[site], places[site] = reply, (due + 1, follows)
 
         self._carrier.deliver(sent, accept)
-        self._places |= places
         # The order of arrival must not reach the leader's sums.
-        return {site: replies[site] for site in requests}
+        return {site: replies[site] for site in requests}, places
 
     def _place(self, site: str) -> tuple[int, bytes]:
         return self._places.get(site, (0, self._study))

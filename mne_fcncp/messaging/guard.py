@@ -1,19 +1,24 @@
 """The site's side of every transport: bytes in, bytes out.
 
 Nothing leaves a site but through `Guard`, which checks each reply against the
-policy, stores the state that produced it, and logs it, in that order.
+policy, stores the state that produced it, masks it if it is `Terms`, and logs it, in
+that order.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from mne_fcncp.messaging import audit
+from mne_fcncp.messaging.audit import AUDIT_FILE, AuditLog
 from mne_fcncp.messaging.checkpoint import RESTART, Checkpoint
-from mne_fcncp.messaging.codec import Envelope, decode, digest, encode, printable
+from mne_fcncp.messaging.codec import Envelope, decode, digest, encode, pack, printable
 from mne_fcncp.messaging.control import Dismissal, Hello, Reason, Refusal, Rejection
+from mne_fcncp.messaging.key_agreement import KeyList, Masker, ShowKey
+from mne_fcncp.messaging.masking import MaskedTerms
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import Disclosure, Policy, PolicyError
 from mne_fcncp.messaging.protocol import Message, Participant, ProtocolError, State
+from mne_fcncp.messaging.sums import Terms, check_bound
 
 
 class Refused(Exception):
@@ -35,7 +40,8 @@ class Guard:
     """Answer requests on behalf of a participant, resuming from ``folder``.
 
     ``study`` is the digest of all that the parties must agree on. ``data`` describes
-    the site's data, as the ``identity`` of a `Checkpoint`.
+    the site's data, as the ``identity`` of a `Checkpoint`. A method with sums needs a
+    ``masker``. ``title``, the study's name, and ``recipient`` are for the audit log.
     """
 
     def __init__(
@@ -49,14 +55,23 @@ class Guard:
         policy: Policy,
         n_subjects: int,
         data: State,
+        masker: Masker | None = None,
+        title: str = "",
+        recipient: str = "",
     ) -> None:
         policy.check_subjects(n_subjects)
+        self._requests = (*message_set.requests, Dismissal, Rejection)
+        if message_set.has_sums:
+            if masker is None:
+                raise TypeError("A method whose replies include Terms needs a masker.")
+            self._masker = masker
+            self._requests += (ShowKey, KeyList)
         self.name = name
         self._participant = participant
         self._message_set = message_set
         self._study = study
         self._policy = policy
-        self._log = folder / audit.AUDIT_FILE
+        self._log = AuditLog(folder / AUDIT_FILE, name, title, study, recipient)
         identity = {"the site's name": name, "the study": study, **data}
         self._checkpoint = Checkpoint(folder, identity)
         self._progress: dict[str, Any] = {
@@ -65,10 +80,13 @@ class Guard:
             "reply": b"",
             "finished": False,
             "dismissed": False,
+            "summed": False,  # whether the reply is `Terms`
+            "n_sums": 0,
+            "asked": b"",  # a digest of all requests for terms so far
         }
         if state := self._checkpoint.load():
             participant.set_state(state["participant"])
-            self._progress = state["progress"]
+            self._progress |= state["progress"]
 
     @property
     def step(self) -> int:
@@ -96,7 +114,7 @@ class Guard:
         coordinator turns the site away.
         """
         try:
-            envelope = decode(data, (*self._message_set.requests, Dismissal, Rejection))
+            envelope = decode(data, self._requests)
         except ProtocolError as error:
             self._refuse("malformed", _unacceptable(error))
         step, _, request = envelope
@@ -105,7 +123,9 @@ class Guard:
                 f"The coordinator refused site {self.name!r}: "
                 f"{printable(request.text, 2000)}"
             )
-        if data == self._progress["request"]:  # the reply was lost on its way
+        if isinstance(request, ShowKey | KeyList):
+            return self._offer_key(step, data, request)
+        if data == self._progress["request"]:  # the reply was lost, or keys changed
             reply = decode(self._progress["reply"], self._message_set.replies).message
             disclosure = self._permit(request, reply)
         else:
@@ -113,16 +133,53 @@ class Guard:
             if isinstance(request, Dismissal):
                 self._accept_dismissal()
                 return None
+            self._obey(self._policy.check_exchanges, step + 1)
             reply, encoded = self._compute(step, data, request)
             disclosure = self._permit(request, reply)
-            finished = isinstance(reply, self._message_set.last)
-            self._save(step=step + 1, request=data, reply=encoded, finished=finished)
-        encoded = self._progress["reply"]
-        audit.record(self._log, self.name, step, reply, encoded, disclosure)
+            self._save(
+                step=step + 1,
+                request=data,
+                reply=encoded,
+                finished=isinstance(reply, self._message_set.last),
+                **self._count_sum(request, reply),
+            )
+        if not isinstance(reply, Terms):
+            self._log.record(step, reply, self._progress["reply"], disclosure)
+            return self._progress["reply"]
+        sent = self._masker.mask(
+            reply, self._progress["n_sums"], self._progress["asked"]
+        )
+        try:
+            encoded = encode(step, digest(data), sent)
+        except ProtocolError as error:  # it is too long
+            self._refuse("failed", error)
+        if isinstance(sent, MaskedTerms):
+            self._log.record(step, reply, encoded, disclosure, masked_for=request)
+        else:
+            self._log.record(step, sent, encoded)
         return encoded
 
+    def _offer_key(self, step: int, data: bytes, request: Message) -> bytes:
+        if isinstance(request, KeyList):
+            try:
+                self._masker.agree(request)
+            except ProtocolError as error:
+                self._refuse("keys", _unacceptable(error))
+        offer = self._masker.offer()
+        encoded = encode(step, digest(data), offer)
+        self._log.record(self.step, offer, encoded)
+        return encoded
+
+    def _count_sum(self, request: Message, reply: Message) -> State:
+        if not isinstance(reply, Terms):
+            return {"summed": False}
+        # A request may change the site, so one that differed spoils all later totals.
+        asked = digest(pack([self._progress["asked"], type(request).__name__, request]))
+        return {"summed": True, "n_sums": self._progress["n_sums"] + 1, "asked": asked}
+
     def _check_place(self, envelope: Envelope) -> None:
-        expected = digest(self._progress["reply"]) if self.step else self._study
+        last = self._progress["request" if self._progress["summed"] else "reply"]
+        expected = digest(last) if self.step else self._study
         if envelope.step < self.step:
             text = (
                 f"The coordinator asks for round {envelope.step}, which site "
@@ -157,6 +214,9 @@ class Guard:
             reply = self._participant.handle(request)
             if type(reply) not in self._message_set.replies:
                 raise TypeError(f"{type(reply).__name__} is not a declared reply.")
+            if isinstance(reply, Terms):
+                for name, values in reply.bounded.items():
+                    check_bound(name, values)
             return reply, encode(step, digest(data), reply)
         except Exception as error:
             if reply is None and isinstance(error, ProtocolError):
@@ -165,11 +225,14 @@ class Guard:
 
     def _permit(self, request: Message, reply: Message) -> Disclosure:
         disclosure = self._message_set.disclose(request, reply)
+        self._obey(self._policy.check, disclosure)
+        return disclosure
+
+    def _obey(self, rule: Callable[[Any], None], asked: object) -> None:
         try:
-            self._policy.check(disclosure)
+            rule(asked)
         except PolicyError as error:
             self._refuse("policy", error)
-        return disclosure
 
     def _save(self, **changes: Any) -> None:
         progress = self._progress | changes
@@ -179,7 +242,7 @@ class Guard:
 
     def _announce(self, message: Message) -> bytes:
         data = encode(self.step, self._study, message)
-        audit.record(self._log, self.name, self.step, message, data, Disclosure())
+        self._log.record(self.step, message, data)
         return data
 
     def _refuse(self, reason: Reason, error: Exception) -> NoReturn:

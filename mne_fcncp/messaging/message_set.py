@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.messaging.protocol import Message
+from mne_fcncp.messaging.sums import Terms
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,13 @@ class MessageSet:
     replies: tuple[type[Message], ...]
     last: type[Message]
     disclose: Callable[[Message, Message], Disclosure]
+
+    @property
+    def named(self) -> tuple[type[Message], ...]:
+        """The replies that the coordinator can read, under the site's name."""
+        return tuple(kind for kind in self.replies if not issubclass(kind, Terms))
+
+    @property
+    def has_sums(self) -> bool:
+        """Whether some replies are `Terms`, which leave a process only masked."""
+        return self.named != self.replies

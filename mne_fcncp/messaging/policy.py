@@ -1,5 +1,6 @@
 """What a site lets out, whatever the study file or the coordinator asks."""
 
+import json
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -33,6 +34,8 @@ class Policy(BaseModel):
     modes: list[str] = ["frequency", "time"]
     min_subjects: Annotated[int, Field(ge=1)] = 3
     allow: list[str] = []
+    min_sites: Annotated[int, Field(ge=1)] = 2
+    max_exchanges: Annotated[int, Field(ge=1)] | None = None
 
     @field_validator("modes")
     @classmethod
@@ -50,6 +53,24 @@ class Policy(BaseModel):
                 "min_subjects in the site's policy file."
             )
 
+    def check_sites(self, n_sites: int) -> None:
+        """Raise `PolicyError` if the study has too few sites to take part in."""
+        if n_sites < self.min_sites:
+            raise PolicyError(
+                f"The study has {n_sites} site{'s' * (n_sites != 1)}, and this site's "
+                f"policy asks for at least {self.min_sites}. If the site agrees, lower "
+                "min_sites in its policy file."
+            )
+
+    def check_exchanges(self, n_exchanges: int) -> None:
+        """Raise `PolicyError` if the site may not answer this many requests."""
+        if self.max_exchanges is not None and n_exchanges > self.max_exchanges:
+            raise PolicyError(
+                f"The run needs more than the {self.max_exchanges:,} exchanges that "
+                "this site's policy allows. If the site agrees, raise max_exchanges in "
+                "its policy file, and run the same command again to resume."
+            )
+
     def check(self, disclosure: Disclosure) -> None:
         """Raise `PolicyError` unless all of ``disclosure`` may leave the site."""
         if personal := sorted(disclosure.modes.intersection(PERSONAL_MODES)):
@@ -63,3 +84,28 @@ class Policy(BaseModel):
                     f"{key} = {getattr(self, key)}. If the site agrees, add "
                     f"{missing} to '{key}' in its policy file."
                 )
+
+
+# The same for every study: it is for the site to allow more, not for the organiser.
+# Optional limits come first, so that a file that was cut short lacks a required key.
+POLICY_TEMPLATE = f"""\
+# What this site lets out. The file is the site's own: it is never sent, and nothing
+# in the study file or from the coordinator overrides it.
+version = 1
+
+# In a study of fewer sites than this, the site does not take part. With two, each can
+# take its own part from a total and so learn the other's.
+min_sites = {Policy().min_sites}
+
+# The site answers at most this many requests in one run.
+max_exchanges = 10000
+
+# The modes whose profiles may leave. "subject" and "trial" never do.
+modes = {json.dumps(Policy().modes)}
+
+# With fewer subjects than this, the site does not take part.
+min_subjects = {Policy().min_subjects}
+
+# What else the site agrees to, such as "exact-coupling". See the threat model.
+allow = []
+"""

@@ -1,7 +1,7 @@
 """What any federated method and any transport agree on."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 from pydantic import BaseModel, ConfigDict
 
@@ -10,7 +10,13 @@ State = dict[str, Any]
 
 
 class Message(BaseModel):
-    """A request or a reply. Its class name is its kind."""
+    """A request or a reply. Its class name is its kind.
+
+    ``meaning`` tells a reader of the audit log what a reply holds. All `Terms` are of
+    one kind, so the request for them says it.
+    """
+
+    meaning: ClassVar[str] = ""
 
     model_config = ConfigDict(
         frozen=True,
@@ -49,7 +55,10 @@ class Leader(Protocol):
         """Return each site's next request, or nothing at the end. Changes nothing."""
 
     def check(self, site: str, reply: Message) -> None:
-        """Raise `ProtocolError` unless ``reply`` answers the site's next request."""
+        """Raise `ProtocolError` unless ``reply`` answers the site's next request.
+
+        `Terms` are not checked one by one: check their totals in `advance`.
+        """
 
     def advance(self, replies: Mapping[str, Message]) -> None:
         """Complete the exchange with every site's checked reply."""

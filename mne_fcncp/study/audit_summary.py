@@ -1,14 +1,17 @@
 """A site's audit log, as a table and as a page for a data protection officer."""
 
 import json
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pydantic import AwareDatetime, BaseModel, ValidationError
 
+from mne_fcncp.federation.fcncp.messages import FCNCP_MESSAGES
 from mne_fcncp.inputs.sites import PERSONAL_MODES
 from mne_fcncp.messaging.audit import AUDIT_FILE, AUDIT_VERSION
 from mne_fcncp.messaging.codec import printable
+from mne_fcncp.messaging.control import Hello, Refusal
 from mne_fcncp.storage import PathLike, encoding_of
 
 if TYPE_CHECKING:
@@ -16,14 +19,13 @@ if TYPE_CHECKING:
 
 # How every entry begins. A line that does so and is not JSON was cut by a crash.
 _OPENING = '{"version": '
-_MEANINGS = {
-    "Hello": "opens a connection with the site's name and a random number",
-    "Refusal": "declines a request with a one-word reason",
-    "Candidates": "profiles of all the site's components, private ones included",
-    "Upload": "the site's version of the shared profiles, and its fit",
-    "Contribution": "sums over all subjects for exact coupling, and the site's fit",
-    "Done": "the site's final fit",
-}
+_CONTROL = (Hello.__name__, Refusal.__name__)
+# Version 1 did not record what a kind of message means.
+_KINDS = {kind.__name__: kind for kind in (Hello, Refusal, *FCNCP_MESSAGES.replies)}
+MASKED = (
+    "masked: random numbers to the coordinator, which can read only the total over "
+    "all sites"
+)
 
 
 class _Entry(BaseModel):
@@ -37,6 +39,13 @@ class _Entry(BaseModel):
     values: dict[str, Any]
     bytes: int
     sha256: str
+    # Not in version 1, which had no masks.
+    study: str = ""
+    study_sha256: str = ""
+    recipient: str = ""
+    masked: bool = False
+    request: str = ""
+    meaning: str = ""
 
 
 def read_audit(log: PathLike) -> "pd.DataFrame":
@@ -52,12 +61,16 @@ def read_audit(log: PathLike) -> "pd.DataFrame":
     messages : pandas.DataFrame
         One row per outgoing message: ``time``, ``site``, ``round``, ``kind``, the
         ``modes`` and ``extras`` that the policy allowed, the ``shapes`` of its
-        arrays, its other ``values``, its size in ``bytes`` and its ``sha256``.
+        arrays, its other ``values``, its size in ``bytes`` and its ``sha256``; the
+        ``study``, its digest ``study_sha256`` and the ``recipient``; whether it was
+        ``masked``, and then for which ``request``; its ``meaning``; and the ``run``,
+        counted from 1.
     """
     import pandas as pd
 
-    rows = [dict(entry) for entry in _read(_locate(log))[0]]
-    return pd.DataFrame(rows, columns=list(_Entry.model_fields))
+    runs = enumerate(_runs(_read(_locate(log))[0]), 1)
+    rows = [dict(entry, run=number) for number, run in runs for entry in run]
+    return pd.DataFrame(rows, columns=[*_Entry.model_fields, "run"])
 
 
 def summarize_audit(log: PathLike) -> str:
@@ -71,22 +84,28 @@ def summarize_audit(log: PathLike) -> str:
     Returns
     -------
     summary : str
-        The period, the totals, and the number and content of each kind of message.
+        For each run: the study, the recipient, the period and the totals, and the
+        number and content of each kind of message, masked or not.
     """
     path = _locate(log)
     entries, cut = _read(path)
+    runs = _runs(entries)
     lines = [f"Audit log {path}"]
-    if entries:
-        lines += _overview(entries)
-    else:
+    if not runs:
         lines.append("No message was sent.")
-    for kind in dict.fromkeys(entry.kind for entry in entries):
-        lines += ["", *_section(kind, [e for e in entries if e.kind == kind])]
+    for number, run in enumerate(runs, 1):
+        lines += ["", f"Run {number} of {len(runs)}", *_overview(run)]
+        kinds: dict[tuple[str, str], list[_Entry]] = {}
+        for entry in run:
+            kinds.setdefault((entry.kind, entry.request), []).append(entry)
+        for alike in kinds.values():
+            lines += ["", *_section(alike)]
     if cut:
+        which = "Line {} is" if len(cut) == 1 else "Lines {} are"
         lines += [
             "",
-            f"Incomplete lines: {', '.join(map(str, cut))}. A crash leaves such a "
-            "line; a message is sent only after its line is complete.",
+            f"{which.format(', '.join(map(str, cut)))} incomplete. A crash leaves such "
+            "a line; a message is sent only after its line is complete.",
         ]
     return "\n".join(printable(line, 1000) for line in lines)
 
@@ -105,40 +124,73 @@ def format_contents(shapes: dict[str, list[int]], values: dict[str, Any]) -> lis
     return lines
 
 
+def _runs(entries: list[_Entry]) -> list[list[_Entry]]:
+    """Split where the study changes, or a site that had answered is back at round 0."""
+    runs: list[list[_Entry]] = []
+    study, answered = "", False
+    for entry in entries:
+        # A lost reply to round 0 is repeated, but these two give the site's own round.
+        anew = answered and entry.round == 0 and entry.kind in _CONTROL
+        if not runs or anew or study not in ("", entry.study_sha256):
+            runs.append([])
+            answered = False
+        runs[-1].append(entry)
+        study, answered = entry.study_sha256, answered or entry.kind not in _CONTROL
+    return runs
+
+
 def _overview(entries: list[_Entry]) -> list[str]:
+    last, unknown = entries[-1], "not recorded in this version of the log"
+    study = last.study_sha256 and f"{last.study} (digest {last.study_sha256[:16]})"
+    recipients = dict.fromkeys(entry.recipient for entry in entries if entry.recipient)
+    masked = [entry for entry in entries if entry.masked]
+    readable = [entry for entry in entries if not entry.masked]
     modes = {mode for entry in entries for mode in entry.modes}
     extras = {extra for entry in entries for extra in entry.extras}
     personal = modes.intersection(PERSONAL_MODES)
     times = [entry.time for entry in entries]
     n_repeats = len(entries) - len({entry.sha256 for entry in entries})
     return [
+        f"Study: {study or unknown}",
+        f"Recipient: {'; '.join(recipients) or unknown}",
         f"Site: {', '.join(sorted({entry.site for entry in entries}))}",
         f"Period: {min(times):%Y-%m-%d %H:%M:%S} to {max(times):%Y-%m-%d %H:%M:%S %Z}",
         f"Sent: {_amount(entries)}"
         + (f", of which {n_repeats:,} repeated an earlier one" if n_repeats else ""),
+        f"Masked: {_amount(masked)}",
+        f"Readable by the recipient, under the site's name: {_amount(readable)}",
         f"Modes that left the site: {', '.join(sorted(modes)) or 'none'}",
         f"Subject or trial modes among them: {', '.join(sorted(personal)) or 'none'}",
         f"Sent by special permission: {', '.join(sorted(extras)) or 'nothing'}",
     ]
 
 
-def _section(kind: str, entries: list[_Entry]) -> list[str]:
+def _section(entries: list[_Entry]) -> list[str]:
     first, last = min(e.round for e in entries), max(e.round for e in entries)
     rounds = f"round {first}" if first == last else f"rounds {first} to {last}"
-    contents = dict.fromkeys(
-        line
-        for entry in entries
-        for line in format_contents(entry.shapes, entry.values)
-    )
-    meaning = [f"    ({_MEANINGS[kind]})"] if kind in _MEANINGS else []
+    shapes: dict[str, list[list[int]]] = {}
+    for entry in entries:
+        for name, shape in entry.shapes.items():
+            shapes.setdefault(name, []).append(shape)
+    contents = []
+    for name, found in shapes.items():
+        largest = max(found, key=math.prod)
+        varies = " at most" * any(shape != largest for shape in found)
+        contents += [line + varies for line in format_contents({name: largest}, {})]
+    contents += dict.fromkeys(s for e in entries for s in format_contents({}, e.values))
+    entry = entries[-1]
+    meaning = entry.meaning or getattr(_KINDS.get(entry.kind), "meaning", "")
+    notes = [f"({note})" for note in (meaning, MASKED * entry.masked) if note]
+    kind = f"{entry.kind} for {entry.request}" if entry.request else entry.kind
     return [
         f"{kind}: {_amount(entries)}, {rounds}",
-        *meaning,
-        *(f"    {line}" for line in contents),
+        *(f"    {line}" for line in notes + contents),
     ]
 
 
 def _amount(entries: list[_Entry]) -> str:
+    if not entries:
+        return "nothing"
     n_bytes = sum(entry.bytes for entry in entries)
     return f"{len(entries):,} message{'s' * (len(entries) > 1)}, {n_bytes:,} bytes"
 

@@ -121,7 +121,7 @@ def join(
         logger.info(f"Site {own.site!r} has {prepared.description}.")
         if restart:
             discard_checkpoint(folder)
-        session = SiteSession(study, own.site, rules, prepared, folder)
+        session = SiteSession(own, rules, prepared, folder)
         guard = session.guard
         if guard.dismissed:
             logger.info(f"The run in {folder} is over; --restart begins another.")
@@ -198,6 +198,7 @@ def open_site(
     own = read_kit(kit, "site")
     rules = read_policy(own.folder / POLICY_FILE if policy is None else policy)
     rules.check(own.study.method.disclosure())
+    rules.check_sites(len(own.study.sites))
     subjects = [subject.source for subject in list_subjects(subjects, own.site)]
     seen: dict[object, int] = {}
     for number, subject in enumerate(subjects, 1):

@@ -12,8 +12,10 @@ from mne.utils import logger
 from mne_fcncp.messaging.checkpoint import Checkpoint
 from mne_fcncp.messaging.dispatcher import Carrier, Dispatcher
 from mne_fcncp.messaging.guard import Guard
+from mne_fcncp.messaging.key_agreement import Masker, Memory, Roster
 from mne_fcncp.messaging.policy import Policy
 from mne_fcncp.storage import PathLike
+from mne_fcncp.study.kits.reading import Kit, read_certificate, read_key
 from mne_fcncp.study.methods.base import Prepared
 from mne_fcncp.study.study_file import Study
 
@@ -91,18 +93,39 @@ class CoordinatorSession:
 
 
 class SiteSession:
-    """A site of ``study``, resumed from ``folder`` if it has a checkpoint.
+    """The site of ``kit``, resumed from ``folder`` if it has a checkpoint.
 
     Hand each request to ``guard.respond``, and `conclude` once ``guard.finished``.
+    ``route`` says how messages reach the coordinator, if not at the study file's
+    address. ``memory`` is for a process that ends between messages: see `Masker`.
     """
 
     def __init__(
-        self, study: Study, site: str, policy: Policy, prepared: Prepared, folder: Path
+        self,
+        kit: Kit,
+        policy: Policy,
+        prepared: Prepared,
+        folder: Path,
+        *,
+        route: str | None = None,
+        memory: Memory | None = None,
     ) -> None:
+        study, files = kit.study, kit.credentials
+        policy.check_sites(len(study.sites))
+        masker = None
+        if study.method.message_set.has_sums:
+            roster = Roster(
+                study.sites,
+                read_certificate(files.authority),
+                read_certificate(files.certificate),
+                read_key(files.key),
+            )
+            masker = Masker(kit.site, study.digest, roster, memory)
+        route = route or f"at {study.network.address}, port {study.network.port}"
         self._method, self._folder = study.method, folder
         self._participant = prepared.participant
         self.guard = Guard(
-            site,
+            kit.site,
             prepared.participant,
             study.method.message_set,
             folder,
@@ -110,6 +133,9 @@ class SiteSession:
             policy=policy,
             n_subjects=prepared.n_subjects,
             data=prepared.data,
+            masker=masker,
+            title=study.name,
+            recipient=f"the study's coordinator, {route}",
         )
 
     def conclude(self) -> Any:

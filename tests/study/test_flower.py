@@ -6,6 +6,7 @@ import mmap
 import shlex
 import shutil
 import tomllib
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -55,6 +56,7 @@ class Grid:
         self.config = {"kit": str(kit), "results": str(results), "restart": False}
         self.meddle = lambda node, message: message
         self.sent, self.replies, self.ids = [], {}, itertools.count()
+        self.states = defaultdict(RecordDict)  # what each SuperNode holds in memory
 
     def get_node_ids(self):
         return list(self.nodes)
@@ -65,7 +67,7 @@ class Grid:
         node = message.metadata.dst_node_id
         config = {"fcncp-site": str(self.nodes[node])} if self.nodes[node] else {}
         if message := self.meddle(node, message):
-            context = Context(RUN, node, config, RecordDict(), {})
+            context = Context(RUN, node, config, self.states[node], {})
             self.replies[key] = client(message, context)
             self.sent.append((node, self.replies[key]))
         return [key]

@@ -8,7 +8,7 @@ import pytest
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.messaging.protocol import Message
-from mne_fcncp.study import check_site, init_study, read_audit
+from mne_fcncp.study import check_site, init_study, join, read_audit
 from mne_fcncp.study.methods.base import METHODS, Method, Prepared, Table
 
 TOTALS = Disclosure(extras=frozenset(["totals"]))
@@ -95,4 +95,13 @@ def test_another_method_runs_over_the_same_stack(
     assert "Total, once" in check_site(kits["a"], sites["a"])
     totals = run_study(tmp_path / "kits", sites, tmp_path)
     assert totals == {"a": 14, "b": 77, "coordinator": 91}
-    assert list(read_audit(tmp_path / "a")["extras"]) == [[], ["totals"]]
+    log = read_audit(tmp_path / "a")
+    assert list(log["extras"]) == [[], ["totals"]]
+    assert set(log["study"]) == {"sum"}
+    assert log["recipient"][0].endswith(f"at 127.0.0.1, port {free_port}")
+
+
+def test_too_few_sites_are_refused_before_any_data_are_read(kits, edit, tmp_path):
+    edit(kits / "oslo/policy.toml", "min_sites = 2", "min_sites = 3")
+    with pytest.raises(ValueError, match=r"has 2 sites.*at least 3.*min_sites"):
+        join(kits / "oslo", ["absent-epo.fif"], tmp_path / "out")

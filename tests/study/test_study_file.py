@@ -121,6 +121,7 @@ def test_a_mistake_is_named(study_file, old, new, message):
         ('modes = ["subject"]', "modes: the 'subject' mode never leaves a site"),
         ("min_subject = 9", "min_subject: unknown key. Use 'min_subjects'"),
         ("min_subjects = 0", "min_subjects: should be greater than or equal to 1"),
+        ("max_exchanges = 0", "max_exchanges: should be greater than or equal to 1"),
         ("", "min_subjects: this key is missing"),
         ("min_subjects = 5", "modes: this key is missing"),
         ('modes = "time"', "modes: should be a valid list"),

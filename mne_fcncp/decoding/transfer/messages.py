@@ -37,6 +37,11 @@ class Trained(Message):
     is the cross-entropy over all ``n_trials``.
     """
 
+    meaning = (
+        "the site's version of the shared layer, each class's mean features, the "
+        "number of trials and the loss"
+    )
+
     layer: Matrix
     summaries: Matrix
     n_trials: TrialCount
@@ -51,6 +56,8 @@ class Adopt(Message):
 
 class Adopted(Message):
     """Reply to `Adopt`."""
+
+    meaning = "confirms the end of the run; no data"
 
 
 # What a site's policy must allow.

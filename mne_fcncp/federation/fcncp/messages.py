@@ -31,6 +31,8 @@ class Start(Message):
 class Candidates(Message):
     """Reply to `Start`: the coupled modes of all components, for Algorithm 2."""
 
+    meaning = "profiles of all the site's components, private ones included"
+
     profiles: Profiles
     axes: dict[str, list[float] | list[str]]
 
@@ -65,6 +67,8 @@ class Upload(Message):
     ``loss`` is the squared relative error plus the sparsity penalty.
     """
 
+    meaning = "the site's version of the shared profiles, and its fit"
+
     profiles: Profiles
     relative_error: NonNegative
     loss: NonNegative
@@ -84,6 +88,8 @@ class Contribution(Message):
     the tensor's squared norm, is the weight of these terms in the pooled sum.
     """
 
+    meaning = "sums over all subjects for exact coupling, and the site's fit"
+
     product: Matrix
     gram: Matrix
     relative_error: NonNegative
@@ -102,6 +108,8 @@ class Finish(Message):
 
 class Done(Message):
     """Reply to `Finish`."""
+
+    meaning = "the site's final fit"
 
     relative_error: NonNegative
 

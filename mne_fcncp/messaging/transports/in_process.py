@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 
 from mne_fcncp.messaging.protocol import Message, Participant
+from mne_fcncp.messaging.sums import Terms
 
 
 class InProcessTransport:
@@ -21,5 +22,6 @@ class InProcessTransport:
         replies = {}
         for name, request in requests.items():
             replies[name] = self._sites[name].handle(request)
-            check(name, replies[name])
+            if not isinstance(replies[name], Terms):
+                check(name, replies[name])
         return replies

@@ -85,6 +85,7 @@ def rehearse(
             "host": _HOST,
             "port": server.port,
             "timeout": _TIMEOUT,
+            "sites": list(participants),
         }
         n_threads = _blas_threads()
         environment = _environment(n_threads)
@@ -168,8 +169,9 @@ class _Child:
                     "-m",
                     f"{__package__}.site_process",
                     str(folder),
+                    str(os.getpid()),
                 ],
-                stdin=subprocess.PIPE,  # it ends when this pipe closes
+                stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
                 env=environment,

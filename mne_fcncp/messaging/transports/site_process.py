@@ -1,18 +1,25 @@
 """The process of one site during a rehearsal."""
 
+import contextlib
 import json
 import os
 import pkgutil
 import sys
 import threading
+import time
 import traceback
 import warnings
 from pathlib import Path
 
 import numpy as np
+import psutil
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from cryptography.x509 import load_pem_x509_certificate
 
+from mne_fcncp.messaging.certificates import Key
 from mne_fcncp.messaging.codec import unpack
 from mne_fcncp.messaging.guard import Guard
+from mne_fcncp.messaging.key_agreement import Masker, Roster
 from mne_fcncp.messaging.policy import Disclosure, Policy
 from mne_fcncp.messaging.protocol import State
 from mne_fcncp.messaging.transports.client import attend
@@ -36,6 +43,8 @@ def _take_part(folder: Path) -> None:
         for index, (name, mapped) in enumerate(order["arrays"].items())
     }
     build = pkgutil.resolve_name(order["build"])
+    credentials = Credentials.at(folder)
+    roster = _roster(order["sites"], credentials)
     guard = Guard(
         order["site"],
         build(order["site"], order["arguments"] | arrays),
@@ -45,18 +54,31 @@ def _take_part(folder: Path) -> None:
         policy=_OwnMachine(min_subjects=1),
         n_subjects=1,
         data={},
+        masker=Masker(order["site"], order["study"], roster),
     )
-    credentials = Credentials.at(folder)
     attend(guard, credentials, order["host"], order["port"], timeout=order["timeout"])
 
 
-def _end_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)
+def _roster(sites: list[str], files: Credentials) -> Roster:
+    key = load_pem_private_key(files.key.read_bytes(), password=None)
+    assert isinstance(key, Key)
+    authority = load_pem_x509_certificate(files.authority.read_bytes())
+    certificate = load_pem_x509_certificate(files.certificate.read_bytes())
+    return Roster(sites, authority, certificate, key)
+
+
+def _end_with_parent(pid: int) -> None:
+    # Not by waiting on a pipe: on Windows, a thread that is blocked on standard input
+    # keeps SciPy's libraries from loading.
+    with contextlib.suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(pid)
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
     os._exit(1)
 
 
-def _main(folder: Path) -> int:
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+def _main(folder: Path, parent: int) -> int:
+    threading.Thread(target=_end_with_parent, args=[parent], daemon=True).start()
     report: State = {}
     with warnings.catch_warnings(record=True) as caught:
         try:
@@ -77,4 +99,4 @@ def _main(folder: Path) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(_main(Path(sys.argv[1])))
+    sys.exit(_main(Path(sys.argv[1]), int(sys.argv[2])))

@@ -3,7 +3,7 @@
 import secrets
 from pathlib import Path
 
-from flwr.app import Context, Error, Message, RecordDict
+from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from mne.utils import logger
@@ -99,11 +99,13 @@ def _respond(content: RecordDict, context: Context) -> RecordDict:
         ) from None
     # Whether earlier results may be replaced was settled when the site was prepared.
     with claim_folder(folder, own.study, restart=True):
-        reply = _step(_resume(own, stored, folder), request)
+        reply = _step(_resume(own, stored, folder, context), request)
     return seal.wrap(context.node_id, reply)
 
 
-def _resume(own: Kit, stored: StoredSite, folder: Path) -> SiteSession:
+def _resume(
+    own: Kit, stored: StoredSite, folder: Path, context: Context
+) -> SiteSession:
     if own.study.digest != stored.study:
         raise ValueError(
             f"{own.folder / STUDY_FILE} has changed since {folder} was prepared. "
@@ -112,9 +114,10 @@ def _resume(own: Kit, stored: StoredSite, folder: Path) -> SiteSession:
     prepared = method_of(own).prepare_tensor(
         own.site, stored.tensor, stored.n_subjects, stored.n_jobs
     )
-    return SiteSession(
-        own.study, own.site, read_policy(stored.policy), prepared, folder
-    )
+    # A SuperNode holds this in memory between messages, and sends it nowhere.
+    memory = context.state.config_records.setdefault("fcncp-masks", ConfigRecord())
+    policy, route = read_policy(stored.policy), "through Flower's SuperLink"
+    return SiteSession(own, policy, prepared, folder, route=route, memory=memory)
 
 
 def _step(session: SiteSession, request: bytes) -> bytes:

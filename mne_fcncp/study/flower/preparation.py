@@ -92,7 +92,7 @@ def prepare_site(
         if restart:
             discard_checkpoint(folder)
         # Refuses data other than a begun run's, before they replace the stored ones.
-        session = SiteSession(study, own.site, rules, prepared, folder)
+        session = SiteSession(own, rules, prepared, folder)
         paths = _absolute(own.folder), _absolute(policy)
         write_site(
             folder, StoredSite(tensor, len(subjects), study.digest, *paths, n_jobs)

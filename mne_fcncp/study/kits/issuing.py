@@ -20,7 +20,7 @@ from mne_fcncp.messaging.certificates import (
     site_of,
     to_pem,
 )
-from mne_fcncp.messaging.policy import Policy
+from mne_fcncp.messaging.policy import POLICY_TEMPLATE
 from mne_fcncp.messaging.transports.tls import Credentials, write_key
 from mne_fcncp.storage import PathLike, atomic_path
 from mne_fcncp.study.kits.reading import (
@@ -38,21 +38,6 @@ from mne_fcncp.study.toml_file import read_text
 
 _AUTHORITY, _COORDINATOR = "authority", "coordinator"
 _DEVICES = r"con|prn|aux|nul|com\d|lpt\d"  # not file names on Windows
-# The same for every study: it is for the site to allow more, not for the organiser.
-_POLICY = f"""\
-# What this site lets out. The file is the site's own: it is never sent, and nothing
-# in the study file or from the coordinator overrides it.
-version = 1
-
-# The modes whose profiles may leave. "subject" and "trial" never do.
-modes = {json.dumps(Policy().modes)}
-
-# With fewer subjects than this, the site does not take part.
-min_subjects = {Policy().min_subjects}
-
-# What else the site agrees to, such as "exact-coupling". See the threat model.
-allow = []
-"""
 
 
 @verbose
@@ -261,7 +246,7 @@ def _new_kit(
         files[STUDY_FILE] = study
     if role == "site":
         files[MANIFEST] += f"site = {json.dumps(site, ensure_ascii=False)}\n"
-        files[POLICY_FILE] = _POLICY
+        files[POLICY_FILE] = POLICY_TEMPLATE
     for name, text in files.items():
         (folder / name).write_text(text, encoding="utf-8")
     credentials = Credentials.at(folder)
