@@ -60,12 +60,12 @@ class Guard:
         recipient: str = "",
     ) -> None:
         policy.check_subjects(n_subjects)
-        self._requests = (*message_set.requests, Dismissal, Rejection)
+        self._requests = [*message_set.requests, Dismissal, Rejection]
         if message_set.has_sums:
             if masker is None:
                 raise TypeError("A method whose replies include Terms needs a masker.")
             self._masker = masker
-            self._requests += (ShowKey, KeyList)
+            self._requests += [ShowKey, KeyList]
         self.name = name
         self._participant = participant
         self._message_set = message_set

@@ -121,7 +121,7 @@ class Masker:
 
         ``asked`` is a digest of what the site was asked, for these terms and before.
         """
-        use = [number, digest(pack([asked, terms]))]
+        use: list = [number, digest(pack([asked, terms]))]
         last = unpack(self._memory["use"]) if "use" in self._memory else use
         if number <= last[0] and use != last:  # the site's folder went back in time
             self._memory.clear()

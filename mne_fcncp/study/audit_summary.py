@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _OPENING = '{"version": '
 _CONTROL = (Hello.__name__, Refusal.__name__)
 # Version 1 did not record what a kind of message means.
-_KINDS = {kind.__name__: kind for kind in (Hello, Refusal, *FCNCP_MESSAGES.replies)}
+_MEANINGS = {k.__name__: k.meaning for k in [Hello, Refusal, *FCNCP_MESSAGES.replies]}
 MASKED = (
     "masked: random numbers to the coordinator, which can read only the total over "
     "all sites"
@@ -179,7 +179,7 @@ def _section(entries: list[_Entry]) -> list[str]:
         contents += [line + varies for line in format_contents({name: largest}, {})]
     contents += dict.fromkeys(s for e in entries for s in format_contents({}, e.values))
     entry = entries[-1]
-    meaning = entry.meaning or getattr(_KINDS.get(entry.kind), "meaning", "")
+    meaning = entry.meaning or _MEANINGS.get(entry.kind, "")
     notes = [f"({note})" for note in (meaning, MASKED * entry.masked) if note]
     kind = f"{entry.kind} for {entry.request}" if entry.request else entry.kind
     return [
