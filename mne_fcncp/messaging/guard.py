@@ -226,6 +226,11 @@ class Guard:
     def _permit(self, request: Message, reply: Message) -> Disclosure:
         disclosure = self._message_set.disclose(request, reply)
         self._obey(self._policy.check, disclosure)
+        if disclosure.sites is not None:
+            try:
+                self._masker.check_sites(disclosure.sites)
+            except ProtocolError as error:
+                self._refuse("policy", _unacceptable(error))
         return disclosure
 
     def _obey(self, rule: Callable[[Any], None], asked: object) -> None:

@@ -90,18 +90,21 @@ class Masker:
             signature=sign(self._roster.key, _PURPOSE, self._claim(self._site, key)),
         )
 
+    def check_sites(self, named: Collection[str]) -> None:
+        """Raise `ProtocolError` unless a request has ``named`` the study's sites."""
+        if sorted(named) != (due := sorted(self._roster.sites)):
+            raise ProtocolError(
+                f"it names the sites {printable(str(sorted(named)))}, and the study "
+                f"file lists {due}"
+            )
+
     def agree(self, keys: KeyList) -> None:
         """Mask with ``keys`` from now on, or raise `ProtocolError`.
 
         A list that was made before this site's key is passed over.
         """
-        listed, due = set(keys.offers), set(self._roster.sites)
-        if listed != due:
-            raise ProtocolError(
-                f"it has keys for the sites {printable(str(sorted(listed)))}, and the "
-                f"study file lists {sorted(due)}"
-            )
-        public = {site: self._verify(site, keys.offers[site]) for site in sorted(due)}
+        self.check_sites(keys.offers)
+        public = {s: self._verify(s, keys.offers[s]) for s in sorted(keys.offers)}
         name = digest(pack([self._study, public]))
         own = self._key()
         if public.pop(self._site) != own.public_key().public_bytes_raw():

@@ -15,10 +15,12 @@ class Disclosure:
 
     ``modes`` are the tensor modes along which it has values. ``extras`` name
     anything else that a site has to agree to, under the policy's key ``allow``.
+    ``sites`` are those that the request says a sum is over, if it names any.
     """
 
     modes: frozenset[str] = frozenset()
     extras: frozenset[str] = frozenset()
+    sites: frozenset[str] | None = None
 
 
 class PolicyError(ValueError):
