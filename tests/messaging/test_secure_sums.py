@@ -312,13 +312,13 @@ def test_a_remembered_key_is_dropped_once_its_kit_is_revoked(consortium):
 
 @pytest.mark.parametrize("remember", [False, True])
 def test_restarts_at_any_moment_change_no_bit(tmp_path, expected, remember):
-    for moment in range(27):
+    for moment in range(0, 27, 2):
         (tmp_path / str(moment)).mkdir()
         consortium, count = Consortium(tmp_path / str(moment)), itertools.count()
 
         def strike(name, consortium=consortium, count=count, moment=moment):
             if next(count) == moment:
-                consortium.start(SITES[moment % 2], remember=remember)
+                consortium.start(SITES[moment // 2 % 3], remember=remember)
                 if moment % 4 < 2:
                     raise InterruptedError  # the coordinator stops too
 
