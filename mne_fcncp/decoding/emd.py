@@ -6,13 +6,14 @@ from collections import OrderedDict
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 from numpy.typing import ArrayLike
 
 from mne_fcncp.decoding.trials import Layout, read_trials
 from mne_fcncp.inputs.parameters import check_count
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import progress_bar
+from mne_fcncp.tensors.workers import in_parallel
 
 
 class _RecentModes:
@@ -84,8 +85,8 @@ def empirical_modes(
             new.append(index)
         else:
             modes[index] = known
-    results = Parallel(n_jobs, return_as="generator")(
-        delayed(_decompose)(data[index], n_modes) for index in new
+    results = in_parallel(
+        (delayed(_decompose)(data[index], n_modes) for index in new), n_jobs
     )
     with progress_bar("EMD", "trial", len(new)) as bar:
         for result, index in zip(results, new, strict=True):

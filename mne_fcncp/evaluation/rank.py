@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import delayed
 
 from mne_fcncp.decomposition.ncp import NCP
 from mne_fcncp.evaluation.criteria import (
@@ -21,6 +21,7 @@ from mne_fcncp.progress import log_level, progress_bar
 from mne_fcncp.solvers.variance import EXPLAINED, cumulative_variance
 from mne_fcncp.tensors.problem import FitSettings
 from mne_fcncp.tensors.sites import to_tensors
+from mne_fcncp.tensors.workers import in_parallel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -136,7 +137,7 @@ def select_rank(
         jobs = (delayed(judge_rank)(tensor, rank, splits, settings) for rank in ranks)
         rows, models = [], {}
         with progress_bar("Sweeping", "rank", len(ranks)) as bar:
-            for row, model in Parallel(n_jobs, return_as="generator")(jobs):
+            for row, model in in_parallel(jobs, n_jobs):
                 rows.append(row)
                 models[model.rank] = model
                 bar.update()

@@ -1,9 +1,10 @@
 """Spreading work over threads or a joblib backend, without oversubscribing BLAS."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import islice
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
@@ -34,6 +35,18 @@ def plan_workers(n_jobs: int | None) -> tuple[int, int]:
     return 1, effective_n_jobs(n_jobs)
 
 
+def in_parallel(jobs: Iterable[Any], n_jobs: int | None) -> Iterator[Any]:
+    """Yield the results of joblib's ``delayed`` jobs in order, on any backend."""
+    if get_active_backend()[0].supports_return_generator:
+        yield from Parallel(n_jobs, return_as="generator", batch_size=1)(jobs)
+        return
+    # The multiprocessing backend returns all results at once, so it gets few at a time.
+    waiting, n_at_once = iter(jobs), 2 * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs) as parallel:
+        while batch := list(islice(waiting, n_at_once)):
+            yield from parallel(batch)
+
+
 def map_subjects(
     function: Callable[..., Any],
     tasks: Sequence[tuple[Any, ...]],
@@ -41,10 +54,9 @@ def map_subjects(
     title: str | None = None,
 ) -> Iterator[Any]:
     """Yield ``function(*task)`` in order, with a progress bar if it has a title."""
-    results = (function(*task) for task in tasks)
+    results: Iterator[Any] = (function(*task) for task in tasks)
     if n_workers > 1:
-        parallel = Parallel(n_workers, return_as="generator", batch_size=1)
-        results = parallel(delayed(function)(*task) for task in tasks)
+        results = in_parallel((delayed(function)(*task) for task in tasks), n_workers)
     hidden = title is None or not logger.isEnabledFor(logging.INFO)
     with _blas().limit(limits=1):
         yield from tqdm(
