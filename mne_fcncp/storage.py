@@ -1,11 +1,14 @@
-"""Versioned HDF5 files, written atomically and read without pickle."""
+"""Files that are written whole or not at all, and versioned HDF5 without pickle."""
 
 import codecs
+import errno
+import io
 import json
 import os
+import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,82 @@ import numpy as np
 PathLike = str | os.PathLike[str]
 
 _TITLE = "mne_fcncp"
+# Errors that only writing gives: each one's cause, and its remedy.
+DISK_FAULTS = {
+    errno.ENOSPC: "the disk is full. Free some space",
+    errno.EDQUOT: "your disk quota is used up. Free some space",
+    errno.EFBIG: "the file is larger than the system allows. Use another disk",
+    errno.EROFS: "the disk is read-only. Make it writable or use another",
+}
+_DENIED = (
+    "it is read-only, or open in another program such as Excel. Close it or change "
+    "its permissions"
+)
+
+
+def write_error(path: Path, error: OSError, then: str = "") -> OSError:
+    """Return ``error`` reworded with the path, the cause and what to do ``then``."""
+    text = str(error)
+    if error.errno is not None and error.strerror is not None:  # not yet reworded
+        cause = _DENIED if isinstance(error, PermissionError) else error.strerror
+        text = f"Cannot write {path}: {DISK_FAULTS.get(error.errno, cause)}."
+    reworded = type(error)(f"{text} {then}".strip())
+    reworded.errno = error.errno
+    return reworded
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name ``path`` and the cause in any `OSError` of the block."""
+    try:
+        yield
+    except OSError as error:
+        raise write_error(path, error) from None
+
+
+def flush_to_disk(descriptor: int) -> None:
+    """Return once the file's content would survive a power cut."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        # There, fsync leaves the data in the drive's cache. Network drives lack this.
+        with suppress(OSError):
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    getattr(os, "fdatasync", os.fsync)(descriptor)
+
+
+def flush_folder(folder: Path) -> None:
+    """Return once the names in ``folder`` would survive a power cut."""
+    with suppress(OSError):  # Windows and some network drives cannot do this
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            flush_to_disk(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def open_private(path: Path, flags: int) -> int:
+    """Open ``path``, creating it readable by its owner only."""
+    new = not path.exists()
+    descriptor = os.open(path, flags | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o600)
+    if new:
+        flush_folder(path.parent)
+    return descriptor
+
+
+def check_writable(folder: Path) -> None:
+    """Raise `OSError` unless a file can be written in ``folder``.
+
+    It tries, since permissions say nothing of a full disk, or of Windows' rules.
+    """
+    probe = folder / f".{uuid.uuid4().hex}"
+    with writing(folder):
+        try:
+            probe.write_bytes(bytes(4096))
+        finally:
+            with suppress(OSError):
+                probe.unlink()
 
 
 def check_free(fname: PathLike, overwrite: bool) -> Path:
@@ -32,17 +111,32 @@ def check_free(fname: PathLike, overwrite: bool) -> Path:
 
 
 @contextmanager
-def atomic_path(fname: PathLike, overwrite: bool) -> Iterator[Path]:
-    """Yield a scratch path that replaces ``fname`` only once it is fully written."""
+def atomic_path(
+    fname: PathLike, overwrite: bool, *, private: bool = True
+) -> Iterator[Path]:
+    """Yield an empty file that replaces ``fname`` only once it is fully written.
+
+    A ``private`` file is readable by its owner only, from the first moment.
+    """
     path = check_free(fname, overwrite)
     scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield scratch
-        with scratch.open("r+b") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    with writing(path):
+        try:
+            scratch.touch(0o600 if private else 0o666, exist_ok=False)
+            yield scratch
+            with scratch.open("r+b") as written:
+                flush_to_disk(written.fileno())
+            scratch.replace(path)
+        finally:
+            with suppress(OSError):
+                scratch.unlink()
+    flush_folder(path.parent)
+
+
+def publish(fname: PathLike, data: bytes) -> None:
+    """Write or replace a file that holds no secret and nothing about subjects."""
+    with atomic_path(fname, overwrite=True, private=False) as scratch:
+        scratch.write_bytes(data)
 
 
 def write_file(
@@ -53,22 +147,30 @@ def write_file(
     ``content`` nests dicts, lists, tuples, ranges, arrays, numbers, text, ``None``
     and ``mne.Info``. Dict keys are stored as values, so any name is safe.
     """
+    import h5py
+
     stored = {"format": kind, "format_version": version, "content": _flatten(content)}
-    with atomic_path(fname, overwrite) as scratch:
-        h5io.write_hdf5(str(scratch), stored, title=_TITLE)
+    # Given a path, HDF5 needs file locks, and reports a full disk as a dump.
+    with atomic_path(fname, overwrite) as scratch, io.BytesIO() as image:
+        with h5py.File(image, "w") as file:
+            h5io.write_hdf5(file, stored, title=_TITLE)
+        scratch.write_bytes(image.getvalue())
 
 
 def read_file(fname: PathLike, kind: str, version: int) -> Any:
     """Read what `write_file` wrote as ``kind``, in a version up to ``version``."""
+    import h5py
+
     path = Path(fname).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the path.")
     try:
-        stored = h5io.read_hdf5(str(path), title=_TITLE)
+        with path.open("rb") as image, h5py.File(image, "r") as file:  # takes no lock
+            stored = h5io.read_hdf5(file, title=_TITLE)
         found_kind, found_version = stored["format"], int(stored["format_version"])
         if found_kind == kind and found_version <= version:
             return _restore(stored["content"])
-    except PermissionError:
+    except (PermissionError, MemoryError):
         raise
     except Exception as error:  # h5py and h5io report damage in many ways
         raise ValueError(

@@ -1,10 +1,26 @@
+import errno
+import os
+import stat
+import sys
+from types import SimpleNamespace
+
 import h5io
+import h5py
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 
-from mne_fcncp import memory, storage
+from mne_fcncp import storage
 from mne_fcncp.storage import read_file, write_file
+from mne_fcncp.tables import write_csv
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")
+VALUES = np.random.default_rng(0).random(50_000)
+WRITERS = [
+    lambda path: write_file(path, "model", 1, VALUES, overwrite=True),
+    lambda path: write_csv(pd.DataFrame({"a": VALUES}), path, overwrite=True),
+]
 
 
 def test_content_comes_back_whole(tmp_path):
@@ -26,12 +42,10 @@ def test_old_file_survives_refusal_and_crash(tmp_path, monkeypatch):
     with pytest.raises(FileExistsError, match="overwrite=True"):
         write_file(path, "model", 1, "new", overwrite=False)
 
-    def crash(fname, *args, **kwargs):
-        with open(fname, "wb") as file:
-            file.write(b"half")
+    def crash(descriptor):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(storage.h5io, "write_hdf5", crash)
+    monkeypatch.setattr(storage, "flush_to_disk", crash)
     with pytest.raises(KeyboardInterrupt):
         write_file(path, "model", 1, "new", overwrite=True)
     assert read_file(path, "model", 1) == "old"
@@ -57,6 +71,72 @@ def test_a_file_cannot_name_code_to_import(tmp_path):
         read_file(tmp_path / "a.h5", "model", 1)
 
 
-def test_work_beyond_memory_is_refused_with_its_size():
-    with pytest.raises(MemoryError, match=r"The fit needs 1,048,576\.0 GiB.*Use less"):
-        memory.require_memory(2**50, "The fit", "Use less.")
+@posix
+@pytest.mark.parametrize("write", WRITERS)
+def test_only_the_owner_can_read_a_file_even_while_it_is_written(
+    tmp_path, monkeypatch, write
+):
+    modes, path = [], tmp_path / "a"
+    path.touch()
+    path.chmod(0o644)
+    monkeypatch.setattr(storage, "flush_to_disk", lambda f: modes.append(os.fstat(f)))
+    write(path)
+    assert [stat.S_IMODE(s.st_mode) for s in (modes[0], path.stat())] == [0o600] * 2
+
+
+@posix
+@pytest.mark.parametrize("write", WRITERS)
+def test_a_disk_that_fills_up_halfway_is_named_and_spoils_nothing(tmp_path, write):
+    import resource
+
+    path, limits = tmp_path / "a", resource.getrlimit(resource.RLIMIT_FSIZE)
+    path.write_text("old")
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(OSError) as caught:
+            write(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert str(caught.value).startswith(f"Cannot write {path}: the file is larger than")
+    assert caught.value.errno == errno.EFBIG
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_models_need_no_file_locks(tmp_path, monkeypatch):
+    class Lockless(h5py.File):
+        def __init__(self, name, *args, **kwargs):
+            if isinstance(name, str | os.PathLike):  # HDF5 locks what it opens itself
+                raise OSError(errno.ENOLCK, "unable to lock file")
+            super().__init__(name, *args, **kwargs)
+
+    monkeypatch.setattr(h5py, "File", Lockless)
+    write_file(tmp_path / "a.h5", "model", 1, "sound", overwrite=False)
+    assert read_file(tmp_path / "a.h5", "model", 1) == "sound"
+
+
+@posix
+@pytest.mark.parametrize("full_sync_works", [True, False])
+def test_on_macos_the_file_and_then_its_folder_reach_the_drive(
+    tmp_path, monkeypatch, full_sync_works
+):
+    flushed, path = [], tmp_path / "a"
+
+    def note(how, descriptor):
+        folder = stat.S_ISDIR(os.fstat(descriptor).st_mode)
+        flushed.append((how, folder, path.exists()))
+
+    def control(descriptor, command):
+        if not full_sync_works:
+            raise OSError(errno.ENOTSUP, "not on a network drive")
+        note(command, descriptor)
+
+    fcntl = SimpleNamespace(fcntl=control, F_FULLFSYNC="full")
+    monkeypatch.setitem(sys.modules, "fcntl", fcntl)
+    monkeypatch.setattr(storage, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.delattr(os, "fdatasync", raising=False)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: note("plain", descriptor))
+    storage.publish(path, b"content")
+    how = "full" if full_sync_works else "plain"
+    assert flushed == [(how, False, False), (how, True, True)]
+    os.close(storage.open_private(tmp_path / "checkpoint", os.O_WRONLY))
+    assert flushed[2:] == [(how, True, True)]

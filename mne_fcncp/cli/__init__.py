@@ -1,5 +1,7 @@
 """The mne-fcncp command."""
 
+import io
+import os
 import sys
 import warnings
 from typing import Annotated
@@ -8,6 +10,8 @@ import typer
 
 from mne_fcncp import __version__
 from mne_fcncp.cli import analysis, flower, study
+
+_INTERRUPTED = 130  # the exit status after Ctrl-C
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -43,10 +47,26 @@ def _show_warning(message: Warning | str, *args: object, **kwargs: object) -> No
 
 def main() -> None:
     """Run the command. What users can mend is one message, with no traceback."""
+    # Redirected output has the system's code page, which may lack a name's letters.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # Recordings in HDF5 files are only read, and some network drives have no locks.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
             app()
         except (ValueError, OSError, RuntimeError, MemoryError, ImportError) as error:
-            typer.echo(f"Error: {error}", err=True)
+            typer.echo(f"Error: {str(error) or _unworded(error)}", err=True)
             sys.exit(1)
+        except SystemExit as end:
+            if end.code == _INTERRUPTED:
+                typer.echo("Stopped by Ctrl-C before the command was done.", err=True)
+            raise
+
+
+def _unworded(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Close other programs, or ask for a higher limit."
+    return type(error).__name__

@@ -9,6 +9,7 @@ import numpy as np
 
 from mne_fcncp.messaging.codec import pack, reusable_packer, unpack
 from mne_fcncp.messaging.protocol import State
+from mne_fcncp.storage import flush_to_disk, open_private, writing
 
 CHECKPOINT_VERSION = 1
 RESTART = (
@@ -22,16 +23,6 @@ _START = _HEADER.size + _CHECKSUM.size
 _BLOCK = 2**14
 # Fingerprints of data are recomputed on resuming, perhaps by another BLAS.
 _ROUNDING = 1e-5
-
-
-def flush_to_disk(descriptor: int) -> None:
-    """Return once the file's content is on the disk."""
-    getattr(os, "fdatasync", os.fsync)(descriptor)
-
-
-def open_private(path: Path, flags: int) -> int:
-    """Open ``path``, creating it readable by its owner only."""
-    return os.open(path, flags | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o600)
 
 
 def fingerprint(data: np.ndarray) -> np.ndarray:
@@ -85,7 +76,8 @@ class Checkpoint:
             if not _same(stored["identity"].get(what), value):
                 raise ValueError(
                     f"Cannot resume the run in {self._folder}: {what} changed since "
-                    f"it began. Undo the change to go on. {RESTART}"
+                    f"it began. Undo the change to go on, or keep that run and give "
+                    f"another output folder. {RESTART}"
                 )
         return stored["state"]
 
@@ -99,6 +91,7 @@ class Checkpoint:
         # Taken out until the write is complete: one that fails leaves it unknown.
         held = self._held.pop(slot, bytearray())
         with (
+            writing(path),
             self._packer.getbuffer() as payload,
             os.fdopen(open_private(path, os.O_WRONLY), "wb") as file,
         ):

@@ -1,3 +1,7 @@
+import errno
+import os
+from pathlib import Path
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,6 +14,10 @@ from mne_fcncp.viz.report import outputs
 
 def figures(folder):
     return sorted(path.stem for path in (folder / "figures").glob("*.png"))
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.fixture
@@ -32,6 +40,8 @@ def test_any_site_names_give_safe_files_and_text_cells(study, rough_fit, tmp_pat
         f"site3-sum-{'x' * 34}_components",
     ]
     assert (folder / "figures" / "shared.pdf").read_bytes().startswith(b"%PDF")
+    if os.name == "posix":
+        assert {path.stat().st_mode & 0o777 for path in contents(folder)} == {0o600}
     saved = read_fcncp(folder / "model-fcncp.h5")
     assert list(saved.components_) == names
     table = pd.read_csv(folder / "components.csv")
@@ -106,3 +116,43 @@ def test_checking_creates_nothing_and_refuses_what_cannot_work(tmp_path):
     (tmp_path / "out" / "report.html").mkdir(parents=True)
     with pytest.raises(IsADirectoryError, match=r"report\.html is a folder"):
         check_outputs(tmp_path / "out", overwrite=True)
+
+
+def test_a_table_open_in_excel_costs_neither_the_old_results_nor_the_new(
+    small, rough_fit, tmp_path, monkeypatch
+):
+    def as_on_windows(act):
+        def refuse_if_open(path, *args, **kwargs):
+            if tmp_path / "loadings.csv" in (path, *args):
+                raise PermissionError(errno.EACCES, "used by another process")
+            return act(path, *args, **kwargs)
+
+        return refuse_if_open
+
+    monkeypatch.setattr(outputs, "render_pages", lambda *_: [])
+    write_outputs(small, tmp_path)
+    before, new = (
+        contents(tmp_path),
+        rough_fit(NCP(2), np.arange(60.0).reshape(3, 4, 5)),
+    )
+    with monkeypatch.context() as patch:
+        for name in ("replace", "unlink"):
+            patch.setattr(Path, name, as_on_windows(getattr(Path, name)))
+        with pytest.raises(PermissionError, match=r"loadings\.csv: .* such as Excel"):
+            check_outputs(tmp_path, overwrite=True)
+        with pytest.raises(PermissionError, match=r"Excel.*saved as .*pending-results"):
+            write_outputs(new, tmp_path, overwrite=True)
+    assert before.items() <= contents(tmp_path).items()
+    assert len(read_fcncp(tmp_path / "pending-results/model-fcncp.h5").components_) == 2
+    write_outputs(new, tmp_path, overwrite=True)
+    assert contents(tmp_path).keys() == before.keys()
+    assert len(read_fcncp(tmp_path / "model-fcncp.h5").components_) == 2
+
+
+def test_a_full_disk_is_found_before_the_fit(tmp_path, monkeypatch):
+    def full(*args):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", full)
+    with pytest.raises(OSError, match=f"{tmp_path.name}: the disk is full"):
+        check_outputs(tmp_path / "out")

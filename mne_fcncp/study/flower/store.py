@@ -41,7 +41,6 @@ def write_site(folder: Path, site: StoredSite) -> None:
         "n_jobs": site.n_jobs,
     }
     with atomic_path(folder / _VALUES, overwrite=True) as scratch:
-        scratch.touch(0o600)
         np.save(scratch, np.ascontiguousarray(tensor), allow_pickle=False)
         # A crash must not leave the new values under the old labels.
         (folder / _LABELS).unlink(missing_ok=True)

@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import os
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 from mne.utils import logger
 
-from mne_fcncp.storage import PathLike, atomic_path
+from mne_fcncp.storage import (
+    PathLike,
+    atomic_path,
+    check_writable,
+    flush_folder,
+    write_error,
+    writing,
+)
 from mne_fcncp.tables import write_csv
 from mne_fcncp.viz.labels import held_components, is_federated
 from mne_fcncp.viz.report.document import assemble_report
@@ -25,6 +33,8 @@ SHARED = "shared.csv"
 REPORT = "report.html"
 FIGURES = "figures"
 _FORMATS = ("png", "pdf")
+# Where new results wait until they are complete and can replace the earlier ones.
+_PENDING = "pending-results"
 
 
 def check_outputs(folder: PathLike, *, overwrite: bool = False) -> Path:
@@ -46,6 +56,60 @@ def check_outputs(folder: PathLike, *, overwrite: bool = False) -> Path:
         The folder.
     """
     path = Path(folder).expanduser()
+    for earlier in _check_folder(path, overwrite):
+        with writing(earlier):
+            earlier.replace(earlier)  # Windows refuses this for a file that is open
+    return path
+
+
+def write_outputs(
+    model: FCNCP | NCP, folder: PathLike, *, overwrite: bool = False
+) -> Path:
+    """Write a fitted model, its tables, its figures and its report to a folder.
+
+    The files are readable by their owner only, since they hold subjects' loadings.
+
+    Parameters
+    ----------
+    model : FCNCP | NCP
+        A fitted model.
+    folder : path-like
+        The folder. It is created if need be.
+    overwrite : bool
+        Whether to replace earlier results, all of them. They stay as they are until
+        the new ones are complete. Other files are left alone.
+
+    Returns
+    -------
+    report : pathlib.Path
+        The report's file.
+    """
+    tables = _tables(model)
+    path = Path(folder).expanduser()
+    earlier = _check_folder(path, overwrite)
+    draft = path / _PENDING if earlier else path
+    with writing(draft):
+        _remove_results(path / _PENDING)
+        (draft / FIGURES).mkdir(parents=True, exist_ok=True)
+    model.save(draft / MODEL)  # first: nothing later can lose it
+    logger.info("Saved the model. Drawing the figures.")
+    try:
+        for name, table in tables.items():
+            write_csv(table, draft / name, overwrite=False)
+        _write_pages(model, draft)
+        if earlier:
+            _replace_results(path, draft)
+    except OSError as error:
+        then = (
+            f"The model is saved as {draft / MODEL}. To write the rest, run the same "
+            "command again; 'fit' and 'demo' then need --overwrite."
+        )
+        raise write_error(path, error, then) from None
+    return path / REPORT
+
+
+def _check_folder(path: Path, overwrite: bool) -> list[Path]:
+    """Return the earlier results in a folder that can and may be written to."""
     for wanted in (path, path / FIGURES):
         nearest = next(
             place for place in (wanted, *wanted.parents) if os.path.lexists(place)
@@ -60,6 +124,7 @@ def check_outputs(folder: PathLike, *, overwrite: bool = False) -> Path:
                 f"Cannot write results to {path}: {nearest} is read-only. Choose "
                 "another folder."
             )
+        check_writable(nearest)
     earlier = _results_in(path)
     for taken in filter(Path.is_dir, earlier):
         raise IsADirectoryError(
@@ -71,47 +136,46 @@ def check_outputs(folder: PathLike, *, overwrite: bool = False) -> Path:
             f"{path} already holds results ({earlier[0].name}). Choose another folder, "
             "or replace them with --overwrite (in Python, overwrite=True)."
         )
-    return path
+    return earlier
 
 
-def write_outputs(
-    model: FCNCP | NCP, folder: PathLike, *, overwrite: bool = False
-) -> Path:
-    """Write a fitted model, its tables, its figures and its report to a folder.
-
-    Parameters
-    ----------
-    model : FCNCP | NCP
-        A fitted model.
-    folder : path-like
-        The folder. It is created if need be.
-    overwrite : bool
-        Whether to replace earlier results, all of them. Other files are left alone.
-
-    Returns
-    -------
-    report : pathlib.Path
-        The report's file.
-    """
-    tables = _tables(model)
-    path = check_outputs(folder, overwrite=overwrite)
-    earlier = _results_in(path)
-    (path / FIGURES).mkdir(parents=True, exist_ok=True)
-    model.save(path / MODEL, overwrite=overwrite)  # first: nothing later can lose it
-    for stale in earlier:
-        if stale.name != MODEL:
-            stale.unlink()
-    for name, table in tables.items():
-        write_csv(table, path / name, overwrite=False)
-    logger.info(f"Saved {path / MODEL}. Drawing the figures.")
+def _write_pages(model: FCNCP | NCP, folder: Path) -> None:
     pages = list(render_pages(model, _FORMATS))
     for page in pages:
         for kind, content in page.files.items():
-            with atomic_path(path / FIGURES / f"{page.name}.{kind}", False) as scratch:
+            figure = folder / FIGURES / f"{page.name}.{kind}"
+            with atomic_path(figure, False) as scratch:
                 scratch.write_bytes(content)
-    with atomic_path(path / REPORT, False) as scratch:
-        assemble_report(model, pages).save(scratch, open_browser=False, verbose=False)
-    return path / REPORT
+    report = assemble_report(model, pages)
+    with atomic_path(folder / REPORT, False) as scratch:
+        report.save(scratch, open_browser=False, overwrite=True, verbose=False)
+
+
+def _replace_results(folder: Path, draft: Path) -> None:
+    """Put the results in ``draft`` in place of all those in ``folder``, or of none."""
+    aside = draft / "replaced"
+    _remove_results(aside)
+    for place in (aside, folder):
+        (place / FIGURES).mkdir(parents=True, exist_ok=True)
+    with ExitStack() as undo:
+        for source, target in ((folder, aside), (draft, folder)):
+            for old in _results_in(source):
+                with writing(old):
+                    new = old.replace(target / old.relative_to(source))
+                undo.callback(new.replace, old)
+        undo.pop_all()
+    for place in (folder, folder / FIGURES):
+        flush_folder(place)
+    for place in (aside, draft):
+        _remove_results(place)
+
+
+def _remove_results(folder: Path) -> None:
+    for path in _results_in(folder):
+        path.unlink()
+    for place in (folder / FIGURES, folder):
+        with suppress(OSError):  # it is not there, or holds something else
+            place.rmdir()
 
 
 def _results_in(folder: Path) -> list[Path]:
