@@ -8,6 +8,12 @@ from typer import Argument, Option
 
 Kits = Annotated[Path, Argument(help="The folder that 'init' made.")]
 Days = Annotated[int, Option(help="How long the certificates last.")]
+Site = Annotated[str, Argument(help="The site's name in the study file.")]
+OwnKey = Annotated[bool, Option("--own-key", help="The site makes its own key.")]
+OwnKeys = Annotated[
+    list[str] | None,
+    Option(metavar="SITE", help="A site that makes its own key. Repeatable."),
+]
 Restart = Annotated[
     bool,
     Option("--restart", help="Discard the run in the output folder and begin anew."),
@@ -17,10 +23,7 @@ Restart = Annotated[
 def init(
     study: Annotated[Path, Argument(help="The study file.")],
     out: Annotated[Path, Option(help="A new folder for the kits.")],
-    own_key: Annotated[
-        list[str] | None,
-        Option(metavar="SITE", help="A site that makes its own key. Repeatable."),
-    ] = None,
+    own_key: OwnKeys = None,
     days: Days = 365,
 ) -> None:
     """Make a study's certificate authority, and a kit for each party."""
@@ -83,7 +86,7 @@ def audit(
 
 
 def request(
-    site: Annotated[str, Argument(help="The site's name in the study file.")],
+    site: Site,
     out: Annotated[Path, Option(help="The folder that becomes the site's kit.")],
 ) -> None:
     """Make a key that stays at the site, and a request to have it signed."""
@@ -110,7 +113,67 @@ def renew(kits: Kits, days: Days = 365) -> None:
     renew_certificates(kits, days=days)
 
 
+def add_site(kits: Kits, site: Site, own_key: OwnKey = False, days: Days = 365) -> None:
+    """Add a site to a study, and make its kit."""
+    from mne_fcncp import study
+
+    study.add_site(kits, site, own_key=own_key, days=days)
+
+
+def withdraw(kits: Kits, site: Site) -> None:
+    """Take a site out of a study, and revoke its kit."""
+    from mne_fcncp.study import withdraw_site
+
+    withdraw_site(kits, site)
+
+
+def revoke(
+    kits: Kits,
+    site: Annotated[str | None, Argument(help="The site whose kit is lost.")] = None,
+    coordinator: Annotated[
+        bool, Option("--coordinator", help="The coordinator's kit is lost.")
+    ] = False,
+    own_key: OwnKey = False,
+    days: Days = 365,
+) -> None:
+    """Revoke a lost kit, and make a new one. The other kits stay valid."""
+    from mne_fcncp.study import revoke_kit
+
+    if coordinator == (site is not None):
+        raise typer.BadParameter("give either a site's name or --coordinator.")
+    revoke_kit(kits, site, own_key=own_key, days=days)
+
+
+def amend(
+    kits: Kits,
+    study: Annotated[Path, Argument(help="The new study file.")],
+    own_key: OwnKeys = None,
+    days: Days = 365,
+) -> None:
+    """Propose another study file for the same kits, such as a second analysis."""
+    from mne_fcncp.study import amend_study
+
+    amend_study(kits, study, own_key=own_key or (), days=days)
+
+
+def accept(
+    kit: Annotated[Path, Argument(help="A site's or the coordinator's kit.")],
+    update: Annotated[Path, Argument(help="The organiser's update.json.")],
+    yes: Annotated[bool, Option("--yes", help="Accept without being asked.")] = False,
+) -> None:
+    """See what the organiser has changed, and bring a kit up to date."""
+    from mne_fcncp.study import accept_update, review_update
+
+    typer.echo(review_update(kit, update))
+    if not (yes or typer.confirm("Accept this update?")):
+        typer.echo("Nothing was changed.")
+        raise typer.Exit(1)
+    accept_update(kit, update)
+
+
 def register(app: typer.Typer) -> None:
     """Add these commands to ``app``."""
     for command in (init, serve, join, audit, request, sign, renew):
         app.command()(command)
+    for change in (add_site, withdraw, revoke, amend, accept):
+        app.command(rich_help_panel="Changing a study")(change)

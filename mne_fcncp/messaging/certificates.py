@@ -1,20 +1,28 @@
 """A study's certificate authority and the certificates that it signs."""
 
+import contextlib
 import ipaddress
+import re
+from collections.abc import Container
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Self
 from urllib.parse import quote, unquote
 
+import idna
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from mne_fcncp.messaging.protocol import ProtocolError
+
 Key = ec.EllipticCurvePrivateKey
 
 AUTHORITY_DAYS = 3653
+REVOKED = "the study's organiser has revoked this kit"
 # A common name holds 64 bytes at most, so a site is named by this URI instead.
 _SITE_URI = "urn:mne-fcncp:site:"
 _LOOPBACK = ("localhost", "127.0.0.1", "::1")
@@ -67,6 +75,60 @@ def key_fingerprint(key: CertificatePublicKeyTypes) -> str:
         )
     )
     return hasher.finalize()[:16].hex("-", 2)
+
+
+def ascii_host(host: str) -> str:
+    """Return a host's address or name as it is dialled, or raise `ValueError`."""
+    with contextlib.suppress(ValueError):
+        return str(ipaddress.ip_address(re.sub(r"^\[(.*)\]$", r"\1", host)))
+    # Python's own codec follows IDNA 2003, which turns "straße" into another name.
+    with contextlib.suppress(ValueError):
+        labels = idna.uts46_remap(host[:1000], std3_rules=False).split(".")
+        name = ".".join(x if x.isascii() else idna.alabel(x).decode() for x in labels)
+        name = name.removesuffix(".")
+        label = r"\w[\w-]{0,62}"  # Windows allows underscores in computers' names
+        fits = len(name) <= 253 and re.fullmatch(rf"({label}\.)*{label}", name)
+        if fits and re.search(r"[^\d.]", name):
+            return name
+    raise ValueError(
+        f"{host[:80]!r} is not a host name or an IP address. Give it without a scheme "
+        "or a port, as in 'eeg.example.org'"
+    )
+
+
+def serves(certificate: x509.Certificate, host: str) -> bool:
+    """Return whether a coordinator's certificate is valid at ``host``."""
+    names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
+    return _host(host) in names.value
+
+
+def check_certificate(
+    pem: bytes, authority: x509.Certificate, revoked: Container[x509.Certificate] = ()
+) -> x509.Certificate:
+    """Return a peer's certificate if it is valid now, or raise `ProtocolError`."""
+    try:
+        certificate = x509.load_pem_x509_certificate(pem)
+        certificate.verify_directly_issued_by(authority)
+    except (
+        ValueError,
+        TypeError,
+        InvalidSignature,
+        UnsupportedAlgorithm,
+        x509.InvalidVersion,
+    ):
+        raise ProtocolError(
+            "the certificate is not from this study's authority"
+        ) from None
+    if certificate in revoked:
+        raise ProtocolError(REVOKED)
+    now = datetime.now(UTC)
+    if now > certificate.not_valid_after_utc:
+        raise ProtocolError("the certificate has expired")
+    if now < certificate.not_valid_before_utc:
+        raise ProtocolError(
+            "the certificate is not valid yet: check both machines' clocks"
+        )
+    return certificate
 
 
 @dataclass(frozen=True)
@@ -173,4 +235,4 @@ def _host(name: str) -> x509.GeneralName:
     try:
         return x509.IPAddress(ipaddress.ip_address(name))
     except ValueError:
-        return x509.DNSName(name.encode("idna").decode())
+        return x509.DNSName(ascii_host(name))

@@ -9,7 +9,7 @@ from mne.utils import logger, verbose
 
 from mne_fcncp.inputs.subjects import list_subjects
 from mne_fcncp.messaging.audit import describe
-from mne_fcncp.messaging.certificates import key_fingerprint
+from mne_fcncp.messaging.certificates import key_fingerprint, serves
 from mne_fcncp.messaging.codec import encode
 from mne_fcncp.messaging.policy import Policy
 from mne_fcncp.messaging.transports.client import attend, is_loopback
@@ -17,13 +17,13 @@ from mne_fcncp.messaging.transports.server import SocketServer
 from mne_fcncp.storage import PathLike
 from mne_fcncp.study.audit_summary import format_contents
 from mne_fcncp.study.kits.reading import POLICY_FILE, Kit, read_certificate, read_kit
-from mne_fcncp.study.sessions import (
-    CoordinatorSession,
-    SiteSession,
+from mne_fcncp.study.run_folder import (
+    awaiting_sites,
     claim_folder,
     discard_checkpoint,
-    progress_reporter,
+    report_finished_site,
 )
+from mne_fcncp.study.sessions import CoordinatorSession, SiteSession, progress_reporter
 from mne_fcncp.study.study_file import read_policy
 
 
@@ -56,7 +56,8 @@ def serve(
     Raises
     ------
     TimeoutError
-        If a site stays away for the study file's ``timeout``.
+        If a site stays away for the study file's ``timeout``, or is connected and
+        does not answer for its ``answer_timeout``.
     """
     own = read_kit(kit, "coordinator")
     study, out = own.study, own.folder / "results" if out is None else out
@@ -69,7 +70,8 @@ def serve(
             if session is None:
                 discard_checkpoint(folder)
                 session = CoordinatorSession(study, folder)
-            session.run(server)
+            with awaiting_sites(session.leader, restart):
+                session.run(server)
         return session.conclude()
 
 
@@ -124,7 +126,7 @@ def join(
         session = SiteSession(own, rules, prepared, folder)
         guard = session.guard
         if guard.dismissed:
-            logger.info(f"The run in {folder} is over; --restart begins another.")
+            report_finished_site(folder)
         elif guard.step:
             logger.info(f"Resuming at round {guard.step}.")
         attend(
@@ -223,6 +225,7 @@ def _listen(kit: Kit) -> SocketServer:
             host=network.listen,
             port=network.port,
             timeout=network.timeout,
+            answer_timeout=network.answer_timeout,
         )
     except OSError as error:
         raise OSError(
@@ -238,5 +241,10 @@ def _listen(kit: Kit) -> SocketServer:
         logger.warning(
             f"Sites dial {network.address}, but only this machine can connect. Unless "
             'a tunnel forwards to it, set listen = "0.0.0.0" under [network].'
+        )
+    if not serves(read_certificate(kit.credentials.certificate), network.address):
+        logger.warning(
+            f"Sites that dial {network.address} will refuse this certificate, which is "
+            "for another address. The organiser mends this with 'mne-fcncp renew'."
         )
     return server

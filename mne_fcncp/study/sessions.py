@@ -1,58 +1,21 @@
 """All that serving and joining do, apart from the connection."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from mne.utils import logger
 
-from mne_fcncp.messaging.checkpoint import Checkpoint
 from mne_fcncp.messaging.dispatcher import Carrier, Dispatcher
 from mne_fcncp.messaging.guard import Guard
 from mne_fcncp.messaging.key_agreement import Masker, Memory, Roster
 from mne_fcncp.messaging.policy import Policy
-from mne_fcncp.storage import PathLike
 from mne_fcncp.study.kits.reading import Kit, read_certificate, read_key
 from mne_fcncp.study.methods.base import Prepared
 from mne_fcncp.study.study_file import Study
 
 _REPORT_INTERVAL = 10.0  # seconds
-
-
-@contextmanager
-def claim_folder(out: PathLike, study: Study, restart: bool) -> Iterator[Path]:
-    """Yield a run's folder, which no other process can use meanwhile."""
-    folder = Path(out).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file. Give a folder for the output.")
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise RuntimeError(
-            f"Another mne-fcncp is running in {folder}. Stop it, or wait for it."
-        ) from None
-    try:
-        resumable = any(path.exists() for path in Checkpoint.files(folder))
-        results = [p for pattern in study.method.outputs for p in folder.glob(pattern)]
-        if results and not (resumable or restart):
-            raise FileExistsError(
-                f"{results[0]} is from another run. Choose a new folder, or replace "
-                "the results with --restart."
-            )
-        yield folder
-    finally:
-        lock.release()
-
-
-def discard_checkpoint(folder: Path) -> None:
-    """Forget the run in ``folder``. Its audit log stays."""
-    for path in Checkpoint.files(folder):
-        path.unlink(missing_ok=True)
 
 
 def progress_reporter(step: Callable[[], int]) -> Callable[[], None]:

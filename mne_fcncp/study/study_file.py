@@ -1,9 +1,7 @@
 """The study file, which fixes all that the sites must agree on."""
 
-import ipaddress
 import json
 import pkgutil
-import re
 import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,11 +9,12 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, create_model, field_validator
 
+from mne_fcncp.messaging.certificates import ascii_host
 from mne_fcncp.messaging.codec import digest
 from mne_fcncp.messaging.policy import Policy
 from mne_fcncp.storage import PathLike
 from mne_fcncp.study.methods.base import METHODS, Method, Table
-from mne_fcncp.study.toml_file import read_toml, validate
+from mne_fcncp.study.toml_file import parse_toml, read_text, read_toml, validate
 
 STUDY_VERSION = 1
 POLICY_VERSION = 1
@@ -35,21 +34,8 @@ def check_name(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
-def _check_host(host: str) -> str:
-    try:
-        return str(ipaddress.ip_address(host))
-    except ValueError:
-        label = r"[^\W_](?:[^\W_]|-){0,62}"
-        if re.fullmatch(rf"({label}\.)*{label}", host) and re.search(r"[^\d.]", host):
-            return host.encode("idna").decode().lower()
-    raise ValueError(
-        f"{host[:80]!r} is not a host name or an IP address. Give it without a scheme "
-        "or a port, as in 'eeg.example.org'"
-    )
-
-
 Name = Annotated[str, AfterValidator(check_name)]
-Host = Annotated[str, AfterValidator(_check_host)]
+Host = Annotated[str, AfterValidator(ascii_host)]
 
 
 class Network(Table):
@@ -59,6 +45,7 @@ class Network(Table):
     port: Annotated[int, Field(ge=1, le=65535)] = 8765
     listen: Host = "127.0.0.1"
     timeout: Annotated[float, Field(gt=0)] = 3600.0
+    answer_timeout: Annotated[float, Field(gt=0)] = 86400.0
 
     @field_validator("address")
     @classmethod
@@ -105,7 +92,12 @@ class Study:
 def read_study(fname: PathLike) -> Study:
     """Read a study file, or raise `ValueError` naming the key that is wrong."""
     path = Path(fname).expanduser()
-    content = read_toml(path, STUDY_VERSION)
+    return parse_study(read_text(path), path)
+
+
+def parse_study(text: str, path: Path) -> Study:
+    """Return the study that ``text`` describes, which errors call ``path``."""
+    content = parse_toml(text, path, STUDY_VERSION)
     marks = [table for table in METHODS if table in content]
     if len(marks) > 1:
         raise ValueError(f"{path} has the tables {marks}. A study runs one of them.")

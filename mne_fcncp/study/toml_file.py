@@ -6,7 +6,7 @@ import tomllib
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, NoReturn, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
@@ -17,6 +17,17 @@ Model = TypeVar("Model", bound=BaseModel)
 
 MAX_BYTES = 2**20
 _MOST_ERRORS = 8
+# Far past these, the parser takes gigabytes, or fails without saying where.
+_MOST_PARTS, _MOST_CHARACTERS, _MOST_LEVELS, _MOST_KEYS = 8, 100, 8, 10_000
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]|\\.?|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]|\\[^\n])*+"?'
+    r"|'[^'\n]*+'?"
+    r"|#[^\n]*+",
+    re.DOTALL,
+)
+_CONTINUED = "\0"  # ends a line within a string; no file's text has it
 
 
 def read_text(path: Path) -> str:
@@ -44,10 +55,15 @@ def read_text(path: Path) -> str:
 
 def read_toml(path: Path, version: int) -> dict[str, Any]:
     """Return the content of a file whose format is at most ``version``."""
-    text = read_text(path)
+    return parse_toml(read_text(path), path, version)
+
+
+def parse_toml(text: str, path: Path, version: int) -> dict[str, Any]:
+    """Return the content of ``text``, which errors call ``path``."""
+    _check_limits(text, path)
     try:
         content = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f"{path} is not valid TOML: {error}.{_quote_line(text, str(error))}"
         ) from None
@@ -83,6 +99,62 @@ def validate(path: Path, model: type[Model], content: dict[str, Any]) -> Model:
         if not any(other.startswith((f"{key}.", f"{key}[")) for other in problems)
     ]
     raise ValueError(f"{path}: " + ". ".join(lines[:_MOST_ERRORS]) + ".")
+
+
+def replace_key(text: str, key: str, toml: str) -> str:
+    """Return valid ``text`` with ``toml`` in place of a top-level key or table.
+
+    Everything else stays as it was written, comments included.
+    """
+    kept, table, lines, depth = [], None, [], 0
+    for line, bare in zip(text.split("\n"), _blanked(text).split("\n"), strict=True):
+        lines.append(line)
+        depth += sum(map(bare.count, "[{")) - sum(map(bare.count, "]}"))
+        if depth or bare.endswith(_CONTINUED):
+            continue
+        statement, lines = "\n".join(lines), []
+        name = next(iter(tomllib.loads(statement)), None)
+        if statement.lstrip().startswith("["):
+            table = name
+        if name is None or (table or name) != key:
+            kept.append(statement)
+        elif toml and not toml.startswith("["):
+            kept.append(toml)
+            toml = ""
+    # A table goes last, where it cannot take in the keys that follow it.
+    return "\n".join(kept).rstrip() + (f"\n\n{toml}\n" if toml else "\n")
+
+
+def _blanked(text: str) -> str:
+    """Return ``text`` with a letter for each string or comment, on the same lines."""
+    return _STRING_OR_COMMENT.sub(
+        lambda found: f"{_CONTINUED}\n" * found[0].count("\n") + "s", text
+    )
+
+
+def _check_limits(text: str, path: Path) -> None:
+    bare = _blanked(text)
+
+    def refuse(position: int, fault: str) -> NoReturn:
+        line = bare.count("\n", 0, position) + 1
+        raise ValueError(
+            f"{path}, line {line}: {fault}, which is the limit. Check that this is the "
+            "file that you meant."
+        )
+
+    if found := re.search(rf"\.(?:[\w \t-]*+\.){{{_MOST_PARTS - 1}}}", bare):
+        refuse(found.start(), f"a key has more than {_MOST_PARTS} dotted parts")
+    if found := re.search(rf"(?<![\w-])[\w-]{{{_MOST_CHARACTERS + 1}}}", bare):
+        what = "number" if found[0].lstrip("-")[:1].isdigit() else "key"
+        refuse(found.start(), f"a {what} has more than {_MOST_CHARACTERS} characters")
+    depth = n_keys = 0
+    for found in re.finditer(r"[][{}=]", bare):
+        depth += (found[0] in "[{") - (found[0] in "]}")
+        n_keys += found[0] in "[{="
+        if depth > _MOST_LEVELS:
+            refuse(found.start(), f"brackets are nested more than {_MOST_LEVELS} deep")
+        if n_keys > _MOST_KEYS:
+            refuse(found.start(), f"there are more than {_MOST_KEYS:,} keys and lists")
 
 
 def _quote_line(text: str, error: str) -> str:

@@ -25,10 +25,12 @@ from mne_fcncp.messaging.certificates import Authority, new_key
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports import flower_carrier as flower
 from mne_fcncp.messaging.transports.flower_seal import Seal
-from mne_fcncp.study import init_study, read_audit
+from mne_fcncp.messaging.transports.tls import Credentials
+from mne_fcncp.study import init_study, read_audit, revoke_kit
 from mne_fcncp.study.flower import prepare_site, write_app
 from mne_fcncp.study.flower.apps import client, server
 from mne_fcncp.study.flower.store import read_site
+from mne_fcncp.study.kits.reading import read_certificate
 from mne_fcncp.study.methods.fcncp import FCNCPMethod
 from mne_fcncp.study.study_file import read_study
 
@@ -185,6 +187,53 @@ def test_an_absent_site_ends_the_run_by_name_and_it_resumes(deploy, tmp_path, si
     for name, X in sites.items():
         prepare_site(tmp_path / "kits" / name, X, tmp_path / name, restart=True)
     assert_in_process(grid.run(restart=True), tmp_path, sites)
+
+
+def test_a_silent_site_ends_the_run_before_its_request_expires(deploy, tmp_path, sites):
+    grid, lives = deploy(("timeout = 120", "timeout = 120\nanswer_timeout = 900")), []
+
+    def meddle(node, message):
+        lives.append(message.metadata.ttl)
+        return None if node == 12 and grid.count(12) == 3 else message
+
+    grid.meddle = meddle
+    silent = "Site 'turku' stayed connected but did not answer for 900 s"
+    with catch_logging("INFO") as log, pytest.raises(TimeoutError, match=silent):
+        grid.run()
+    assert "(2 of 2). Computing: 'turku'. Awaited: none." in log.getvalue()
+    edit(tmp_path / "kits/coordinator/study.toml", "= 900", "= 259200")
+    grid.sent.clear()
+    lives.clear()
+    grid.meddle = lambda node, message: lives.append(message.metadata.ttl) or message
+    assert_in_process(grid.run(), tmp_path, sites)
+    assert min(lives) > 259200  # three days; Flower's default is 12 hours
+
+
+def test_a_revoked_kit_is_refused_while_the_study_goes_on(deploy, tmp_path, sites):
+    grid, kits, asked = deploy(), tmp_path / "kits", []
+    stolen = shutil.copytree(kits / "oslo", tmp_path / "stolen")
+    prepare_site(stolen, sites["oslo"], tmp_path / "oslo")
+
+    def meddle(node, message):
+        if node == 12 and grid.count(12) == 2:
+            revoke_kit(kits, "oslo")
+        if node == 11 and grid.count(11) >= 3:
+            asked.append(message.content["fcncp"]["data"])
+            del message.content["fcncp"]["revoked"]  # a thief would not heed it
+        if len(asked) == 2 and 15 not in grid.nodes:
+            folder = shutil.copytree(tmp_path / "oslo", tmp_path / "thief")
+            grid.nodes |= {11: folder, 15: tmp_path / "oslo"}
+            prepare_site(kits / "oslo", sites["oslo"], tmp_path / "oslo")
+            return None
+        return message
+
+    grid.meddle = meddle
+    with catch_logging() as log:
+        assert_in_process(grid.run(), tmp_path, sites)
+    assert "'oslo' is left out for now: the study's organiser has rev" in log.getvalue()
+    assert set(asked) == {flower.GREETING}
+    known = Credentials.at(kits / "turku").revoked_keys()
+    assert read_certificate(stolen / "certificate.pem") in known
 
 
 def test_the_policy_is_read_for_every_message(deploy, tmp_path):

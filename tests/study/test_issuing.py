@@ -1,13 +1,18 @@
 import os
 import shutil
+import ssl
+from contextlib import suppress
 
 import pytest
 
 from mne_fcncp.messaging.certificates import Authority, to_pem
+from mne_fcncp.messaging.transports import tls
 from mne_fcncp.study import (
+    check_site,
     init_study,
     renew_certificates,
     request_certificate,
+    serve,
     sign_request,
 )
 from mne_fcncp.study.kits.reading import read_certificate, read_key, read_kit
@@ -130,3 +135,51 @@ def test_the_folder_of_all_kits_is_not_a_kit(kits):
         FileNotFoundError, match=r"one of the kits in it: .*oslo, turku"
     ):
         read_kit(kits, "site")
+
+
+@pytest.mark.parametrize("name", ["authority.pem", "certificate.pem", "key.pem"])
+def test_a_file_saved_as_utf16_is_named_and_the_port_is_not_blamed(kits, name):
+    for path in (kits / "oslo" / name, kits / "coordinator" / name):
+        path.write_text(path.read_text(), encoding="utf-16")
+    with pytest.raises(ValueError, match=rf"oslo.{name} .*UTF-16"):
+        check_site(kits / "oslo", ["a", "b", "c"])
+    with pytest.raises(ValueError, match=rf"coordinator.{name} .*UTF-16"):
+        serve(kits / "coordinator")
+
+
+def test_files_saved_by_notepad_as_utf8_are_as_good(kits):
+    for path in (kits / "oslo").glob("*.pem"):
+        path.write_text(path.read_text(), encoding="utf-8-sig", newline="\r\n")
+    assert read_kit(kits / "oslo", "site").site == "oslo"
+
+
+def shake_hands(kits, host):
+    """Complete a TLS handshake in memory, so that no name is looked up."""
+    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+    site = tls.client_context(tls.Credentials.at(kits / "oslo"))
+    coordinator = tls.server_context(tls.Credentials.at(kits / "coordinator"))
+    ends = site.wrap_bio(down, up, False, host), coordinator.wrap_bio(up, down, True)
+    for end in ends * 2:
+        with suppress(ssl.SSLWantReadError):
+            end.do_handshake()
+    return ends[1].version()
+
+
+@pytest.mark.parametrize(
+    ("written", "dialled"),
+    [
+        ("EEG_PC1", "eeg_pc1"),
+        ("straße.example", "xn--strae-oqa.example"),
+        ("EEG_1.Straße.example.", "eeg_1.xn--strae-oqa.example"),
+        ("βόλος.example", "xn--nxasmm1c.example"),
+        ("भारत.example", "xn--h2brj9c.example"),
+        ("[2001:DB8::1]", "2001:db8::1"),
+    ],
+)
+def test_a_host_is_certified_as_it_is_meant(tmp_path, study_file, written, dialled):
+    study = study_file(("[network]", f'[network]\naddress = "{written}"'))
+    kits = init_study(study, tmp_path / "kits")["oslo"].parent
+    assert read_kit(kits / "oslo", "site").study.network.address == dialled
+    assert shake_hands(kits, dialled) == "TLSv1.3"
+    with pytest.raises(ssl.SSLCertVerificationError, match="mismatch"):
+        shake_hands(kits, "strasse.example")

@@ -21,7 +21,7 @@ from mne_fcncp.datasets import load_eegbci
 from mne_fcncp.messaging.transports import tls
 from mne_fcncp.study import check_site, init_study, join, read_audit, serve
 from mne_fcncp.study.methods.fcncp import FCNCPMethod
-from mne_fcncp.study.sessions import claim_folder
+from mne_fcncp.study.run_folder import claim_folder
 from mne_fcncp.study.study_file import read_study
 
 MODES = 'modes = ["frequency", "time"]'

@@ -1,3 +1,5 @@
+import tomllib
+import tracemalloc
 import unicodedata
 from pathlib import Path
 
@@ -7,6 +9,7 @@ import pytest
 from mne_fcncp.federation.fcncp.messages import Candidates
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.study.study_file import read_policy, read_study
+from mne_fcncp.study.toml_file import read_toml, replace_key
 
 EXAMPLES = Path(__file__).parents[2] / "datasets"
 
@@ -150,3 +153,59 @@ def test_a_mistake_in_a_policy_is_named(tmp_path, text, message):
 def test_the_digest_follows_meaning_and_not_spelling(study_file, old, new, same):
     digest = read_study(study_file()).digest
     assert (read_study(study_file((old, new))).digest == digest) is same
+
+
+PAST_A_LIMIT = {
+    "key": ("a." * 30_000 + "a = 1", "more than 8 dotted parts"),
+    "quoted key": ("\"a\" . 'b'." * 15_000 + "a = 1", "more than 8 dotted parts"),
+    "table": ("[" + "a." * 30_000 + "a]", "more than 8 dotted parts"),
+    "inline key": ("a = {" + "a." * 30_000 + "a = 1}", "more than 8 dotted parts"),
+    "integer": ("a = -" + "9" * 5000, "a number has more than 100 characters"),
+    "grouped": ("a = " + "9_" * 5000 + "9", "a number has more than 100 characters"),
+    "hexadecimal": ("version = 0x" + "f" * 5000, "a number has more than 100"),
+    "lists": ("a = " + "[" * 30_000, "nested more than 8 deep"),
+    "tables": ("a = " + "{a = " * 300 + "1" + "}" * 300, "nested more than 8 deep"),
+    "keys": ("a = [" + "{a = 1}," * 9000 + "]", "more than 10,000 keys"),
+}
+
+
+@pytest.mark.parametrize("read", [read_study, read_policy])
+@pytest.mark.parametrize("case", PAST_A_LIMIT)
+def test_a_file_past_a_limit_is_refused_in_little_memory(tmp_path, read, case):
+    line, limit = PAST_A_LIMIT[case]
+    (tmp_path / "odd.toml").write_text(f"x = '''\n''' # it's\n{line}\n")
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=rf"odd\.toml, line 3: .*{limit}"):
+            read(tmp_path / "odd.toml")
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_strings_comments_and_long_lists_are_within_the_limits(tmp_path):
+    odd = "a." * 20 + "[" * 20 + "9" * 200
+    text = f'# {odd}\na = "\\"{odd}"\nb = """\n"{odd}""""\nc = {[0.5] * 10_000}\n'
+    (tmp_path / "a.toml").write_text(text)
+    assert read_toml(tmp_path / "a.toml", 1) == tomllib.loads(text)
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        "[network] # how\nport = 1\n\n[model]\nsites = 2",
+        "network = { port = 1 }\n[model]\nsites = 2",
+        "network.port = 1\n'network'.listen = '::'\n[[test]]\nsites = 2\n[[test]]",
+        "",
+    ],
+)
+def test_one_key_is_replaced_and_all_else_is_kept(network):
+    text = (
+        '# sites = ["x"]\nname = """\nsites = [\n"""\n'
+        f'"sites" = [ # ours ]\n  "a]",\n  \'b\',\n]\n{network}'
+    )
+    new = replace_key(text, "sites", 'sites = ["c"]')
+    new = replace_key(new, "network", "[network]\nport = 2")
+    changed = {"sites": ["c"], "network": {"port": 2}}
+    assert tomllib.loads(new) == tomllib.loads(text) | changed
+    assert new.startswith('# sites = ["x"]\n')

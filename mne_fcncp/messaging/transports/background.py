@@ -4,11 +4,15 @@ The caller's thread computes, and may already run a loop, as in a notebook.
 """
 
 import asyncio
+import contextlib
 import threading
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+# Seconds. On Windows, Ctrl-C does not end a wait, so no wait is longer than this.
+POLL = 0.2
 
 
 class BackgroundLoop:
@@ -23,7 +27,14 @@ class BackgroundLoop:
 
     def wait(self, coroutine: Coroutine[Any, Any, T]) -> T:
         """Run ``coroutine`` in the loop, and return its result."""
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+        future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        try:
+            while not future.done():
+                with contextlib.suppress(TimeoutError):
+                    future.exception(POLL)
+            return future.result(0)
+        finally:
+            future.cancel()
 
     def call(self, function: Callable[..., object], *arguments: object) -> None:
         """Call ``function`` in the loop, without waiting."""

@@ -1,5 +1,6 @@
 """A site's end of the socket transport. It only ever dials out."""
 
+import asyncio
 import contextlib
 import ipaddress
 import secrets
@@ -7,6 +8,7 @@ import ssl
 import time
 from collections.abc import Callable
 
+from cryptography import x509
 from mne.utils import logger
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import (
@@ -21,6 +23,7 @@ from websockets.frames import CloseCode
 from mne_fcncp.messaging.codec import MAX_MESSAGE_BYTES, printable
 from mne_fcncp.messaging.guard import Guard, Refused
 from mne_fcncp.messaging.protocol import ProtocolError
+from mne_fcncp.messaging.revocation import RevokedKeys
 from mne_fcncp.messaging.transports import tls
 from mne_fcncp.messaging.transports.background import BackgroundLoop
 
@@ -45,13 +48,13 @@ def attend(
     Raises `TimeoutError` once the coordinator has been away for ``timeout`` seconds.
     """
     address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
-    context = tls.client_context(credentials)
-    instance = secrets.token_hex(8)
+    context, revoked = tls.client_context(credentials), credentials.revoked_keys()
+    instance, proxy = secrets.token_hex(8), not is_loopback(host)
     last_seen, pause, reported = time.monotonic(), _FIRST_PAUSE, None
     with contextlib.closing(BackgroundLoop()) as loop:
         while not guard.dismissed:
             try:
-                connection = loop.wait(_dial(address, context, not is_loopback(host)))
+                connection, peer = loop.wait(_dial(address, context, proxy))
             except _Unreachable as error:
                 away = time.monotonic() - last_seen
                 if guard.finished and away > min(timeout, tls.LINGER):
@@ -66,9 +69,10 @@ def attend(
                 if reported != (reported := str(error)):
                     logger.info(f"Waiting for the coordinator at {address} ({error}).")
             else:
-                logger.info(f"Connected to the coordinator at {address}.")
                 step = guard.step
                 try:
+                    _check_revoked(connection, peer, revoked, address)
+                    logger.info(f"Connected to the coordinator at {address}.")
                     _converse(guard, loop, connection, instance, after_step)
                 finally:
                     loop.wait(connection.close(_close_code(guard)))
@@ -85,6 +89,24 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.lower() == "localhost"
+
+
+def _check_revoked(
+    connection: ClientConnection,
+    certificate: x509.Certificate,
+    revoked: RevokedKeys,
+    address: str,
+) -> None:
+    """Keep the coordinator's list of revoked keys, and refuse it if it is on ours."""
+    assert connection.response is not None
+    with contextlib.suppress(ValueError):
+        parts = connection.response.headers.get_all(tls.REVOKED_HEADER)
+        revoked.learn_from_coordinator(bytes.fromhex("".join(parts)))
+    if certificate in revoked:
+        raise ConnectionError(
+            f"Refused the coordinator at {address}: the study's organiser has revoked "
+            "the kit that it uses. Tell the organiser."
+        )
 
 
 def _close_code(guard: Guard) -> CloseCode:
@@ -140,10 +162,17 @@ async def _swap(connection: ClientConnection, data: bytes) -> bytes | None:
         return None
 
 
-async def _dial(address: str, context: ssl.SSLContext, proxy: bool) -> ClientConnection:
+async def _dial(
+    address: str, context: ssl.SSLContext, proxy: bool
+) -> tuple[ClientConnection, x509.Certificate]:
     alerts: list[str] = []
+    peers: list[bytes] = []
 
     class Connection(ClientConnection):
+        def connection_made(self, transport: asyncio.BaseTransport) -> None:
+            peers.append(transport.get_extra_info("ssl_object").getpeercert(True))
+            super().connection_made(transport)
+
         # In TLS 1.3 the verdict on a client's certificate comes after the handshake.
         def connection_lost(self, exc: Exception | None) -> None:
             if isinstance(exc, ssl.SSLError) and (cause := tls.explain(exc)):
@@ -151,7 +180,7 @@ async def _dial(address: str, context: ssl.SSLContext, proxy: bool) -> ClientCon
             super().connection_lost(exc)
 
     try:
-        return await connect(
+        connection = await connect(
             f"wss://{address}",
             ssl=context,
             proxy=True if proxy else None,
@@ -188,3 +217,4 @@ async def _dial(address: str, context: ssl.SSLContext, proxy: bool) -> ClientCon
                 "https_proxy, and that the proxy allows CONNECT to this port."
             ) from None
         raise _Unreachable(str(error) or type(error).__name__) from None
+    return connection, x509.load_der_x509_certificate(peers[-1])

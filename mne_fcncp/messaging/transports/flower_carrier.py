@@ -4,14 +4,17 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
+from cryptography import x509
 from flwr.app import Message, MessageType
 from flwr.serverapp import Grid
 from mne.utils import logger
 
+from mne_fcncp.messaging.certificates import REVOKED
 from mne_fcncp.messaging.codec import decode, printable
 from mne_fcncp.messaging.control import Hello
 from mne_fcncp.messaging.protocol import ProtocolError
-from mne_fcncp.messaging.transports.flower_seal import Seal
+from mne_fcncp.messaging.transports.attendance import Attendance
+from mne_fcncp.messaging.transports.flower_seal import Seal, signer_of
 
 # In place of a request, it asks a node for its site's `Hello`.
 GREETING = b""
@@ -20,6 +23,7 @@ _POLL = 1.0
 # Seconds until a node is asked again: after a fault, doubling with each one in a row,
 # and after silence, since a SuperNode that restarts forgets the message it had taken.
 _RETRY, _RESEND = 10.0, 300.0
+_LONGEST_LIFE = 1e9  # seconds, of a message
 
 
 @dataclass
@@ -27,6 +31,7 @@ class _Node:
     """A SuperNode that is online, and where the conversation with it stands."""
 
     site: str | None = None
+    certificate: x509.Certificate | None = None  # of its last reply
     asked: set[str] = field(default_factory=set)  # copies of one unanswered message
     due: float = 0.0
     fault: str | None = None
@@ -37,7 +42,7 @@ class FlowerCarrier:
     """A `Carrier` over a Flower grid, which finds the sites among its nodes.
 
     A site that is needed, and has been offline or at fault for ``timeout`` seconds,
-    raises `TimeoutError`. One that is online may compute for as long as it likes.
+    raises `TimeoutError`, as does one that computes for ``answer_timeout`` seconds.
     """
 
     def __init__(
@@ -48,21 +53,28 @@ class FlowerCarrier:
         *,
         study: bytes,
         timeout: float,
+        answer_timeout: float,
     ) -> None:
         self._grid, self._seal = grid, seal
         self._study, self._timeout = study, timeout
         self._nodes: dict[int, _Node] = {}
         self._last_seen = dict.fromkeys(sites, time.monotonic())
+        self._attendance = Attendance(sites, answer_timeout, logger.info)
+        # Flower would drop a request, and refuse its reply, after 12 hours.
+        self._time_to_live = min(answer_timeout + timeout + _RESEND, _LONGEST_LIFE)
 
     def deliver(
         self, requests: Mapping[str, bytes], accept: Callable[[str, bytes], None]
     ) -> None:
         """Return once ``accept`` has taken a reply from every site asked."""
         waiting = dict(requests)
+        self._attendance.begin(time.monotonic())
         while waiting:
             self._call_roll()
             self._check_absent(waiting)
             self._ask(waiting)
+            at_work = [s for s, n in self._present().items() if n.asked or not n.fault]
+            self._attendance.check(time.monotonic(), at_work, waiting)
             time.sleep(_POLL)
             for number, reply in self._collect().items():
                 node = self._nodes[number]
@@ -94,6 +106,9 @@ class FlowerCarrier:
         for site, node in before.items():
             if node.fault is None:
                 self._last_seen[site] = time.monotonic()
+        for number, node in self._nodes.items():
+            if node.site and node.certificate in (self._seal.revoked or ()):
+                self._blame(number, REVOKED)
 
     def _ask(self, waiting: Mapping[str, bytes]) -> None:
         searching = len(self._present()) < len(self._last_seen)
@@ -102,7 +117,10 @@ class FlowerCarrier:
             if not wanted or time.monotonic() < node.due:
                 continue
             data = GREETING if node.site is None else waiting[node.site]
-            message = Message(self._seal.wrap(number, data), number, MessageType.QUERY)
+            content = self._seal.wrap(number, data)
+            message = Message(
+                content, number, MessageType.QUERY, ttl=self._time_to_live
+            )
             node.due = time.monotonic() + _RESEND * 2 ** len(node.asked)
             if pushed := set(filter(None, self._grid.push_messages([message]))):
                 node.asked |= pushed
@@ -131,13 +149,14 @@ class FlowerCarrier:
         if self._nodes[number].site not in (None, site):
             self._nodes[number].site = None  # to be greeted anew
             raise ProtocolError(f"it has become site {site!r}")
+        self._nodes[number].certificate = signer_of(reply.content)
         return site, data
 
     def _admit(self, node: _Node, site: str, data: bytes) -> None:
         if decode(data, [Hello]).follows != self._study:
             raise ProtocolError(
-                f"site {site!r} has another study file. Copy the coordinator's "
-                "study.toml into its kit, and prepare the site again"
+                f"site {site!r} has another study file. Accept the organiser's latest "
+                "update.json with 'mne-fcncp accept', and prepare the site again"
             )
         if site in self._present():
             raise ProtocolError(f"it is a second copy of site {site!r}")
@@ -154,6 +173,9 @@ class FlowerCarrier:
             logger.warning(f"{who} is left out for now: {fault}.")
         node.fault, node.pause = fault, min(2 * node.pause or _RETRY, _RESEND)
         node.due = time.monotonic() + node.pause
+        if fault == REVOKED:  # it gets no more requests, and frees the site's place
+            node.site = None
+            node.asked.clear()
 
     def _check_absent(self, waiting: Collection[str]) -> None:
         present, limit = self._present(), time.monotonic() - self._timeout

@@ -5,17 +5,17 @@ each party signs what it sends with its kit's key, for one run and one node.
 """
 
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from flwr.app import ConfigRecord, RecordDict
 
-from mne_fcncp.messaging.certificates import Key, site_of, to_pem
+from mne_fcncp.messaging.certificates import Key, check_certificate, site_of, to_pem
 from mne_fcncp.messaging.codec import PROTOCOL_VERSION, digest, pack
 from mne_fcncp.messaging.protocol import ProtocolError
+from mne_fcncp.messaging.revocation import RevokedKeys
 
 _RECORD = "fcncp"
 _ALGORITHM = ec.ECDSA(hashes.SHA256())
@@ -31,6 +31,7 @@ class Seal:
     certificate: x509.Certificate
     key: Key
     run: int
+    revoked: RevokedKeys | None = None
 
     def wrap(self, node: int, data: bytes) -> RecordDict:
         """Return the content that carries ``data`` to or from ``node``."""
@@ -42,11 +43,17 @@ class Seal:
                 "signature": self.key.sign(self._signed(node, data), _ALGORITHM),
             }
         )
+        revoked = self.revoked
+        if revoked and revoked.fingerprints() and site_of(self.certificate) is None:
+            record["revoked"] = revoked.signed  # the coordinator hands the list on
         return RecordDict({_RECORD: record})
 
     def unwrap(self, node: int, content: RecordDict) -> tuple[str | None, bytes]:
         """Return the sender (None is the coordinator) and data, or `ProtocolError`."""
-        match dict(content.config_records.get(_RECORD, {})):
+        record = dict(content.config_records.get(_RECORD, {}))
+        if self.revoked and isinstance(signed := record.get("revoked"), bytes):
+            self.revoked.learn_from_coordinator(signed)
+        match record:
             case {"version": int(version)} if version != PROTOCOL_VERSION:
                 raise ProtocolError(
                     f"the message is in protocol version {version}, not "
@@ -58,7 +65,7 @@ class Seal:
                 "certificate": bytes(pem),
                 "signature": bytes(signature),
             }:
-                certificate = self._check(pem)
+                certificate = check_certificate(pem, self.authority, self.revoked or ())
             case _:
                 raise ProtocolError("the message is not a signed mne-fcncp message")
         key = certificate.public_key()
@@ -75,25 +82,9 @@ class Seal:
     def _signed(self, node: int, data: bytes) -> bytes:
         return _PURPOSE + pack([PROTOCOL_VERSION, self.run, node, digest(data)])
 
-    def _check(self, pem: bytes) -> x509.Certificate:
-        try:
-            certificate = x509.load_pem_x509_certificate(pem)
-            certificate.verify_directly_issued_by(self.authority)
-        except (
-            ValueError,
-            TypeError,
-            InvalidSignature,
-            UnsupportedAlgorithm,
-            x509.InvalidVersion,
-        ):
-            raise ProtocolError(
-                "the certificate is not from this study's authority"
-            ) from None
-        now = datetime.now(UTC)
-        if now > certificate.not_valid_after_utc:
-            raise ProtocolError("the certificate has expired")
-        if now < certificate.not_valid_before_utc:
-            raise ProtocolError(
-                "the certificate is not valid yet: check both machines' clocks"
-            )
-        return certificate
+
+def signer_of(content: RecordDict) -> x509.Certificate:
+    """Return the certificate in content that `Seal.unwrap` has accepted."""
+    pem = content.config_records[_RECORD]["certificate"]
+    assert isinstance(pem, bytes)
+    return x509.load_pem_x509_certificate(pem)

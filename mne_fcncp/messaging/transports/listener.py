@@ -14,15 +14,20 @@ from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 from websockets.http11 import Request, Response
 
-from mne_fcncp.messaging.certificates import site_of
+from mne_fcncp.messaging.certificates import REVOKED, key_fingerprint, site_of
 from mne_fcncp.messaging.codec import MAX_MESSAGE_BYTES, decode, encode, printable
 from mne_fcncp.messaging.control import Hello, Rejection
 from mne_fcncp.messaging.protocol import ProtocolError
+from mne_fcncp.messaging.revocation import RevokedKeys
 from mne_fcncp.messaging.transports import tls
 
 _HELLO_TIMEOUT = 30.0
 # Seconds that a connected site has to answer a ping before a newcomer replaces it.
 _PROBE_TIMEOUT = 10.0
+# Within what a client takes: lines of 8,192 bytes, and 128 headers.
+_HEADER_BYTES, _MOST_HEADERS = 8000, 100
+
+REVOKED_KIT = f"{REVOKED}. Ask for the new kit, and join with the same output folder"
 
 
 @dataclass(eq=False)
@@ -30,6 +35,7 @@ class Link:
     """An admitted site's connection. Its methods are for the event loop's thread."""
 
     site: str
+    key: str  # its fingerprint
     instance: str
     connection: ServerConnection
     outbox: asyncio.Queue[tuple[bytes, bool]] = field(default_factory=asyncio.Queue)
@@ -68,10 +74,13 @@ def rejection(text: str) -> bytes:
 class Listener:
     """Admit each of the study's sites once, and report on them in ``events``."""
 
-    def __init__(self, sites: Collection[str], study: bytes) -> None:
+    def __init__(
+        self, sites: Collection[str], study: bytes, revoked: RevokedKeys
+    ) -> None:
         self.events: queue.SimpleQueue[Event] = queue.SimpleQueue()
         self._sites = sites
         self._study = study
+        self._revoked = revoked
         self._links: dict[str, Link] = {}
 
     async def open(self, credentials: tls.Credentials, host: str, port: int) -> int:
@@ -82,6 +91,7 @@ class Listener:
             port,
             ssl=tls.server_context(credentials),
             process_request=_check_version,
+            process_response=self._hand_on_revoked,
             server_header=None,
             **tls.websocket_options(),
         )
@@ -99,11 +109,19 @@ class Listener:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._server.wait_closed(), 5)
 
+    def _hand_on_revoked(
+        self, connection: ServerConnection, request: Request, response: Response
+    ) -> None:
+        signed = self._revoked.signed.hex() if self._revoked.fingerprints() else ""
+        for start in range(0, len(signed), _HEADER_BYTES)[:_MOST_HEADERS]:
+            response.headers[tls.REVOKED_HEADER] = signed[start : start + _HEADER_BYTES]
+
     async def _handle(self, connection: ServerConnection) -> None:
         peer = connection.transport.get_extra_info("ssl_object").getpeercert(True)
-        site = site_of(x509.load_der_x509_certificate(peer))
+        certificate = x509.load_der_x509_certificate(peer)
+        site, key = site_of(certificate), key_fingerprint(certificate.public_key())
         try:
-            link = await self._admit(site, connection)
+            link = await self._admit(site, key, connection)
         except ProtocolError as error:
             logger.warning(f"Refused site {site!r}: {error}.")
             with contextlib.suppress(ConnectionClosed):
@@ -127,8 +145,13 @@ class Listener:
                 del self._links[link.site]
             self.events.put((link, False))
 
-    async def _admit(self, site: str | None, connection: ServerConnection) -> Link:
+    async def _admit(
+        self, site: str | None, key: str, connection: ServerConnection
+    ) -> Link:
         data = await asyncio.wait_for(_receive(connection), _HELLO_TIMEOUT)
+        revoked = self._revoked.fingerprints()
+        if key in revoked:
+            raise ProtocolError(REVOKED_KIT)
         _, study, hello = decode(data, [Hello])
         assert isinstance(hello, Hello)
         if hello.site != site:
@@ -140,18 +163,20 @@ class Listener:
             raise ProtocolError("the coordinator's study file does not list it")
         if study != self._study:
             raise ProtocolError(
-                "its study file differs from the coordinator's. Copy the "
-                "coordinator's study.toml into the site's kit"
+                "its study file differs from the coordinator's. Accept the "
+                "organiser's latest update.json with 'mne-fcncp accept' on both sides. "
+                "Copy the coordinator's study.toml into the site's kit if there is none"
             )
         while (held := self._links.get(site)) is not None:
-            if held.instance != hello.instance and await _answers(held):
+            rival = held.instance != hello.instance and held.key not in revoked
+            if rival and await _answers(held):
                 raise ProtocolError(
                     "another copy of this site is connected. Stop one of the two"
                 )
             held.connection.transport.abort()
             if self._links.get(site) is held:
                 del self._links[site]
-        return Link(site, hello.instance, connection)
+        return Link(site, key, hello.instance, connection)
 
     async def _read(self, link: Link) -> None:
         with contextlib.suppress(ConnectionClosed):

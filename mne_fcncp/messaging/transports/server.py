@@ -1,5 +1,6 @@
 """The coordinator's end of the socket transport."""
 
+import math
 import queue
 import time
 from collections.abc import Callable, Collection, Mapping
@@ -11,19 +12,23 @@ from websockets.frames import CloseCode
 from mne_fcncp.messaging.dispatcher import SiteRefusal
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports import tls
-from mne_fcncp.messaging.transports.background import BackgroundLoop
-from mne_fcncp.messaging.transports.listener import Link, Listener, rejection
-
-_POLL = 0.2
+from mne_fcncp.messaging.transports.attendance import Attendance
+from mne_fcncp.messaging.transports.background import POLL, BackgroundLoop
+from mne_fcncp.messaging.transports.listener import (
+    REVOKED_KIT,
+    Link,
+    Listener,
+    rejection,
+)
 
 
 class SocketServer:
     """A `Carrier` that listens for sites, and waits for those that drop out.
 
     A site that is needed and has been away for ``timeout`` seconds raises
-    `TimeoutError`. One that is connected may compute for as long as it likes.
+    `TimeoutError`, as does one that computes for ``answer_timeout`` seconds.
     ``watch`` is called while waiting, and may raise to end the wait. ``quiet``
-    keeps arrivals and departures out of the log.
+    keeps arrivals, departures and waits out of the log.
     """
 
     def __init__(
@@ -35,6 +40,7 @@ class SocketServer:
         host: str,
         port: int,
         timeout: float,
+        answer_timeout: float = math.inf,
         watch: Callable[[], None] | None = None,
         quiet: bool = False,
     ) -> None:
@@ -44,7 +50,9 @@ class SocketServer:
         self._links: dict[str, Link] = {}
         self._last_seen = dict.fromkeys(sites, time.monotonic())
         self._faults: dict[str, str] = {}
-        self._listener = Listener(sites, study)
+        self._attendance = Attendance(sites, answer_timeout, self._say)
+        self._revoked = credentials.revoked_keys()
+        self._listener = Listener(sites, study, self._revoked)
         self._loop = BackgroundLoop()
         try:
             self.port = self._loop.wait(self._listener.open(credentials, host, port))
@@ -69,10 +77,12 @@ class SocketServer:
         self, requests: Mapping[str, bytes], accept: Callable[[str, bytes], None]
     ) -> None:
         """Return once ``accept`` has taken a reply from every site asked."""
+        self._expel_revoked()
         asked = {site: self._links[site] for site in requests if site in self._links}
         self._loop.call(_ask, [(link, requests[site]) for site, link in asked.items()])
         waiting = set(requests)
-        next_check = time.monotonic() + _POLL
+        self._attendance.begin(time.monotonic())
+        next_check = time.monotonic() + POLL
         while waiting:
             link, event = self._next_event()
             if link is not None and link.site in requests:
@@ -83,8 +93,10 @@ class SocketServer:
                 elif isinstance(event, bytes) and self._take(link, event, accept):
                     waiting.discard(link.site)
             if waiting and time.monotonic() > next_check:
+                self._expel_revoked()
                 self._check_absent(waiting)
-                next_check = time.monotonic() + _POLL
+                self._attendance.check(time.monotonic(), self._links, waiting)
+                next_check = time.monotonic() + POLL
 
     def dismiss(self, notices: Mapping[str, bytes]) -> None:
         """Tell the sites that the run is over, waiting briefly for absent ones."""
@@ -104,7 +116,7 @@ class SocketServer:
     def _next_event(self) -> tuple[Link | None, bool | bytes]:
         """Return what happened next on a current link, keeping track of who is here."""
         try:
-            link, event = self._listener.events.get(timeout=_POLL)
+            link, event = self._listener.events.get(timeout=POLL)
         except queue.Empty:
             return None, False
         if event is True:
@@ -123,17 +135,27 @@ class SocketServer:
         self, link: Link, data: bytes, accept: Callable[[str, bytes], None]
     ) -> bool:
         try:
+            if link.key in self._revoked.fingerprints():
+                raise ProtocolError(REVOKED_KIT)
             accept(link.site, data)
         except ProtocolError as error:
-            link.fault = str(error).rstrip(".")
-            verb = "Lost" if isinstance(error, SiteRefusal) else "Refused"
-            logger.warning(f"{verb} site {link.site!r}: {link.fault}.")
-            self._loop.call(link.end, rejection(f"{link.fault}."))
-            self._drop(link)
+            self._expel(link, error)
             return False
         self._last_seen[link.site] = time.monotonic()
         self._faults.pop(link.site, None)
         return True
+
+    def _expel_revoked(self) -> None:
+        revoked = self._revoked.fingerprints()
+        for link in [link for link in self._links.values() if link.key in revoked]:
+            self._expel(link, ProtocolError(REVOKED_KIT))
+
+    def _expel(self, link: Link, error: ProtocolError) -> None:
+        link.fault = str(error).rstrip(".")
+        verb = "Lost" if isinstance(error, SiteRefusal) else "Refused"
+        logger.warning(f"{verb} site {link.site!r}: {link.fault}.")
+        self._loop.call(link.end, rejection(f"{link.fault}."))
+        self._drop(link)
 
     def _drop(self, link: Link) -> None:
         del self._links[link.site]

@@ -11,8 +11,9 @@ from cryptography import x509
 from mne.utils import logger
 
 from mne_fcncp.messaging.certificates import Key, to_pem
-from mne_fcncp.messaging.checkpoint import open_private
 from mne_fcncp.messaging.codec import MAX_MESSAGE_BYTES, PROTOCOL_VERSION
+from mne_fcncp.messaging.revocation import RevokedKeys
+from mne_fcncp.storage import flush_to_disk, open_private, writing
 
 # Agreed in the websocket handshake, before any message is read.
 SUBPROTOCOL = f"mne-fcncp.v{PROTOCOL_VERSION}"
@@ -21,6 +22,8 @@ SUBPROTOCOL = f"mne-fcncp.v{PROTOCOL_VERSION}"
 PING_INTERVAL, PING_TIMEOUT = 20.0, 60.0
 # Seconds for which a party that has its result waits to say goodbye.
 LINGER = 30.0
+# The header of the handshake in which the coordinator hands on the revoked keys.
+REVOKED_HEADER = "Fcncp-Revoked-Keys"
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,16 @@ class Credentials:
             folder / "authority.pem", folder / "certificate.pem", folder / "key.pem"
         )
 
+    @property
+    def revoked(self) -> Path:
+        """The file beside them that lists revoked keys, once there are any."""
+        return self.authority.with_name("revoked.json")
+
+    def revoked_keys(self) -> RevokedKeys:
+        """Return the keys that this party knows to be revoked."""
+        authority = x509.load_pem_x509_certificate(self.authority.read_bytes())
+        return RevokedKeys(self.revoked, authority)
+
     def write(
         self, authority: x509.Certificate, certificate: x509.Certificate, key: Key
     ) -> None:
@@ -49,8 +62,16 @@ class Credentials:
 
 def write_key(path: Path, key: Key) -> None:
     """Write a new file that only its owner can read, from the first moment."""
-    with os.fdopen(open_private(path, os.O_WRONLY | os.O_EXCL), "wb") as file:
-        file.write(to_pem(key))
+    with writing(path):
+        descriptor = open_private(path, os.O_WRONLY | os.O_EXCL)
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(to_pem(key))
+                file.flush()
+                flush_to_disk(descriptor)
+        except BaseException:
+            path.unlink()  # half a key would be in the way of the next attempt
+            raise
 
 
 def websocket_options() -> dict[str, Any]:

@@ -21,12 +21,13 @@ from mne_fcncp.study.kits.reading import (
     read_key,
     read_kit,
 )
-from mne_fcncp.study.sessions import (
-    CoordinatorSession,
-    SiteSession,
+from mne_fcncp.study.run_folder import (
+    awaiting_sites,
     claim_folder,
     discard_checkpoint,
+    lock_folder,
 )
+from mne_fcncp.study.sessions import CoordinatorSession, SiteSession
 from mne_fcncp.study.study_file import read_policy
 
 server = ServerApp()
@@ -55,6 +56,7 @@ def coordinate(grid: Grid, context: Context) -> None:
         study.sites,
         study=study.digest,
         timeout=study.network.timeout,
+        answer_timeout=study.network.answer_timeout,
     )
     with claim_folder(results, study, restart) as folder:
         if restart:
@@ -66,7 +68,8 @@ def coordinate(grid: Grid, context: Context) -> None:
             logger.info(
                 f"Study {study.name!r} is looking for {len(study.sites)} sites."
             )
-            session.run(carrier)
+            with awaiting_sites(session.leader, restart):
+                session.run(carrier)
         session.conclude()
 
 
@@ -97,8 +100,7 @@ def _respond(content: RecordDict, context: Context) -> RecordDict:
         raise ProtocolError(
             f"Refused a request to site {own.site!r}: {error}."
         ) from None
-    # Whether earlier results may be replaced was settled when the site was prepared.
-    with claim_folder(folder, own.study, restart=True):
+    with lock_folder(folder):
         reply = _step(_resume(own, stored, folder, context), request)
     return seal.wrap(context.node_id, reply)
 
@@ -147,4 +149,5 @@ def _seal(kit: Kit, context: Context) -> Seal:
         read_certificate(files.certificate),
         read_key(files.key),
         context.run_id,
+        files.revoked_keys(),
     )

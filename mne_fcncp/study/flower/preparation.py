@@ -8,12 +8,17 @@ from pathlib import Path
 from mne.utils import logger, verbose
 
 from mne_fcncp import __version__
-from mne_fcncp.storage import PathLike, atomic_path
+from mne_fcncp.storage import PathLike, publish, writing
 from mne_fcncp.study.flower.store import StoredSite, write_site
 from mne_fcncp.study.kits.reading import POLICY_FILE, STUDY_FILE, Kit, read_kit
 from mne_fcncp.study.methods.fcncp import FCNCPMethod
+from mne_fcncp.study.run_folder import (
+    claim_folder,
+    discard_checkpoint,
+    report_finished_site,
+)
 from mne_fcncp.study.running import open_site
-from mne_fcncp.study.sessions import SiteSession, claim_folder, discard_checkpoint
+from mne_fcncp.study.sessions import SiteSession
 
 # The key of a SuperNode's configuration that names its site's folder.
 NODE_KEY = "fcncp-site"
@@ -98,7 +103,7 @@ def prepare_site(
             folder, StoredSite(tensor, len(subjects), study.digest, *paths, n_jobs)
         )
         if session.guard.finished:
-            logger.info(f"The run in {folder} is over; --restart begins another.")
+            report_finished_site(folder)
             session.conclude()
         else:
             logger.info(f"Start flower-supernode with: --node-config {option}")
@@ -152,9 +157,9 @@ def write_app(
         kit=_quoted(_absolute(own.folder)),
         results=_quoted(results),
     )
-    folder.mkdir(parents=True, exist_ok=True)
-    with atomic_path(path, overwrite=True) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    publish(path, text.encode())
     if settings.max_iter > _MANY_ROUNDS:
         logger.warning(
             f"The study allows {settings.max_iter} rounds, and each takes Flower "

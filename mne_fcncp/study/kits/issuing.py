@@ -1,10 +1,8 @@
 """Making kits, and signing and renewing their certificates."""
 
-import json
-import re
 import tempfile
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from contextlib import ExitStack
 from pathlib import Path
 
 from cryptography import x509
@@ -20,24 +18,18 @@ from mne_fcncp.messaging.certificates import (
     site_of,
     to_pem,
 )
-from mne_fcncp.messaging.policy import POLICY_TEMPLATE
 from mne_fcncp.messaging.transports.tls import Credentials, write_key
-from mne_fcncp.storage import PathLike, atomic_path
-from mne_fcncp.study.kits.reading import (
-    KIT_VERSION,
-    MANIFEST,
-    POLICY_FILE,
-    STUDY_FILE,
-    Role,
-    read_certificate,
-    read_key,
-    read_manifest,
+from mne_fcncp.storage import PathLike, flush_folder, publish, writing
+from mne_fcncp.study.kits.office import (
+    AUTHORITY,
+    COORDINATOR,
+    Office,
+    check_days,
+    check_listed,
 )
-from mne_fcncp.study.study_file import Study, check_name, read_study
+from mne_fcncp.study.kits.reading import read_key
+from mne_fcncp.study.study_file import check_name, read_study
 from mne_fcncp.study.toml_file import read_text
-
-_AUTHORITY, _COORDINATOR = "authority", "coordinator"
-_DEVICES = r"con|prn|aux|nul|com\d|lpt\d"  # not file names on Windows
 
 
 @verbose
@@ -74,39 +66,32 @@ def init_study(
     """
     source, root = Path(study).expanduser(), Path(out).expanduser()
     content = read_study(source)
-    own_key = [own_key] if isinstance(own_key, str) else own_key
-    own_key = [_listed(check_name(site), content) for site in own_key]
+    own_key = check_listed(own_key, content)
     if root.exists() and (not root.is_dir() or any(root.iterdir())):
         raise FileExistsError(
             f"{root} exists and is not an empty folder. Choose another, or renew the "
             "certificates in it with 'mne-fcncp renew'."
         )
     authority = Authority.create(content.name)
-    _check_days(days, authority)
-    names = _folder_names(content.sites)
+    check_days(days, authority)
     sites = [site for site in content.sites if site not in own_key]
     text = read_text(source)
-    root.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".kits-", dir=root.parent) as scratch:
-        draft = Path(scratch) / "kits"
-        draft.mkdir(0o700)
-        kit = _new_kit(draft / _AUTHORITY, "authority", "", None, authority)
-        write_key(kit.key, authority.key)
-        for site in [None, *sites]:
-            key = new_key()
-            if site is None:
-                kit = _new_kit(draft / _COORDINATOR, "coordinator", "", text, authority)
-            else:
-                kit = _new_kit(draft / names[site], "site", site, text, authority)
-            write_key(kit.key, key)
-            _certify(kit, site, key.public_key(), content, authority, days)
+    with writing(root), ExitStack() as stack:
+        root.parent.mkdir(parents=True, exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(prefix=".kits-", dir=root.parent)
+        draft = Path(stack.enter_context(scratch)) / "kits"
+        office = Office.create(draft, authority, text)
+        office.issue(None, days)
+        names = {site: office.issue(site, days).name for site in sites}
         if root.exists():
             for folder in draft.iterdir():
                 folder.rename(root / folder.name)
         else:
             draft.rename(root)
-    logger.info(f"Keep {root / _AUTHORITY} to yourself: it can sign for anyone.")
-    logger.info(f"The coordinator's kit is {root / _COORDINATOR}.")
+    for folder in (root, root.parent):
+        flush_folder(folder)
+    logger.info(f"Keep {root / AUTHORITY} to yourself: it can sign for anyone.")
+    logger.info(f"The coordinator's kit is {root / COORDINATOR}.")
     for site in content.sites:
         if site in own_key:
             logger.info(f"Site {site!r} gets its kit when you sign its request.")
@@ -140,13 +125,13 @@ def request_certificate(
     """
     site = check_name(site)
     folder = Path(out).expanduser()
-    folder.mkdir(0o700, parents=True, exist_ok=True)
+    with writing(folder):
+        folder.mkdir(0o700, parents=True, exist_ok=True)
     key_path, request = Credentials.at(folder).key, folder / "request.pem"
     if not key_path.exists():
         write_key(key_path, new_key())
     key = read_key(key_path)
-    with atomic_path(request, overwrite=True) as scratch:
-        scratch.write_bytes(to_pem(new_request(site, key)))
+    publish(request, to_pem(new_request(site, key)))
     logger.info(
         f"Send {request} to the study's organiser, and copy the kit that comes back "
         f"into {folder}.\nThe key's fingerprint is {key_fingerprint(key.public_key())}."
@@ -180,20 +165,27 @@ def sign_request(
     kit : pathlib.Path
         The site's kit, complete but for its key. It holds no secret.
     """
-    root = Path(kits).expanduser()
-    authority, study = _open_authority(root, days)
+    office = Office.open(kits)
+    check_days(days, office.authority)
     site, key = _read_request(Path(request).expanduser())
-    folder = _site_kits(root).get(_listed(site, study))
-    if folder is None:
-        folder = root / _folder_names(study.sites)[site]
-        text = read_text(root / _COORDINATOR / STUDY_FILE)
-        _new_kit(folder, "site", site, text, authority)
-    elif Credentials.at(folder).key.exists():
+    check_listed(site, office.study)
+    if key_fingerprint(key) in office.revoked.fingerprints():
         raise ValueError(
-            f"{folder} already holds a key for site {site!r}, which would stay valid. "
-            f"Run 'mne-fcncp init' into a new folder with --own-key {site!r}."
+            f"{request} is for a key that has been revoked. Ask the site to run "
+            "'mne-fcncp request' with a new folder, which makes a new key."
         )
-    _certify(Credentials.at(folder), site, key, study, authority, days)
+    if (earlier := office.key_of(site)) is not None:
+        if Credentials.at(office.kits[site]).key.exists():
+            raise ValueError(
+                f"{office.kits[site]} already holds a key for site {site!r}, which "
+                "would stay valid. Run 'mne-fcncp revoke' with --own-key first."
+            )
+        if earlier != key:
+            logger.warning(
+                f"The earlier key of site {site!r} stays valid. If it was lost, run "
+                "'mne-fcncp revoke', and ask the site for a request with a new key."
+            )
+    folder = office.issue(site, days, key)
     logger.info(
         f"The kit of site {site!r} is {folder}. Before you send it, have the site "
         f"confirm that its key's fingerprint is {key_fingerprint(key)}."
@@ -223,73 +215,19 @@ def renew_certificates(
     certificates : list of pathlib.Path
         The new files, one to send to each party. They hold no secret.
     """
-    root = Path(kits).expanduser()
-    authority, study = _open_authority(root, days)
-    folders: dict[str | None, Path] = {None: root / _COORDINATOR}
-    folders |= {s: kit for s, kit in _site_kits(root).items() if s in study.sites}
-    for name in sorted(set(study.sites).difference(folders)):
-        logger.warning(f"{root} has no kit of site {name!r}, so none was renewed.")
-    kit_of = {site: Credentials.at(folder) for site, folder in folders.items()}
-    keys = {s: read_certificate(k.certificate).public_key() for s, k in kit_of.items()}
-    for site, kit in kit_of.items():
-        _certify(kit, site, keys[site], study, authority, days)
-        logger.info(f"Renewed {kit.certificate} for {days} days.")
-    return [kit.certificate for kit in kit_of.values()]
-
-
-def _new_kit(
-    folder: Path, role: Role, site: str, study: str | None, authority: Authority
-) -> Credentials:
-    folder.mkdir(0o700)
-    files = {MANIFEST: f'version = {KIT_VERSION}\nrole = "{role}"\n'}
-    if study is not None:
-        files[STUDY_FILE] = study
-    if role == "site":
-        files[MANIFEST] += f"site = {json.dumps(site, ensure_ascii=False)}\n"
-        files[POLICY_FILE] = POLICY_TEMPLATE
-    for name, text in files.items():
-        (folder / name).write_text(text, encoding="utf-8")
-    credentials = Credentials.at(folder)
-    credentials.authority.write_bytes(to_pem(authority.certificate))
-    return credentials
-
-
-def _certify(
-    kit: Credentials,
-    site: str | None,
-    key: CertificatePublicKeyTypes,
-    study: Study,
-    authority: Authority,
-    days: int,
-) -> None:
-    if site is None:
-        certificate = authority.sign_coordinator(study.network.address, key, days)
-    else:
-        certificate = authority.sign_site(site, key, days)
-    with atomic_path(kit.certificate, overwrite=True) as scratch:
-        scratch.write_bytes(to_pem(certificate))
-
-
-def _open_authority(root: Path, days: int) -> tuple[Authority, Study]:
-    if not (root / _AUTHORITY).is_dir():
-        raise FileNotFoundError(
-            f"{root} has no folder '{_AUTHORITY}'. Give the folder that "
-            "'mne-fcncp init' made, with the authority in it."
-        )
-    read_manifest(root / _AUTHORITY)
-    files = Credentials.at(root / _AUTHORITY)
-    authority = Authority(read_key(files.key), read_certificate(files.authority))
-    _check_days(days, authority)
-    return authority, read_study(root / _COORDINATOR / STUDY_FILE)
-
-
-def _check_days(days: int, authority: Authority) -> None:
-    left = (authority.certificate.not_valid_after_utc - datetime.now(UTC)).days
-    if not 1 <= days <= left:
-        raise ValueError(
-            f"days is {days}, and the study's authority lasts {left} more days. Use "
-            "a number from 1 to that, or make a new authority with 'mne-fcncp init'."
-        )
+    office = Office.open(kits)
+    check_days(days, office.authority)
+    keys = {party: office.key_of(party) for party in [None, *office.study.sites]}
+    renewed = []
+    for party, key in keys.items():
+        if key is None:
+            logger.warning(
+                f"{office.root} has no kit of site {party!r}, so none was renewed."
+            )
+        else:
+            renewed.append(office.certify(party, key, days))
+            logger.info(f"Renewed {renewed[-1]} for {days} days.")
+    return renewed
 
 
 def _read_request(path: Path) -> tuple[str, CertificatePublicKeyTypes]:
@@ -306,30 +244,3 @@ def _read_request(path: Path) -> tuple[str, CertificatePublicKeyTypes]:
         f"{path} is not an intact request from 'mne-fcncp request'. Ask the site to "
         "send its request.pem again."
     )
-
-
-def _listed(site: str, study: Study) -> str:
-    if site not in study.sites:
-        raise ValueError(
-            f"The study has no site {site!r}. Its sites are {study.sites}."
-        )
-    return site
-
-
-def _site_kits(root: Path) -> dict[str, Path]:
-    found = {p.parent: read_manifest(p.parent) for p in root.glob(f"*/{MANIFEST}")}
-    return {kit.site: folder for folder, kit in sorted(found.items()) if kit.site}
-
-
-def _folder_names(sites: list[str]) -> dict[str, str]:
-    """Give each site a folder name that is safe and distinct on every file system."""
-    names, taken = {}, {_AUTHORITY, _COORDINATOR}
-    for site in sites:
-        stem = name = re.sub(r"[^\w-]+", "_", site)[:50].strip("_-") or "site"
-        count = 1
-        while name.casefold() in taken or re.fullmatch(_DEVICES, name.lower()):
-            count += 1
-            name = f"{stem}-{count}"
-        names[site] = name
-        taken.add(name.casefold())
-    return names

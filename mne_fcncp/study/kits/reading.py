@@ -1,6 +1,7 @@
 """A kit: the folder with all that one party needs to take part in a study."""
 
 import os
+import ssl
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -11,7 +12,7 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from mne.utils import logger
 
-from mne_fcncp.messaging.certificates import Key, site_of
+from mne_fcncp.messaging.certificates import REVOKED, Key, site_of
 from mne_fcncp.messaging.transports.tls import Credentials
 from mne_fcncp.storage import PathLike
 from mne_fcncp.study.methods.base import Table
@@ -20,6 +21,7 @@ from mne_fcncp.study.toml_file import read_text, read_toml, validate
 
 KIT_VERSION = 1
 MANIFEST, STUDY_FILE, POLICY_FILE = "kit.toml", "study.toml", "policy.toml"
+UPDATE_FILE = "update.json"
 
 Role = Literal["authority", "coordinator", "site"]
 
@@ -73,6 +75,9 @@ def read_kit(kit: PathLike, role: Role) -> Kit:
     study = read_study(folder / STUDY_FILE)
     credentials = Credentials.at(folder)
     certificate = _check_credentials(credentials)
+    _check_as_saved(credentials)
+    if certificate in credentials.revoked_keys():
+        raise ValueError(f"{folder}: {REVOKED}. Ask the organiser for a new one.")
     if (site_of(certificate) or "") != manifest.site:
         raise ValueError(
             f"{credentials.certificate} belongs to "
@@ -112,6 +117,21 @@ def read_key(path: Path) -> Key:
     if not isinstance(key, Key):
         raise ValueError(f"{path} is not a key that mne-fcncp made. Copy it again.")
     return key
+
+
+def _check_as_saved(credentials: Credentials) -> None:
+    """Refuse files that `read_text` understands, and TLS libraries do not."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    try:
+        for path in (credentials.authority, credentials.certificate):
+            context.load_verify_locations(path)
+        path = credentials.key
+        context.load_cert_chain(credentials.certificate, path)
+    except ssl.SSLError:
+        raise ValueError(
+            f"{path} cannot be used as it is saved: an editor has changed its encoding "
+            "(as to UTF-16) or its lines. Copy the original again, or save it as UTF-8."
+        ) from None
 
 
 def _check_credentials(credentials: Credentials) -> x509.Certificate:
