@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mne_fcncp.messaging.checkpoint import flush_to_disk, open_private
 from mne_fcncp.messaging.codec import digest
 from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.messaging.protocol import Message
+from mne_fcncp.storage import flush_to_disk, open_private, writing
 
 AUDIT_VERSION = 2
 AUDIT_FILE = "audit.jsonl"
@@ -81,7 +81,8 @@ class AuditLog:
             "bytes": len(data),
             "sha256": digest(data).hex(),
         }
-        _append(self.path, json.dumps(entry).encode() + b"\n")
+        with writing(self.path):
+            _append(self.path, json.dumps(entry).encode() + b"\n")
 
 
 def _append(path: Path, line: bytes) -> None:

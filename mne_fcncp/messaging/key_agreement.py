@@ -19,11 +19,11 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import (
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from pydantic import Field
 
-from mne_fcncp.messaging.certificates import Key, site_of, to_pem
+from mne_fcncp.messaging.certificates import Key, check_certificate, site_of, to_pem
 from mne_fcncp.messaging.codec import digest, pack, printable, unpack
 from mne_fcncp.messaging.masking import MaskedTerms, mask
 from mne_fcncp.messaging.protocol import Message, ProtocolError
-from mne_fcncp.messaging.signatures import check_peer, is_signed, sign
+from mne_fcncp.messaging.signatures import is_signed, sign
 from mne_fcncp.messaging.sums import Terms
 
 _PURPOSE = "mne-fcncp masking key"
@@ -104,11 +104,12 @@ class Masker:
         A list that was made before this site's key is passed over.
         """
         self.check_sites(keys.offers)
+        own = self._key()
+        if keys.offers[self._site].key != own.public_key().public_bytes_raw():
+            return
         public = {s: self._verify(s, keys.offers[s]) for s in sorted(keys.offers)}
         name = digest(pack([self._study, public]))
-        own = self._key()
-        if public.pop(self._site) != own.public_key().public_bytes_raw():
-            return
+        del public[self._site]
         secrets = []
         for peer, key in public.items():
             try:
@@ -153,7 +154,7 @@ class Masker:
     def _verify(self, site: str, offer: KeyOffer) -> bytes:
         roster = self._roster
         try:
-            certificate = check_peer(
+            certificate = check_certificate(
                 offer.certificate, roster.authority, roster.revoked
             )
             if site_of(certificate) != site:

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +10,13 @@ from pydantic import AwareDatetime, BaseModel, ValidationError
 
 from mne_fcncp.federation.fcncp.messages import FCNCP_MESSAGES
 from mne_fcncp.inputs.sites import PERSONAL_MODES
-from mne_fcncp.messaging.audit import AUDIT_FILE, AUDIT_VERSION
-from mne_fcncp.messaging.codec import printable
+from mne_fcncp.messaging.audit import AUDIT_FILE, AUDIT_VERSION, describe
+from mne_fcncp.messaging.codec import encode, printable
 from mne_fcncp.messaging.control import Hello, Refusal
+from mne_fcncp.messaging.key_agreement import KeyOffer
+from mne_fcncp.messaging.masking import mask
+from mne_fcncp.messaging.protocol import Message
+from mne_fcncp.messaging.sums import Terms
 from mne_fcncp.storage import PathLike, encoding_of
 
 if TYPE_CHECKING:
@@ -22,7 +27,7 @@ _OPENING = '{"version": '
 _CONTROL = (Hello.__name__, Refusal.__name__)
 # Version 1 did not record what a kind of message means.
 _MEANINGS = {k.__name__: k.meaning for k in [Hello, Refusal, *FCNCP_MESSAGES.replies]}
-MASKED = (
+_MASKED = (
     "masked: random numbers to the coordinator, which can read only the total over "
     "all sites"
 )
@@ -110,7 +115,24 @@ def summarize_audit(log: PathLike) -> str:
     return "\n".join(printable(line, 1000) for line in lines)
 
 
-def format_contents(shapes: dict[str, list[int]], values: dict[str, Any]) -> list[str]:
+def preview_messages(replies: Iterable[tuple[Message, str]]) -> list[str]:
+    """Return lines on all that a site would send, from `Method.preview`."""
+    lines = ["Hello, on each connection: the site's name and a random number"]
+    any_masked = False
+    for reply, often in replies:
+        sent, contents = reply, _contents(*describe(reply))
+        if isinstance(reply, Terms):  # with no peer, this only gives the size
+            sent, any_masked = mask(reply, bytes(32), [], b""), True
+            contents.insert(0, f"({_MASKED})")
+        size = len(encode(0, bytes(32), sent))
+        lines.append(f"{type(reply).__name__}, {often}: about {size:,} bytes")
+        lines += [f"    {line}" for line in contents]
+    if any_masked:
+        lines.append(f"KeyOffer, whenever a site has started: {KeyOffer.meaning}")
+    return [*lines, "Refusal, if the site declines a request: a one-word reason"]
+
+
+def _contents(shapes: dict[str, list[int]], values: dict[str, Any]) -> list[str]:
     """Return a line for each field of a message."""
     lines = [
         f"{name}: {' x '.join(map(str, shape)) or 1} values"
@@ -176,11 +198,11 @@ def _section(entries: list[_Entry]) -> list[str]:
     for name, found in shapes.items():
         largest = max(found, key=math.prod)
         varies = " at most" * any(shape != largest for shape in found)
-        contents += [line + varies for line in format_contents({name: largest}, {})]
-    contents += dict.fromkeys(s for e in entries for s in format_contents({}, e.values))
+        contents += [line + varies for line in _contents({name: largest}, {})]
+    contents += dict.fromkeys(s for e in entries for s in _contents({}, e.values))
     entry = entries[-1]
     meaning = entry.meaning or _MEANINGS.get(entry.kind, "")
-    notes = [f"({note})" for note in (meaning, MASKED * entry.masked) if note]
+    notes = [f"({note})" for note in (meaning, _MASKED * entry.masked) if note]
     kind = f"{entry.kind} for {entry.request}" if entry.request else entry.kind
     return [
         f"{kind}: {_amount(entries)}, {rounds}",

@@ -8,14 +8,12 @@ from typing import Any
 from mne.utils import logger, verbose
 
 from mne_fcncp.inputs.subjects import list_subjects
-from mne_fcncp.messaging.audit import describe
 from mne_fcncp.messaging.certificates import key_fingerprint, serves
-from mne_fcncp.messaging.codec import encode
 from mne_fcncp.messaging.policy import Policy
 from mne_fcncp.messaging.transports.client import attend, is_loopback
 from mne_fcncp.messaging.transports.server import SocketServer
 from mne_fcncp.storage import PathLike
-from mne_fcncp.study.audit_summary import format_contents
+from mne_fcncp.study.audit_summary import preview_messages
 from mne_fcncp.study.kits.reading import POLICY_FILE, Kit, read_certificate, read_kit
 from mne_fcncp.study.run_folder import (
     awaiting_sites,
@@ -183,13 +181,9 @@ def check_site(
         f"Stays here: {prepared.description}",
         "",
         "Would leave the site:",
-        "  Hello, on each connection: the site's name and a random number",
     ]
-    for reply, often in study.method.preview(prepared.participant):
-        size = len(encode(0, study.digest, reply))
-        lines.append(f"  {type(reply).__name__}, {often}: about {size:,} bytes")
-        lines += [f"      {line}" for line in format_contents(*describe(reply))]
-    lines += ["  Refusal, if the site declines a request: a one-word reason", ""]
+    messages = preview_messages(study.method.preview(prepared.participant))
+    lines += [*(f"  {line}" for line in messages), ""]
     return "\n".join([*lines, "Nothing was sent."])
 
 

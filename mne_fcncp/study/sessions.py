@@ -82,6 +82,7 @@ class SiteSession:
                 read_certificate(files.authority),
                 read_certificate(files.certificate),
                 read_key(files.key),
+                files.revoked_keys(),
             )
             masker = Masker(kit.site, study.digest, roster, memory)
         route = route or f"at {study.network.address}, port {study.network.port}"

@@ -255,6 +255,8 @@ def test_a_peers_earlier_key_gives_noise(consortium):
 
 def test_a_list_with_the_sites_own_earlier_key_is_not_used(consortium):
     old = consortium.agree()
+    consortium.revoked.append(consortium.rosters["a"].certificate)
+    consortium.rosters["a"] = consortium.roster("a")  # its kit was replaced meanwhile
     consortium.start("a")
     consortium.ask("a", old)
     assert consortium.ask("a", Weigh(weight=1.0)).key != old.offers["a"].key

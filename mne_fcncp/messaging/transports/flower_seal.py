@@ -7,20 +7,16 @@ each party signs what it sends with its kit's key, for one run and one node.
 from dataclasses import dataclass
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec
 from flwr.app import ConfigRecord, RecordDict
 
 from mne_fcncp.messaging.certificates import Key, check_certificate, site_of, to_pem
 from mne_fcncp.messaging.codec import PROTOCOL_VERSION, digest, pack
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.revocation import RevokedKeys
+from mne_fcncp.messaging.signatures import is_signed, sign
 
 _RECORD = "fcncp"
-_ALGORITHM = ec.ECDSA(hashes.SHA256())
-# The key also serves TLS, where a peer chooses the first 32 bytes of what is signed.
-_PURPOSE = b"mne-fcncp over Flower".ljust(64, b"\0")
+_PURPOSE = "mne-fcncp over Flower"
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,7 @@ class Seal:
                 "version": PROTOCOL_VERSION,
                 "data": data,
                 "certificate": to_pem(self.certificate),
-                "signature": self.key.sign(self._signed(node, data), _ALGORITHM),
+                "signature": sign(self.key, _PURPOSE, self._signed(node, data)),
             }
         )
         revoked = self.revoked
@@ -68,19 +64,14 @@ class Seal:
                 certificate = check_certificate(pem, self.authority, self.revoked or ())
             case _:
                 raise ProtocolError("the message is not a signed mne-fcncp message")
-        key = certificate.public_key()
-        try:
-            if not isinstance(key, ec.EllipticCurvePublicKey):
-                raise InvalidSignature
-            key.verify(signature, self._signed(node, data), _ALGORITHM)
-        except InvalidSignature:
+        if not is_signed(certificate, signature, _PURPOSE, self._signed(node, data)):
             raise ProtocolError(
                 "the message was altered, or signed for another run or node"
-            ) from None
+            )
         return site_of(certificate), data
 
     def _signed(self, node: int, data: bytes) -> bytes:
-        return _PURPOSE + pack([PROTOCOL_VERSION, self.run, node, digest(data)])
+        return pack([PROTOCOL_VERSION, self.run, node, digest(data)])
 
 
 def signer_of(content: RecordDict) -> x509.Certificate:
