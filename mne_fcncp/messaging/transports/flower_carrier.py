@@ -68,6 +68,7 @@ class FlowerCarrier:
     ) -> None:
         """Return once ``accept`` has taken a reply from every site asked."""
         waiting = dict(requests)
+        answered: dict[str, x509.Certificate | None] = {}
         self._attendance.begin(time.monotonic())
         while waiting:
             self._call_roll()
@@ -85,11 +86,15 @@ class FlowerCarrier:
                     else:
                         accept(site, data)
                         del waiting[site]
+                        answered[site] = node.certificate
                         self._last_seen[site] = time.monotonic()
                 except ProtocolError as error:
                     self._blame(number, str(error).rstrip("."))
                 else:
                     node.fault, node.due, node.pause = None, 0.0, 0.0
+            if not waiting:  # a reply does not count if its kit was revoked meanwhile
+                revoked = self._seal.revoked or ()
+                waiting = {s: requests[s] for s, c in answered.items() if c in revoked}
 
     def dismiss(self, notices: Mapping[str, bytes]) -> None:
         """Do nothing: no site is waiting, as each process ends with its reply."""

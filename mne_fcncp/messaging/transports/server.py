@@ -81,6 +81,7 @@ class SocketServer:
         asked = {site: self._links[site] for site in requests if site in self._links}
         self._loop.call(_ask, [(link, requests[site]) for site, link in asked.items()])
         waiting = set(requests)
+        answered: dict[str, str] = {}  # with which key
         self._attendance.begin(time.monotonic())
         next_check = time.monotonic() + POLL
         while waiting:
@@ -92,6 +93,10 @@ class SocketServer:
                     self._loop.call(link.ask, requests[link.site])
                 elif isinstance(event, bytes) and self._take(link, event, accept):
                     waiting.discard(link.site)
+                    answered[link.site] = link.key
+            if not waiting:  # a reply does not count if its kit was revoked meanwhile
+                revoked = self._revoked.fingerprints()
+                waiting = {site for site, key in answered.items() if key in revoked}
             if waiting and time.monotonic() > next_check:
                 self._expel_revoked()
                 self._check_absent(waiting)

@@ -20,7 +20,7 @@ from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.messages import FCNCP_MESSAGES
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
-from mne_fcncp.messaging.certificates import Authority, new_key
+from mne_fcncp.messaging.certificates import Authority, key_fingerprint, new_key
 from mne_fcncp.messaging.codec import MAX_MESSAGE_BYTES, decode, digest, pack, unpack
 from mne_fcncp.messaging.control import Rejection
 from mne_fcncp.messaging.dispatcher import Dispatcher
@@ -31,6 +31,7 @@ from mne_fcncp.messaging.transports import client, listener, tls
 from mne_fcncp.messaging.transports.client import attend
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
 from mne_fcncp.messaging.transports.server import SocketServer
+from mne_fcncp.study.kits.reading import read_certificate
 
 HOST, STUDY, PATIENCE = "127.0.0.1", digest(b"study"), 60
 SIZES = {"n_channels": 4, "n_freqs": 12, "n_times": 14, "random_state": 0}
@@ -228,6 +229,26 @@ def test_a_second_copy_is_refused_even_while_the_first_computes(study, log):
     assert "another copy of this site is connected" in str(error)
     study.completes(a=first)
     assert "Refused site 'a': another copy" in log()
+
+
+def test_a_reply_does_not_count_once_its_kit_is_revoked(study):
+    own, lost = study.credentials(None), study.credentials("b")
+    study.serve(own)
+    guard, busy, release = held_at_first_step(study)
+    first = study.join(guard)
+    # The thief's numbers would change the result.
+    thief = study.guard("b", "thief", Site("b", TENSORS["a"], SETTINGS))
+    with study.dial(tls.client_context(lost)) as connection:
+        connection.send(thief.hello("thief"))
+        connection.send(thief.respond(connection.recv(PATIENCE)))
+        assert busy.wait(PATIENCE)
+        time.sleep(0.3)
+        key = key_fingerprint(read_certificate(lost.certificate).public_key())
+        revoked = own.revoked_keys()
+        revoked.learn(revoked.extended([key], study.authority))
+        assert "revoked" in decode(connection.recv(PATIENCE), [Rejection]).message.text
+    release.set()
+    study.completes(a=first)
 
 
 def test_a_restarted_site_replaces_its_dead_connection(study, monkeypatch):
