@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 from mne_fcncp import storage
+from mne_fcncp.inputs.subjects import read_subject
 from mne_fcncp.storage import read_file, write_file
 from mne_fcncp.tables import write_csv
 
@@ -102,7 +103,7 @@ def test_a_disk_that_fills_up_halfway_is_named_and_spoils_nothing(tmp_path, writ
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
-def test_models_need_no_file_locks(tmp_path, monkeypatch):
+def test_without_file_locks_no_sound_file_is_called_damaged(tmp_path, monkeypatch):
     class Lockless(h5py.File):
         def __init__(self, name, *args, **kwargs):
             if isinstance(name, str | os.PathLike):  # HDF5 locks what it opens itself
@@ -112,6 +113,9 @@ def test_models_need_no_file_locks(tmp_path, monkeypatch):
     monkeypatch.setattr(h5py, "File", Lockless)
     write_file(tmp_path / "a.h5", "model", 1, "sound", overwrite=False)
     assert read_file(tmp_path / "a.h5", "model", 1) == "sound"
+    (tmp_path / "a-tfr.h5").touch()
+    with pytest.raises(OSError, match="Set HDF5_USE_FILE_LOCKING=FALSE"):
+        read_subject(tmp_path / "a-tfr.h5")
 
 
 @posix

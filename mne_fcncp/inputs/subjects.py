@@ -141,6 +141,11 @@ def read_subject(path: PathLike) -> Any:
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # the readers report damage in many ways
+        if "unable to lock file" in str(error).lower():
+            raise OSError(
+                f"Cannot lock {path}: another program is writing it, or its drive has "
+                "no locks. Set HDF5_USE_FILE_LOCKING=FALSE before starting Python."
+            ) from error
         raise ValueError(
             f"Cannot read {path} as {content} ({error}). If it holds continuous or "
             "averaged signals, cut epochs first, as repeated trials are needed; if "

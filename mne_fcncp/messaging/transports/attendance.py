@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Collection
 
+from mne_fcncp.inputs.channels import listed
+
 # Seconds: until an exchange counts as slow; between two lines; until one is repeated.
 _SLOW, _PAUSE, _REPEAT = 2.0, 10.0, 300.0
-_MOST_NAMES = 12
 
 
 class Attendance:
@@ -56,9 +57,7 @@ class Attendance:
 
 
 def _listed(sites: Collection[str]) -> str:
-    names = ", ".join(map(repr, sorted(sites)[:_MOST_NAMES])) or "none"
-    n_more = len(sites) - _MOST_NAMES
-    return f"{names} and {n_more} more" if n_more > 0 else names
+    return listed(sorted(sites)) or "none"
 
 
 def _duration(seconds: float) -> str:
