@@ -11,7 +11,7 @@ export MPLBACKEND := Agg
 TIMED := itpc ncp sweep pipeline study transport artifacts fusion decoding
 UNTIMED := recovery model_selection error_rates joining classification
 
-.PHONY: demo test lint docs packaging bench validate
+.PHONY: demo test lint docs packaging lowest bench validate
 
 demo: .venv/core
 	$(BIN)/mne-fcncp demo --out demo-output --overwrite
@@ -31,6 +31,9 @@ docs: .venv/all
 
 packaging: .venv/all
 	bash .ci/packaging
+
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest
 
 bench: .venv/bench
 	for name in $(TIMED); do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 from mne_fcncp import storage
+from mne_fcncp.inputs.channels import ten_five_montage
 from mne_fcncp.inputs.subjects import read_subject
 from mne_fcncp.storage import read_file, write_file
 from mne_fcncp.tables import write_csv
@@ -25,7 +26,7 @@ WRITERS = [
 
 
 def test_content_comes_back_whole(tmp_path):
-    info = mne.create_info(["Fz", "Cz"], 250.0, "eeg").set_montage("colin27_1005")
+    info = mne.create_info(["Fz", "Cz"], 250.0, "eeg").set_montage(ten_five_montage())
     plain = {"a/b": [1, 2.5, None, True, ""], 0: ("<b>", "=SUM(", "Jyväskylä"), "": {}}
     arrays = [np.eye(2, dtype="f4"), np.empty((3, 0)), np.array(["é", "a/b"])]
     content = {"plain": plain, "arrays": arrays, "info": info}

@@ -7,6 +7,7 @@ import mne
 import numpy as np
 from mne.datasets import eegbci
 
+from mne_fcncp.inputs.channels import ten_five_montage
 from mne_fcncp.inputs.parameters import is_count
 from mne_fcncp.progress import log_level
 from mne_fcncp.storage import PathLike
@@ -47,7 +48,7 @@ def load_eegbci(
     folder = None if path is None else Path(path).expanduser()
     if folder is not None:
         folder.mkdir(parents=True, exist_ok=True)
-    montage = mne.channels.make_standard_montage("colin27_1005")
+    montage = ten_five_montage()
     return [_load_subject(int(number), folder, montage) for number in numbers]
 
 

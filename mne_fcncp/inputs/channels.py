@@ -94,6 +94,13 @@ def _of_type(kind: Any, infos: Sequence[mne.Info], names: list[str]) -> list[str
     return [names[row] for row in np.flatnonzero(fits)]
 
 
+def ten_five_montage() -> mne.channels.DigMontage:
+    """Return MNE's template of the 10-05 system, which version 1.13 renamed."""
+    renamed = "colin27_1005" in mne.channels.get_builtin_montages()
+    name = "colin27_1005" if renamed else "standard_1005"
+    return mne.channels.make_standard_montage(name)
+
+
 def sensor_positions(info: mne.Info) -> tuple[np.ndarray, np.ndarray]:
     """Return which channels have a position, and every channel's, in metres."""
     positions = np.array([channel["loc"][:3] for channel in info["chs"]])

@@ -6,6 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 from mne_fcncp.artifacts import TensorDenoiser
+from mne_fcncp.inputs.channels import ten_five_montage
 
 SFREQ = 160
 NAMES = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 Oz O2".split()  # noqa: SIM905
@@ -14,7 +15,7 @@ NAMES = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 Oz O2".split() 
 @pytest.fixture(scope="session")
 def simulate():
     """Make EEG with a known brain signal, blinks and mains interference."""
-    info = mne.create_info(NAMES, SFREQ, "eeg").set_montage("colin27_1020")
+    info = mne.create_info(NAMES, SFREQ, "eeg").set_montage(ten_five_montage())
     places = np.array([channel["loc"][:3] for channel in info["chs"]])
 
     def spread(centres, width):

@@ -4,6 +4,8 @@ import mne
 import numpy as np
 import pytest
 
+from mne_fcncp.inputs.channels import ten_five_montage
+
 SFREQ, TMIN, N_TIMES = 100.0, -0.1, 60
 EEG = ["Fp1", "Fp2", "F3", "F4", "C3", "Cz", "C4", "P3", "P4", "O1", "O2", "Pz"]
 MAG = [f"MEG{index}" for index in range(16)]
@@ -28,7 +30,7 @@ def planted_courses(model, rng):
 @pytest.fixture(scope="session")
 def info():
     info = mne.create_info(EEG + MAG, SFREQ, ["eeg"] * len(EEG) + ["mag"] * len(MAG))
-    return info.set_montage("colin27_1005")
+    return info.set_montage(ten_five_montage())
 
 
 @pytest.fixture

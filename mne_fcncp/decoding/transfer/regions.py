@@ -11,7 +11,7 @@ import mne
 import numpy as np
 
 from mne_fcncp.decoding.transfer.manifold import orthonormalise
-from mne_fcncp.inputs.channels import sensor_positions
+from mne_fcncp.inputs.channels import sensor_positions, ten_five_montage
 from mne_fcncp.progress import log_level
 
 _HEAD_CENTRE = np.array([0.0, 0.0, 0.04])  # m, in MNE's head coordinates
@@ -22,7 +22,7 @@ def sensor_directions(info: mne.Info | None) -> np.ndarray | None:
     if info is None:
         return None
     if not sensor_positions(info)[0].all():
-        cap = mne.channels.make_standard_montage("colin27_1005")
+        cap = ten_five_montage()
         info = mne.create_info(info.ch_names, 1.0, "eeg")
         with log_level("error"):
             try:
