@@ -1,5 +1,6 @@
 from . import datasets, evaluation, study, viz
 from .decomposition import FCNCP, NCP, Components, read_fcncp
+from .inputs.bids import find_subjects
 from .tensors import ITPC, Power, TrialPower
 
 __version__: str
@@ -12,6 +13,7 @@ __all__ = [
     "TrialPower",
     "datasets",
     "evaluation",
+    "find_subjects",
     "read_fcncp",
     "study",
     "viz",

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -6,6 +7,8 @@ import mne
 import numpy as np
 import pytest
 from hypothesis import settings
+
+from mne_fcncp.cli import main
 
 matplotlib.use("Agg")
 mne.set_log_level("WARNING")
@@ -57,3 +60,16 @@ def make_epochs():
         return mne.EpochsArray(data, info, events, first / sfreq, event_id)
 
     return make
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """Run the command as a shell would; return its status, output and errors."""
+
+    def command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["mne-fcncp", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return command

@@ -8,7 +8,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from mne_fcncp.inputs.channels import find_channels, listed
+from mne_fcncp.inputs.channels import check_compensation, find_channels, listed
 from mne_fcncp.inputs.subjects import loaded
 
 Recording = Any  # mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
@@ -167,6 +167,7 @@ def match_channels(inst: Recording, fitted: mne.Info) -> tuple[np.ndarray, np.nd
             f"Only {len(good)} of the {len(picks)} fitted channels are good in this "
             "recording, and a spatial filter needs at least 2. Check info['bads']."
         )
+    check_compensation(fitted, inst.info)
     then = _applied_projectors(fitted, fitted.ch_names)
     now = _applied_projectors(inst.info, [inst.ch_names[pick] for pick in picks])
     if then != now:

@@ -119,10 +119,32 @@ def fit(
         typer.Option(
             metavar="NAME=PATTERN",
             help="A site and its files, one per subject: MNE epochs (.fif), EEGLAB "
-            "epochs (.set) or MNE TFRs (.h5). Quote the pattern. Repeat for each site.",
+            "epochs (.set) or MNE TFRs (.h5). Quote the pattern. Or its BIDS folder. "
+            "Repeat for each site.",
         ),
     ],
     out: Out,
+    task: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]LABEL",
+            help="The task to take from every BIDS folder, or from the site named.",
+        ),
+    ] = None,
+    session: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]LABEL",
+            help="The session to take, likewise; repeat to join several.",
+        ),
+    ] = None,
+    processing: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]LABEL",
+            help="The label after proc-, likewise. Default: the cleanest epochs.",
+        ),
+    ] = None,
     measure: Annotated[
         Measure, typer.Option(help="What to decompose.")
     ] = Measure.DEBIASED_ITPC,
@@ -160,6 +182,14 @@ def fit(
         typer.Option(
             metavar="NAME",
             help="A channel or a type; repeat for more. Default: data channels.",
+        ),
+    ] = None,
+    reference: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="The EEG reference to apply: average, or a channel; repeat for the "
+            "mean of several. Default: each recording's own.",
         ),
     ] = None,
     missing: Annotated[
@@ -210,7 +240,7 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Find the shared and private components in your own files."""
-    sites = parse_sites(site)
+    sites = parse_sites(site, task=task, session=session, processing=processing)
     ranks = parse_ranks(n_components, list(sites))
     shared = parse_count(n_shared, "--n-shared", 0, "auto")
     settings: dict[str, Any] = {
@@ -220,10 +250,12 @@ def fit(
         "conditions": condition or None,
         "picks": pick or None,
         "missing": missing.value,
+        "reference": reference or None,
     }
     import mne
 
     from mne_fcncp import FCNCP, ITPC, Power, viz
+    from mne_fcncp.inputs.participants import find_table
 
     viz.check_outputs(out, overwrite=overwrite)
     model = FCNCP(
@@ -240,7 +272,9 @@ def fit(
     )
     with log_level("warning" if quiet else "info"):
         for name, files in sites.items():
-            mne.utils.logger.info(f"Files of site {name!r}: {len(files)}")
+            table = find_table(files)
+            listing = f", listed in {table}" if table else ""
+            mne.utils.logger.info(f"Subjects of site {name!r}: {len(files)}{listing}")
         try:
             model.fit(sites)
         except TypeError as error:  # here, a file that holds the wrong kind of data

@@ -8,11 +8,12 @@ import typer
 from typer import Argument, Option
 
 from mne_fcncp.cli.study import Restart
+from mne_fcncp.cli.values import Files, Processing, Session, Task, parse_subjects
 
 
 def prepare(
     kit: Annotated[Path, Argument(help="The site's kit.")],
-    files: Annotated[list[Path], Argument(help="One epochs or TFR file per subject.")],
+    files: Files,
     out: Annotated[
         Path, Option(help="The folder for tensor, checkpoint, audit log and results.")
     ],
@@ -22,12 +23,16 @@ def prepare(
     ] = None,
     restart: Restart = False,
     n_jobs: Annotated[int | None, Option(help="Jobs that work in parallel.")] = None,
+    task: Task = None,
+    session: Session = None,
+    processing: Processing = None,
 ) -> None:
     """Compute a site's tensor, and store it for the site's SuperNode."""
     from mne_fcncp.study.flower import prepare_site
 
     _require_flower()
-    prepare_site(kit, files, out, policy=policy, restart=restart, n_jobs=n_jobs)
+    subjects = parse_subjects(files, task=task, session=session, processing=processing)
+    prepare_site(kit, subjects, out, policy=policy, restart=restart, n_jobs=n_jobs)
 
 
 def make_app(

@@ -6,6 +6,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from mne_fcncp.cli.values import Files, Processing, Session, Task, parse_subjects
+
 Kits = Annotated[Path, Argument(help="The folder that 'init' made.")]
 Days = Annotated[int, Option(help="How long the certificates last.")]
 Site = Annotated[str, Argument(help="The site's name in the study file.")]
@@ -50,7 +52,7 @@ def serve(
 
 def join(
     kit: Annotated[Path, Argument(help="The site's kit.")],
-    files: Annotated[list[Path], Argument(help="One epochs or TFR file per subject.")],
+    files: Files,
     out: Annotated[
         Path | None, Option(help="The folder for checkpoint, audit log and results.")
     ] = None,
@@ -64,16 +66,20 @@ def join(
     ] = None,
     restart: Restart = False,
     n_jobs: Annotated[int | None, Option(help="Jobs that work in parallel.")] = None,
+    task: Task = None,
+    session: Session = None,
+    processing: Processing = None,
 ) -> None:
     """Take part in a study as a site. Run the same command again to resume."""
     from mne_fcncp import study
 
+    subjects = parse_subjects(files, task=task, session=session, processing=processing)
     if check:
-        typer.echo(study.check_site(kit, files, policy=policy, n_jobs=n_jobs))
+        typer.echo(study.check_site(kit, subjects, policy=policy, n_jobs=n_jobs))
     elif out is None:
         raise typer.BadParameter("give a folder, or use --check.", param_hint="--out")
     else:
-        study.join(kit, files, out, policy=policy, restart=restart, n_jobs=n_jobs)
+        study.join(kit, subjects, out, policy=policy, restart=restart, n_jobs=n_jobs)
 
 
 def audit(

@@ -1,70 +1,126 @@
 """The values of options, from what users type."""
 
-import glob
 import math
-import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
 
 _MOST_POINTS = 10_000  # on one axis
-# MNE splits epochs over 2 GB into files, and reads them all through the first.
-_FIRST_PARTS = (
-    (re.compile(r"(?<=[-_]epo)-\d+(?=\.fif(\.gz)?$)"), ""),
-    (re.compile(r"(?<=_split-)\d+(?=_epo\.fif(\.gz)?$)"), "01"),
-)
+_QUOTES = "'\""  # cmd.exe passes single quotes on
 
 
-def parse_sites(entries: Sequence[str]) -> dict[str, list[Path]]:
-    """Return each site's files, from ``NAME=PATTERN``; a name may be repeated."""
-    sites: dict[str, list[Path]] = {}
-    owners: dict[Path, str] = {}
+Files = Annotated[
+    list[Path],
+    Argument(help="One epochs or TFR file per subject, a pattern, or a BIDS folder."),
+]
+Task = Annotated[
+    list[str] | None,
+    Option(metavar="LABEL", help="The task to take from a BIDS folder."),
+]
+Session = Annotated[
+    list[str] | None,
+    Option(
+        metavar="LABEL", help="The session to take from it; repeat to join several."
+    ),
+]
+Processing = Annotated[
+    list[str] | None,
+    Option(
+        metavar="LABEL",
+        help="Its files with this label after proc-. Default: the cleanest.",
+    ),
+]
+
+
+def parse_subjects(paths: Sequence[Any], **choice: Sequence[str] | None) -> list[Any]:
+    """Return one site's subjects, from files, patterns and folders."""
+    from mne_fcncp.inputs.subjects import list_sources
+
+    labels = {key: [x.strip(_QUOTES) for x in own or ()] for key, own in choice.items()}
+    return list_sources(paths, labels)
+
+
+def parse_sites(
+    entries: Sequence[str], **choice: Sequence[str] | None
+) -> dict[str, list[Any]]:
+    """Return each site's subjects, from ``NAME=PATTERN``; a name may be repeated.
+
+    A label in ``choice`` is for all folders, or as ``NAME=LABEL`` for one site's.
+    """
+    from mne_fcncp.inputs.files import as_path
+    from mne_fcncp.inputs.subjects import blame, site_prefix
+
+    paths: dict[str, dict[Path, Path]] = {}
     for entry in entries:
         name, _, pattern = entry.partition("=")
+        if name[:1] in _QUOTES and pattern.endswith(name[:1]):
+            name = name[1:]
         if not (name.strip() and pattern):
             raise ValueError(
                 f"--site is {entry!r}. Give a name and its files, as in "
                 "--site oslo='oslo/*-epo.fif'."
             )
-        for path in _matching_files(name, pattern):
-            if (owner := owners.get(path.resolve())) is None:
-                owners[path.resolve()] = name
-                sites.setdefault(name, []).append(path)
-            elif owner != name:
-                raise ValueError(
-                    f"Sites {owner!r} and {name!r} both have {path}, which would make "
-                    "their components look shared. Give each file to one site."
-                )
-    if len(sites) < 2:
+        path = as_path(pattern)
+        paths.setdefault(name, {}).setdefault(path.resolve(), path)
+    if len(paths) < 2:
         raise ValueError(
             f"The only site is {name!r}. Give --site for two sites or more; "
             "for one site, use mne_fcncp.NCP in Python."
         )
+    sites = {}
+    labels = {
+        key: _by_site(own, f"--{key}", list(paths)) for key, own in choice.items()
+    }
+    for name, given in paths.items():
+        with blame(site_prefix(name)):
+            own = {key: found[name] for key, found in labels.items()}
+            sites[name] = _each_once(parse_subjects(list(given.values()), **own))
+    _check_owners(sites)
     return sites
 
 
-def _matching_files(site: str, pattern: str) -> list[Path]:
-    whole = Path(pattern).expanduser()
-    if whole.is_dir():
-        raise ValueError(
-            f"Site {site!r}: {whole} is a folder. Name its files, as in "
-            f"'{whole / '*-epo.fif'}'."
-        )
-    found = [whole] if whole.is_file() else glob.glob(str(whole), recursive=True)
-    files = {path for path in map(Path, found) if not path.is_dir()}
-    if not files:
-        raise FileNotFoundError(
-            f"Site {site!r}: no file matches {pattern!r}. Check the pattern; a "
-            f"relative one starts from {Path.cwd()}."
-        )
-    return sorted(
-        path
-        for path in files
-        if not any(
-            (first := path.with_name(part.sub(mark, path.name))) != path
-            and first in files
-            for part, mark in _FIRST_PARTS
-        )
-    )
+def _by_site(
+    entries: Sequence[str] | None, option: str, sites: list[str]
+) -> dict[str, list[str]]:
+    """Return each site's own labels, or else those that name no site."""
+    labels: dict[str, list[str]] = {}
+    for entry in entries or ():
+        name, _, label = entry.strip(_QUOTES).rpartition("=")
+        if name and name not in sites:
+            raise ValueError(f"{option} names the site {name!r}. Choose from {sites}.")
+        labels.setdefault(name, []).append(label)
+    return {site: labels.get(site, labels.get("", [])) for site in sites}
+
+
+def _each_once(subjects: list[Any]) -> list[Any]:
+    """Drop the files that an earlier entry gave, and refuse those that are missing."""
+    found: dict[Any, Any] = {}
+    for subject in subjects:
+        if isinstance(subject, Path) and not subject.exists():
+            raise FileNotFoundError(
+                f"no file matches {str(subject)!r}. Check the path; a relative one "
+                f"starts from {Path.cwd()}."
+            )
+        key = subject.resolve() if isinstance(subject, Path) else subject
+        found.setdefault(key, subject)
+    return list(found.values())
+
+
+def _check_owners(sites: dict[str, list[Any]]) -> None:
+    from mne_fcncp.inputs.files import later_parts
+    from mne_fcncp.inputs.subjects import files_of
+
+    owners: dict[Path, str] = {}
+    for name, subjects in sites.items():
+        files = [path for subject in subjects for path in files_of(subject)]
+        for path in [*files, *sorted(later_parts(files))]:
+            if (owner := owners.setdefault(path.resolve(), name)) != name:
+                raise ValueError(
+                    f"Sites {owner!r} and {name!r} both have {path}, which would make "
+                    "their components look shared. Give each file to one site."
+                )
 
 
 def parse_axis(text: str | None, option: str, step: float) -> list[float] | None:

@@ -9,7 +9,7 @@ import mne
 import numpy as np
 from sklearn.utils.multiclass import type_of_target
 
-from mne_fcncp.inputs.channels import find_channels, good_channels
+from mne_fcncp.inputs.channels import check_compensation, find_channels, good_channels
 from mne_fcncp.inputs.subjects import blame, loaded
 from mne_fcncp.tensors.recordings import is_constant
 
@@ -75,6 +75,7 @@ class Layout:
             self._check_times(trials)
         _check_finite(trials)
         if trials.info and self.info:
+            check_compensation(self.info, trials.info)
             return trials
         return replace(trials, info=self.info, tmin=self.tmin)
 

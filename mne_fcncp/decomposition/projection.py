@@ -14,6 +14,7 @@ from mne_fcncp.tensors import site_tensors
 from mne_fcncp.tensors.modes import (
     Mode,
     describe_axis,
+    find_labels,
     folded,
     is_text,
     public_name,
@@ -63,22 +64,23 @@ def align(
             )
         own = tensor[dim].to_numpy()
         unlabelled = dim not in tensor.coords and len(own) == len(axis)
-        if unlabelled or same_axis(own, axis):
+        if unlabelled or same_axis(own, axis, mode):
             continue
-        wanted, found = folded(axis), folded(own)
-        if not (is_text(axis) and is_text(own) and set(wanted) & set(found)):
+        found = find_labels(axis, own, mode)
+        if not (is_text(axis) and is_text(own) and (found >= 0).any()):
             raise ValueError(
                 f"{_WHERE}the mode {mode!r} has {describe_axis(own)}, and the model "
                 f"has {describe_axis(axis)}. Use the model's axis."
             )
-        if lacking := [n for n, label in enumerate(wanted) if label not in found]:
+        if lacking := np.flatnonzero(found < 0).tolist():
             warnings.warn(
                 f"The data lack {describe_axis(axis[lacking])} of the model's mode "
                 f"{mode!r}: {consequence}",
                 RuntimeWarning,
                 stacklevel=4,
             )
-        tensor = tensor.assign_coords({dim: found}).reindex({dim: wanted})
+        tensor = tensor.assign_coords({dim: range(len(own))}).reindex({dim: found})
+        tensor = tensor.assign_coords({dim: axis})
     return tensor
 
 
@@ -121,7 +123,7 @@ def common_axes(
         axis = first[mode]
         for other in (coords.get(mode, axis[:0]) for coords in coords_by_site[1:]):
             if is_text(axis):
-                axis = axis[np.isin(folded(axis), folded(other))]
+                axis = axis[find_labels(axis, other, mode) >= 0]
             elif not same_axis(axis, other):
                 return None
         if not len(axis):
@@ -137,14 +139,16 @@ def features(
 ) -> np.ndarray:
     """Return a row per subject of ``X``: its maps on ``axes``, by component."""
     by_site = isinstance(X, Mapping) or is_list_of_sites(X)
-    rows = []
+    rows, labels = [], set()
     for data in split_sites(X, None).values() if by_site and len(X) else [X]:
         maps = project(data)
         if axes is not None:
             maps = align(maps, axes, "those features are NaN. See FCNCP.project.")
         maps = maps.transpose(maps.dims[0], "component", *map(str, axes or ()), ...)
         rows.append(maps.to_numpy().reshape(len(maps), maps.size // len(maps)))
-    if len({row.shape[1] for row in rows}) > 1:
+        named = [str(dim) for dim in maps.dims[2:] if is_text(maps[dim].values)]
+        labels.add(tuple(tuple(folded(maps[dim].values, dim)) for dim in named))
+    if len({row.shape[1] for row in rows}) > 1 or len(labels) > 1:
         raise ValueError(
             f"{_WHERE}the sites have no channels or conditions in common, so their "
             "features differ. Transform one site at a time."

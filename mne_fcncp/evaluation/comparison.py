@@ -147,7 +147,7 @@ def compare_conditions(
 def compare_groups(
     components: Components,
     X: Any,
-    groups: Any,
+    groups: Any = None,
     *,
     column: str = "group",
     participants: Sequence[str] | None = None,
@@ -168,10 +168,11 @@ def compare_groups(
         One site's components.
     X : list | xarray.DataArray | ndarray
         The site's subjects (or trials) as in fitting, or their tensor.
-    groups : array-like, shape (n_subjects,) | dict | path-like
+    groups : array-like, shape (n_subjects,) | dict | path-like | None
         Each subject's group, in the order of ``X``; a dict of participant -> group; or
         a BIDS ``participants.tsv`` (up to 16 MiB) or its folder. Subjects whose group
-        is None, NaN or ``n/a`` are left out, with a warning.
+        is None, NaN or ``n/a`` are left out, with a warning. None takes the
+        ``participants.tsv`` of the BIDS folder that the subjects are from.
     column : str
         The file's column that holds the groups.
     participants : list of str | None

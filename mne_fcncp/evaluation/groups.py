@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mne_fcncp.inputs.participants import read_column, tidy
+from mne_fcncp.inputs.bids import Participant
+from mne_fcncp.inputs.participants import find_table, read_column, tidy
 from mne_fcncp.inputs.sites import is_tensor
+from mne_fcncp.inputs.subjects import list_sources
 
 # "none" is not among them: it is a likely name for an untreated group.
 _UNKNOWN = {"", "-", "?", "n/a", "n.a", "na", "#n/a", "nan", "null"}
@@ -24,6 +26,13 @@ def assign_groups(
 ) -> np.ndarray:
     """Return the group of each entry of the first mode; ``""`` where it is unknown."""
     entries: Iterable[tuple[Any, Any]]
+    if not is_tensor(X):
+        X = list_sources(X)
+    if groups is None and (is_tensor(X) or (groups := find_table(X)) is None):
+        raise ValueError(
+            "No participants.tsv was found beside the subjects' files. Pass groups: "
+            "its path, a dict of participant -> group, or each subject's group."
+        )
     if isinstance(groups, str | os.PathLike):
         source, entries = str(groups), read_column(groups, column)
     elif isinstance(groups, Mapping) or (
@@ -58,7 +67,7 @@ def _participants(X: Any, tensor: xr.DataArray, source: str) -> list[str]:
         names = [None] * len(labels)
     if not is_tensor(X) and isinstance(X, Sequence) and len(X) == len(labels):
         for n, subject in enumerate(X):
-            is_file = isinstance(subject, str | os.PathLike)
+            is_file = isinstance(subject, str | os.PathLike | Participant)
             names[n] = _bids_name(subject) or (labels[n] if is_file else None)
     if None in names:
         raise ValueError(

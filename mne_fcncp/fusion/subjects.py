@@ -10,8 +10,10 @@ import mne
 import numpy as np
 from mne.utils import logger
 
+from mne_fcncp.inputs.bids import Participant
+from mne_fcncp.inputs.conditions import trials_of
 from mne_fcncp.inputs.sites import by_name
-from mne_fcncp.inputs.subjects import list_subjects, read_subject, trials_of
+from mne_fcncp.inputs.subjects import blame, list_subjects, loaded, read_subject
 
 Conditions = dict[str, mne.Evoked | mne.BaseEpochs]
 Subjects = dict[str, Conditions]
@@ -113,6 +115,9 @@ def _name_conditions(
 ) -> Conditions:
     if isinstance(subject, str | os.PathLike):
         subject = _read(Path(subject).expanduser(), where)
+    if isinstance(subject, Participant):
+        with blame(where):
+            subject = loaded(subject)
     if isinstance(subject, mne.Evoked):
         subject = [subject]
     if isinstance(subject, mne.BaseEpochs):
@@ -155,6 +160,11 @@ def _read(path: Path, where: str) -> Any:
     """Read a file of averages or, failing that, of epochs."""
     if not path.is_file():
         raise FileNotFoundError(f"{where}: there is no file {path}. Check the path.")
+    if path.suffix.lower() == ".mat":
+        raise ValueError(
+            f"{where}: cannot read {path}. For FieldTrip data, pass the result of "
+            "mne.read_epochs_fieldtrip or mne.read_evoked_fieldtrip."
+        )
     problems = []
     for read in (_read_averages, read_subject):
         try:

@@ -2,11 +2,15 @@
 
 import csv
 import io
+import os
 import re
 import unicodedata
 import warnings
 from pathlib import Path
+from typing import Any
 
+from mne_fcncp.inputs.bids import participant_folder
+from mne_fcncp.inputs.subjects import files_of, list_sources
 from mne_fcncp.storage import PathLike, encoding_of
 
 _MAX_BYTES = 2**24
@@ -17,11 +21,29 @@ _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad\x1a"))
 
 
+def find_table(X: Any) -> Path | None:
+    """Return the ``participants.tsv`` of a site's subjects, if they share one."""
+    tables = set()
+    for source in list_sources(X):
+        paths = files_of(getattr(source, "filename", None) or source)
+        tables.add(_table_for(paths[0].parent) if paths else None)
+    return tables.pop() if len(tables) == 1 else None
+
+
+def _table_for(folder: Path) -> Path | None:
+    """Look beside the participants' folders, then in the data set they derive from."""
+    owner = participant_folder(folder)
+    root = owner.parent if owner else Path(os.path.abspath(folder))
+    above = [p.parent for p in (root, root.parent) if p.name == "derivatives"]
+    tables = (place / "participants.tsv" for place in (root, *above))
+    return next(filter(Path.is_file, tables), None)
+
+
 def read_column(fname: PathLike, column: str) -> list[tuple[str, str]]:
     """Return each row's participant and its entry in ``column``."""
     path = Path(fname).expanduser()
-    if path.is_dir():  # the root of a BIDS data set
-        path /= "participants.tsv"
+    if path.is_dir():  # a BIDS data set, or its derivatives
+        path = _table_for(path) or path / "participants.tsv"
     lines = io.StringIO(_read_text(path), newline=None).readlines()
     start, delimiter = _find_header(lines, path)
     (_, header), *rows = _split(lines[start:], delimiter, path)

@@ -1,10 +1,15 @@
 """Which data belong to which site."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from mne_fcncp.inputs.bids import participant_folder
+from mne_fcncp.inputs.files import as_path, is_pattern
+from mne_fcncp.inputs.subjects import list_sources
 
 # Modes with an entry per person or trial. They are never coupled.
 PERSONAL_MODES = ("subject", "trial")
@@ -22,10 +27,16 @@ def is_tensor(data: Any) -> bool:
 
 
 def is_list_of_sites(X: Any) -> bool:
-    """Tell a list of sites, each a list or a tensor, from a list of subjects."""
-    return isinstance(X, list | tuple) and all(
-        isinstance(data, list | tuple) or is_tensor(data) for data in X
-    )
+    """Tell a list of sites from a list of subjects."""
+    return isinstance(X, list | tuple) and all(map(_is_site, X))
+
+
+def _is_site(data: Any) -> bool:
+    """Tell a list, a tensor, a pattern or a folder of participants from a subject."""
+    if isinstance(data, str | os.PathLike):
+        path = as_path(data)
+        return is_pattern(path) or (path.is_dir() and not participant_folder(path))
+    return isinstance(data, list | tuple) or is_tensor(data)
 
 
 def by_name(pairs: Iterable[tuple[Any, Any]], where: str) -> dict[str, Any]:
@@ -60,6 +71,8 @@ def _split_by_label(X: Any, sites: Any) -> dict[str, Any]:
         raise ValueError(
             "X is a dict, which names its sites already. Leave out sites=."
         )
+    if isinstance(X, str | os.PathLike):
+        X = list_sources(X)
     axis = sample_mode(getattr(X, "dims", ()))
     labels = np.array([str(site) for site in np.ravel(sites)])
     n_samples = X.shape[axis] if is_tensor(X) else len(X)

@@ -1,18 +1,23 @@
-"""Subjects as users give them: objects, dicts of conditions, or files."""
+"""Subjects as users give them: objects, dicts of conditions, files or folders."""
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import mne
-import numpy as np
 from mne.time_frequency import BaseTFR, read_tfrs
 
+from mne_fcncp.inputs.bids import Participant, search_folders
 from mne_fcncp.inputs.eeglab import read_eeglab
+from mne_fcncp.inputs.files import FIF, as_path, expand, is_pattern, later_parts
+from mne_fcncp.inputs.notes import Note, tell
+from mne_fcncp.inputs.runs import join_runs
+from mne_fcncp.progress import log_level
 from mne_fcncp.storage import PathLike
 
 _SINGLE = (mne.BaseEpochs, BaseTFR, mne.io.BaseRaw, mne.Evoked, Mapping, str)
@@ -57,19 +62,55 @@ def blame(subject: Subject | str | None) -> Iterator[None]:
         raise kind(f"{getattr(subject, 'where', subject)}: {error}") from error
 
 
+def list_sources(X: Any, choice: Mapping[str, Any] | None = None) -> list[Any]:
+    """Return one entry per subject, with patterns and folders expanded in place.
+
+    ``choice`` has the keywords of `find_subjects`, for the folders.
+    """
+    single = isinstance(X, (*_SINGLE, os.PathLike)) or not isinstance(X, Iterable)
+    entries: list[Any] = []
+    for entry in [X] if single else X:
+        if not isinstance(entry, str | os.PathLike):
+            entries.append(entry)
+        elif is_pattern(path := as_path(entry)):
+            seen = {given.resolve() for given in entries if isinstance(given, Path)}
+            entries += [match for match in expand(path) if match.resolve() not in seen]
+        else:
+            entries.append(path)
+    paths = [entry for entry in entries if isinstance(entry, Path)]
+    folders = [path for path in paths if path.is_dir()]
+    if not folders and any((choice or {}).values()):
+        raise ValueError(
+            "a task, session or processing is chosen, and no folder is given. Give the "
+            "BIDS folder, or leave the choice out."
+        )
+    found = iter(search_folders(folders, choice or {}) if folders else ())
+    later = later_parts(paths) if len(paths) > 1 else set()
+    sources = []
+    for entry in entries:
+        if isinstance(entry, Path) and entry.is_dir():
+            sources += next(found)
+        elif not (isinstance(entry, Path) and entry.resolve() in later):
+            sources.append(entry)
+    return sources
+
+
+def files_of(source: Any) -> list[Path]:
+    """Return the files that a subject will be read from."""
+    if isinstance(source, Mapping):
+        return [path for part in source.values() for path in files_of(part)]
+    if isinstance(source, str | os.PathLike):
+        return [as_path(source)]
+    return list(source.files) if isinstance(source, Participant) else []
+
+
 def list_subjects(X: Any, site: str | None) -> list[Subject]:
     """Give each subject in ``X`` a label of its own."""
-    single = isinstance(X, (*_SINGLE, os.PathLike)) or not isinstance(X, Iterable)
-    sources = [X] if single else list(X)
-    if not sources:
-        raise ValueError(
-            f"{site_prefix(site)}: the list is empty. Give at least one subject."
-        )
-    paths = [Path(s) if isinstance(s, str | os.PathLike) else None for s in sources]
-    labels = [
-        Path(path.name.removesuffix(".gz")).stem if path else str(number)
-        for number, path in enumerate(paths, 1)
-    ]
+    with blame(site_prefix(site)):
+        if not (sources := list_sources(X)):
+            raise ValueError("the list is empty. Give at least one subject.")
+    paths = [source if isinstance(source, Path) else None for source in sources]
+    labels = [_label(source) or str(number) for number, source in enumerate(sources, 1)]
     counts = Counter(labels)
     labels = [
         f"{path.parent.name}/{label}"
@@ -85,32 +126,39 @@ def list_subjects(X: Any, site: str | None) -> list[Subject]:
     return [Subject(*pair, site) for pair in zip(sources, labels, strict=True)]
 
 
-def loaded(source: Any) -> Any:
-    """Return ``source`` in memory, less rejected trials; the original is left alone."""
-    if isinstance(source, str | os.PathLike):
-        return read_subject(source)
+def _label(source: Any) -> str | None:
+    if isinstance(source, Path):
+        return Path(source.name.removesuffix(".gz")).stem
+    return source.label if isinstance(source, Participant) else None
+
+
+def loaded(source: Any, notes: list[Note] | None = None) -> Any:
+    """Return ``source`` in memory, less rejected trials; the original is left alone.
+
+    What there is to say about its files is added to ``notes``, or else said at once.
+    """
     if isinstance(source, mne.BaseEpochs) and not source.preload:
-        with mne.use_log_level("error"):
+        with log_level("error"):
             return source.copy().load_data()
-    return source
+    if not isinstance(source, str | os.PathLike | Participant):
+        return source
+    found: list[Note] = [] if notes is None else notes
+    runs = {path: _read_file(path, found) for path in files_of(source)}
+    data = join_runs(runs, found) if len(runs) > 1 else runs.popitem()[1]
+    if notes is None:
+        tell((str(getattr(source, "label", source)), note) for note in found)
+    return data
 
 
-def trials_of(event_id: dict[str, int], codes: Any, condition: str) -> np.ndarray:
-    """Return the trials of an event name or, if there is no such name, of a tag."""
-    names = [condition]
-    if condition not in event_id:
-        names = mne.event.match_event_names(event_id, names, on_missing="ignore")
-    return np.flatnonzero(np.isin(codes, [event_id[name] for name in names]))
-
-
-def read_subject(path: PathLike) -> Any:
+def read_subject(path: PathLike | Participant) -> Any:
     """Read one subject's epochs or time-frequency data.
 
     Parameters
     ----------
     path : path-like
         MNE epochs (``.fif``, ``.fif.gz``), EEGLAB epochs (``.set``) or MNE
-        time-frequency data (``.h5``, ``.hdf5``). Pickled content is refused.
+        time-frequency data (``.h5``, ``.hdf5``). Pickled content is refused. An
+        entry from `mne_fcncp.find_subjects` gives its runs, joined.
 
     Returns
     -------
@@ -118,26 +166,36 @@ def read_subject(path: PathLike) -> Any:
         The data, in memory. A file of several averages gives a dict of them, by
         their ``comment``. EEGLAB epochs are named after their event at time zero.
     """
-    path = Path(path).expanduser()
+    return loaded(path if isinstance(path, Participant) else Path(path))
+
+
+def _read_file(path: Path, notes: list[Note]) -> Any:
     if not path.is_file():
         advice = "Check the path."
         if path.is_dir() or "*" in str(path):
             advice = "List the subjects' files, as sorted(glob.glob(pattern)) does."
         raise FileNotFoundError(f"There is no file {path}. {advice}")
     name = path.name.lower()
-    if name.endswith((".fif", ".fif.gz")):
-        read, content = mne.read_epochs, "MNE epochs"
+    read: Callable[[Path], Any]
+    if name.endswith(FIF):  # quietly, or MNE would warn about the file's name
+        read, content = partial(mne.read_epochs, verbose="error"), "MNE epochs"
     elif name.endswith(".set"):
-        read, content = read_eeglab, "EEGLAB epochs"
+        read, content = partial(read_eeglab, notes=notes), "EEGLAB epochs"
     elif name.endswith((".h5", ".hdf5")):
-        read, content = read_tfrs, "MNE time-frequency data"
+        read, content = partial(read_tfrs, verbose="error"), "MNE time-frequency data"
+    elif name.endswith(".mat"):
+        raise ValueError(
+            f"{path} is not of a known kind. Read FieldTrip epochs with "
+            "mne.read_epochs_fieldtrip, and pass or save the result. For ERPWAVELAB "
+            "files, use mne_fcncp.datasets.read_erpwavelab."
+        )
     else:
         raise ValueError(
             f"{path} is not of a known kind. Give MNE epochs (.fif, .fif.gz), EEGLAB "
             "epochs (.set) or MNE time-frequency data (.h5, .hdf5)."
         )
     try:
-        found = read(path, verbose="error")  # MNE would warn about the file's name
+        found = read(path)
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # the readers report damage in many ways

@@ -1,18 +1,17 @@
 """Coordinating a study, and taking part in one, over the socket transport."""
 
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from mne.utils import logger, verbose
 
-from mne_fcncp.inputs.subjects import list_subjects
+from mne_fcncp.inputs.participants import find_table
 from mne_fcncp.messaging.certificates import key_fingerprint, serves
 from mne_fcncp.messaging.policy import Policy
 from mne_fcncp.messaging.transports.client import attend, is_loopback
 from mne_fcncp.messaging.transports.server import SocketServer
 from mne_fcncp.storage import PathLike
+from mne_fcncp.study.admission import SiteSubjects, admit
 from mne_fcncp.study.audit_summary import preview_messages
 from mne_fcncp.study.kits.reading import POLICY_FILE, Kit, read_certificate, read_kit
 from mne_fcncp.study.run_folder import (
@@ -76,7 +75,7 @@ def serve(
 @verbose
 def join(
     kit: PathLike,
-    subjects: Sequence,
+    subjects: Sequence | PathLike,
     out: PathLike,
     *,
     policy: PathLike | None = None,
@@ -90,9 +89,10 @@ def join(
     ----------
     kit : path-like
         The site's kit.
-    subjects : list
+    subjects : list | path-like
         One entry per subject: :class:`mne.Epochs`, a time-frequency object, a dict
-        of those by condition, or the path of a file.
+        of those by condition, or the path of a file. Or a pattern, a BIDS folder, or
+        the result of :func:`mne_fcncp.find_subjects`.
     out : path-like
         The folder for the checkpoint, the audit log and the site's results.
     policy : path-like | None
@@ -141,7 +141,7 @@ def join(
 @verbose
 def check_site(
     kit: PathLike,
-    subjects: Sequence,
+    subjects: Sequence | PathLike,
     *,
     policy: PathLike | None = None,
     n_jobs: int | None = None,
@@ -153,7 +153,7 @@ def check_site(
     ----------
     kit : path-like
         The site's kit.
-    subjects : list
+    subjects : list | path-like
         One entry per subject, as for :func:`join`.
     policy : path-like | None
         The site's policy file. None is ``policy.toml`` in the kit.
@@ -165,7 +165,8 @@ def check_site(
     Returns
     -------
     report : str
-        What would leave the site, message by message.
+        The conditions and their trial counts, and what would leave the site, message
+        by message.
     """
     own, rules, subjects = open_site(kit, subjects, policy)
     study, network = own.study, own.study.network
@@ -179,6 +180,9 @@ def check_site(
         f"Authority's fingerprint: {key_fingerprint(authority.public_key())}",
         f"Certificate: valid until {expiry:%Y-%m-%d}",
         f"Stays here: {prepared.description}",
+        *([f"Participants: {table}"] if (table := find_table(subjects)) else []),
+        "Conditions in the data; check that all sites name them alike:",
+        *(f"  {line}" for line in subjects.census.describe_conditions()),
         "",
         "Would leave the site:",
     ]
@@ -188,25 +192,14 @@ def check_site(
 
 
 def open_site(
-    kit: PathLike, subjects: Sequence, policy: PathLike | None
-) -> tuple[Kit, Policy, list]:
-    """Make every check that needs no recording to be read."""
+    kit: PathLike, subjects: Sequence | PathLike, policy: PathLike | None
+) -> tuple[Kit, Policy, SiteSubjects]:
+    """Check the kit and the policy, and that the site has enough different people."""
     own = read_kit(kit, "site")
     rules = read_policy(own.folder / POLICY_FILE if policy is None else policy)
     rules.check(own.study.method.disclosure())
     rules.check_sites(len(own.study.sites))
-    subjects = [subject.source for subject in list_subjects(subjects, own.site)]
-    seen: dict[object, int] = {}
-    for number, subject in enumerate(subjects, 1):
-        is_path = isinstance(subject, str | os.PathLike)
-        key = Path(subject).expanduser().resolve() if is_path else id(subject)
-        if seen.setdefault(key, number) != number:
-            raise ValueError(
-                f"Site {own.site!r}: {key if is_path else 'a subject'} is given twice, "
-                f"in places {seen[key]} and {number}. Give each subject once."
-            )
-    rules.check_subjects(len(subjects))
-    return own, rules, subjects
+    return own, rules, admit(subjects, own.site, rules)
 
 
 def _listen(kit: Kit) -> SocketServer:

@@ -8,7 +8,13 @@ from typing import Any
 import mne
 import numpy as np
 
-from mne_fcncp.inputs.channels import all_channels, find_channels, listed, pick_channels
+from mne_fcncp.inputs.channels import (
+    all_channels,
+    find_channels,
+    listed,
+    pick_channels,
+    type_from_name,
+)
 from mne_fcncp.inputs.subjects import blame, site_prefix
 from mne_fcncp.tensors.labelled import sensor_info
 from mne_fcncp.tensors.recordings import Outline
@@ -81,7 +87,10 @@ def align_channels(survey: Survey, picks: Any, missing: str) -> mne.Info:
         )
         warnings.warn(f"{report} {outcome}", RuntimeWarning, stacklevel=2)
     sources = all_channels(infos)
-    return sensor_info({name: sources[name] for name in kept})
+    info = sensor_info({name: sources[name] for name in kept})
+    if picks is None:
+        _warn_if_not_eeg(info, site)
+    return info
 
 
 def channel_faults(
@@ -113,6 +122,17 @@ def usable_channels(
             + ("." if missing == "mask" else ', or pass missing="mask".')
         )
     return np.array([name not in faults for name in names])
+
+
+def _warn_if_not_eeg(info: mne.Info, site: str) -> None:
+    pairs = zip(info.ch_names, info.get_channel_types(), strict=True)
+    if odd := [name for name, kind in pairs if kind == "eeg" and type_from_name(name)]:
+        warnings.warn(
+            f"{site}: {listed(odd)} will be analysed as EEG, which is their type but "
+            "not what their names say. Use set_channel_types, or choose with `picks`.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _explained(faults: dict[str, str]) -> str:

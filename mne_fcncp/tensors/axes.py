@@ -194,7 +194,18 @@ def _default_times(signals: Sequence[Outline], sigmas: np.ndarray) -> np.ndarray
         min(step for step in _STEPS if (stop - start) / step < _MAX_TIMES),
     )
     ticks = np.arange(math.ceil(start / step), math.floor(stop / step) + 1)
-    return np.round(ticks * step, 9)
+    times = np.round(ticks * step, 9)
+    if latest.times[0] <= 0.5 / latest.info["sfreq"] and times[0] > 0:
+        warnings.warn(
+            f"{latest.subject.where}: the epochs start at {latest.times[0]:g} s, and "
+            "the default times leave out their edges, so they start at "
+            f"{times[0]:g} s and miss any earlier response. To keep it, cut epochs "
+            f"from {-np.ceil(20 * sigmas.max()) / 10:g} s or earlier; or give `times` "
+            "from 0 s, where the wavelets then reach beyond the data.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return times
 
 
 def _check_wavelets(freqs: np.ndarray, n_cycles: np.ndarray, one: Outline) -> None:

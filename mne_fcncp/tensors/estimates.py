@@ -6,6 +6,7 @@ from functools import partial, reduce
 
 import numpy as np
 
+from mne_fcncp.tensors.averages import could_be_itc
 from mne_fcncp.tensors.axes import Axes, locate
 from mne_fcncp.tensors.phasors import PhasorSums
 from mne_fcncp.tensors.recordings import Needs, Recording, is_constant
@@ -86,8 +87,7 @@ class Estimator:
         return np.divide(values, scale, out=np.zeros_like(values), where=counts > 1)
 
     def _from_itc(self, itc: np.ndarray, n_trials: int) -> np.ndarray:
-        # No ITC stays near 0 everywhere; power in V^2 or T^2 does.
-        if not 1e-4 < itc.max() <= 1 + 1e-6:
+        if not could_be_itc(itc.max()):
             raise ValueError(
                 f"the AverageTFR peaks at {itc.max():.3g}, so it does not hold ITC. "
                 "Give the ITC from compute_tfr(..., return_itc=True), or use Power."

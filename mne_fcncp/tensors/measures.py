@@ -41,7 +41,9 @@ class ITPC(Measure):
         in alphabetical order.
     debias : bool
         If true, give the pairwise phase consistency, ``(n ITPC^2 - 1) / (n - 1)``
-        for ``n`` trials, clipped at 0. It lacks the ITPC's noise floor.
+        for ``n`` trials, clipped at 0. It lacks the ITPC's noise floor. The
+        estimators' ``measure=None`` is ``ITPC(debias=True)``, so pass ``debias=True``
+        with your own ``freqs`` to keep the debiasing.
     missing : "common" | "mask"
         ``"common"`` keeps the channels that are good in every subject, and refuses a
         subject that lacks a condition. ``"mask"`` keeps all, with NaN for the gaps.
@@ -50,6 +52,10 @@ class ITPC(Measure):
         would. Under a `joblib.parallel_config` backend, workers that take subjects.
     verbose : bool | str | int | None
         MNE's log level. The progress bar shows at ``"info"``.
+    reference : "average" | str | list of str | None
+        The EEG reference to apply to a copy of each recording: the average of its
+        good EEG channels, or of the channels named. A single reference channel
+        becomes flat, and is left out. ``None`` keeps each recording's own.
 
     Attributes
     ----------
@@ -79,6 +85,7 @@ class ITPC(Measure):
         missing: str = "common",
         n_jobs: int | None = None,
         verbose: Any = None,
+        reference: str | Sequence[str] | None = None,
     ) -> None:
         self.freqs = freqs
         self.n_cycles = n_cycles
@@ -89,6 +96,7 @@ class ITPC(Measure):
         self.missing = missing
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.reference = reference
 
     def _needs(self) -> Needs:
         if not isinstance(self.debias, bool | np.bool_):
@@ -205,6 +213,10 @@ class Power(_PowerMeasure):
         would. Under a `joblib.parallel_config` backend, workers that take subjects.
     verbose : bool | str | int | None
         MNE's log level. The progress bar shows at ``"info"``.
+    reference : "average" | str | list of str | None
+        The EEG reference to apply to a copy of each recording: the average of its
+        good EEG channels, or of the channels named. A single reference channel
+        becomes flat, and is left out. ``None`` keeps each recording's own.
 
     Attributes
     ----------
@@ -239,6 +251,7 @@ class Power(_PowerMeasure):
         missing: str = "common",
         n_jobs: int | None = None,
         verbose: Any = None,
+        reference: str | Sequence[str] | None = None,
     ) -> None:
         self.freqs = freqs
         self.n_cycles = n_cycles
@@ -250,6 +263,7 @@ class Power(_PowerMeasure):
         self.missing = missing
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.reference = reference
 
 
 class TrialPower(_PowerMeasure):
@@ -285,6 +299,10 @@ class TrialPower(_PowerMeasure):
         would. Under a `joblib.parallel_config` backend, workers that take subjects.
     verbose : bool | str | int | None
         MNE's log level. The progress bar shows at ``"info"``.
+    reference : "average" | str | list of str | None
+        The EEG reference to apply to a copy of each recording: the average of its
+        good EEG channels, or of the channels named. A single reference channel
+        becomes flat, and is left out. ``None`` keeps each recording's own.
 
     Attributes
     ----------
@@ -318,6 +336,7 @@ class TrialPower(_PowerMeasure):
         missing: str = "common",
         n_jobs: int | None = None,
         verbose: Any = None,
+        reference: str | Sequence[str] | None = None,
     ) -> None:
         self.freqs = freqs
         self.n_cycles = n_cycles
@@ -328,3 +347,4 @@ class TrialPower(_PowerMeasure):
         self.missing = missing
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.reference = reference

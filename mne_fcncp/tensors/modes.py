@@ -1,11 +1,12 @@
 """The modes of a labelled tensor, and their axes."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from mne_fcncp.inputs.channels import channel_keys
+from mne_fcncp.inputs.channels import channel_keys, find_channels, find_spellings
+from mne_fcncp.inputs.conditions import event_name
 from mne_fcncp.solvers.variance import pca_rank
 
 # A mode's name as users see it. The modes of a plain array are its integers.
@@ -45,20 +46,35 @@ def is_text(axis: np.ndarray) -> bool:
     return axis.dtype.kind not in "fiu"
 
 
-def folded(axis: np.ndarray) -> list[str]:
+def folded(axis: np.ndarray, mode: Mode | None = None) -> list[str]:
     """Return the labels of an axis as they are compared: without letter case.
 
-    Labels that differ in case alone are distinct on their own axis, and stay so.
+    Labels that differ in case alone are distinct on their own axis, and stay so. Those
+    of the ``mode`` ``"channel"`` have one key per electrode.
     """
-    return channel_keys(axis)
+    if mode == "channel":
+        return channel_keys(axis)
+    exact, loose = zip(*map(_spellings, axis), strict=True) if len(axis) else ((), ())
+    return list(loose if len(set(loose)) == len(set(exact)) else exact)
 
 
-def same_axis(first: np.ndarray, second: np.ndarray) -> bool:
-    """Tell whether two axes agree, up to letter case and rounding noise."""
+def find_labels(wanted: Any, axis: Any, mode: Mode | None = None) -> np.ndarray:
+    """Return the index of each of the ``wanted`` names on ``axis``, or -1."""
+    if mode == "channel":
+        return find_channels(wanted, axis)
+    return find_spellings([*map(_spellings, wanted)], [*map(_spellings, axis)])
+
+
+def _spellings(label: object) -> tuple[str, str]:
+    return str(label), event_name(str(label).strip().casefold())
+
+
+def same_axis(first: np.ndarray, second: np.ndarray, mode: Mode | None = None) -> bool:
+    """Tell whether two axes of ``mode`` agree, up to spelling and rounding noise."""
     if len(first) != len(second) or is_text(first) != is_text(second):
         return False
     if is_text(first):
-        return folded(first) == folded(second)
+        return folded(first, mode) == folded(second, mode)
     return bool(np.abs(first - second).max(initial=0) <= tolerance(first))
 
 

@@ -9,9 +9,12 @@ import mne
 import numpy as np
 from mne.time_frequency import AverageTFR, EpochsTFR, RawTFR
 
-from mne_fcncp.inputs.subjects import Subject, blame, loaded, trials_of
-
-ALL_TRIALS = "all"
+from mne_fcncp.inputs.conditions import ALL_TRIALS, condition_of, trials_of
+from mne_fcncp.inputs.copies import Identity, identify
+from mne_fcncp.inputs.notes import Note
+from mne_fcncp.inputs.subjects import Subject, blame, loaded
+from mne_fcncp.tensors.averages import check_content
+from mne_fcncp.tensors.reference import Reference, rereference
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Needs:
     phase: bool = False
     debias: bool = False
     per_trial: bool = False
+    reference: Reference | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ class Outline:
     freqs: np.ndarray | None
     n_trials: int
     flat: np.ndarray  # (n_channels,) of bool
+    identity: Identity  # of the whole subject, as are the notes
+    notes: list[Note]
 
 
 def join_single_trials(subjects: list[Subject]) -> list[Subject]:
@@ -92,9 +98,16 @@ def _same_recording(first: Any, other: Any) -> bool:
     )
 
 
-def load(source: Any, needs: Needs) -> dict[str, Recording]:
-    """Load the conditions that a subject has, among those that are needed."""
-    source = loaded(source)
+def load(
+    source: Any, needs: Needs, notes: list[Note] | None = None
+) -> dict[str, Recording]:
+    """Load the conditions that a subject has, among those that are needed.
+
+    Runs are joined and the reference is applied. What the user should hear of is
+    added to ``notes``, and not said.
+    """
+    notes = [] if notes is None else notes
+    source = loaded(source, notes)
     if isinstance(source, Mapping):
         if needs.per_trial:
             raise TypeError(
@@ -103,14 +116,16 @@ def load(source: Any, needs: Needs) -> dict[str, Recording]:
         parts = {str(name): part for name, part in source.items()}
         available = list(parts)
         found = {
-            name: _recording(loaded(parts[name]), needs)
+            name: _referenced(
+                _recording(loaded(parts[name], notes), needs, notes), needs
+            )
             for name in needs.conditions or available
             if name in parts
         }
     else:
-        whole = _recording(source, needs)
+        whole = _referenced(_recording(source, needs, notes), needs)
         trials = _trials_by_condition(source, needs, whole)
-        available = list(getattr(source, "event_id", None) or [_comment(source)])
+        available = list(getattr(source, "event_id", None) or [condition_of(source)])
         found = {name: replace(whole, trials=trials[name]) for name in trials}
     found = {name: part for name, part in found.items() if len(part.trials)}
     if not found:
@@ -130,12 +145,24 @@ def load(source: Any, needs: Needs) -> dict[str, Recording]:
 
 def outline(subject: Subject, needs: Needs) -> list[Outline]:
     """Load a subject, and keep only what describes each of its conditions."""
+    notes: list[Note] = []
     with blame(subject):
-        recordings = load(subject.source, needs)
+        recordings = load(subject.source, needs, notes)
+    identity = identify(subject, [(one.data, one.info) for one in recordings.values()])
+    if needs.per_trial:  # one participant's files are just more trials
+        identity = replace(identity, participant=None)
     named = replace(subject, source=None)  # a worker need not send the data back
     return [
         Outline(
-            named, name, one.info, one.times, one.freqs, one.n_trials, _flat(one, needs)
+            named,
+            name,
+            one.info,
+            one.times,
+            one.freqs,
+            one.n_trials,
+            _flat(one, needs),
+            identity,
+            notes,
         )
         for name, one in recordings.items()
     ]
@@ -171,9 +198,29 @@ def _flat(recording: Recording, needs: Needs) -> np.ndarray:
     return (~silent[recording.trials]).sum(axis=0) < (2 if needs.phase else 1)
 
 
-def _recording(source: Any, needs: Needs) -> Recording:
+def _referenced(recording: Recording, needs: Needs) -> Recording:
+    if needs.reference is None or not len(recording.data):
+        return recording
+    data = recording.data
+    if recording.freqs is None:
+        silent: Any = is_constant(data)
+    elif np.iscomplexobj(data):  # wavelets are linear, so the reference may follow
+        silent = ~data.any(axis=(2, 3, 4))
+        if len(data) > 1:  # a constant channel has the same coefficients in every trial
+            silent |= (data == data[0]).all(axis=(0, 2, 3, 4))
+    else:
+        raise ValueError(
+            "a TFR of power or ITC cannot be re-referenced. Give the Epochs or a "
+            "complex EpochsTFR; or set the reference before computing the TFR, and "
+            "leave `reference` out."
+        )
+    data, info = rereference(data, recording.info, silent, needs.reference)
+    return replace(recording, data=data, info=info)
+
+
+def _recording(source: Any, needs: Needs, notes: list[Note]) -> Recording:
     if isinstance(source, _SingleTrials):
-        parts = [_recording(loaded(epochs), needs) for epochs in source.epochs]
+        parts = [_recording(loaded(epochs), needs, notes) for epochs in source.epochs]
         data = np.concatenate([part.data for part in parts])
         return replace(parts[0], data=data, trials=np.arange(len(data)))
     if isinstance(source, mne.BaseEpochs):
@@ -186,7 +233,7 @@ def _recording(source: Any, needs: Needs) -> Recording:
             )
         return Recording(source.info, source.times, data, np.arange(len(data)))
     if isinstance(source, AverageTFR | EpochsTFR):
-        return _tfr_recording(source, needs)
+        return _tfr_recording(source, needs, notes)
     if isinstance(source, mne.io.BaseRaw | mne.Evoked | RawTFR):
         raise TypeError(
             f"got {type(source).__name__}, and {needs.name} needs repeated trials. "
@@ -198,7 +245,9 @@ def _recording(source: Any, needs: Needs) -> Recording:
     )
 
 
-def _tfr_recording(tfr: AverageTFR | EpochsTFR, needs: Needs) -> Recording:
+def _tfr_recording(
+    tfr: AverageTFR | EpochsTFR, needs: Needs, notes: list[Note]
+) -> Recording:
     data, n_averaged = tfr.data, None
     if isinstance(tfr, AverageTFR):
         if needs.per_trial:
@@ -211,8 +260,7 @@ def _tfr_recording(tfr: AverageTFR | EpochsTFR, needs: Needs) -> Recording:
                 "the AverageTFR is complex, so neither power nor ITC. Give the "
                 "Epochs or the complex EpochsTFR."
             )
-        if not needs.phase and "inter-trial coherence" in repr(tfr).lower():
-            raise ValueError("the AverageTFR holds ITC, not power. Use ITPC for it.")
+        check_content(tfr, needs.phase, notes)
         data, n_averaged = data[None], int(tfr.nave or 1)
     elif needs.phase and not np.iscomplexobj(data):
         raise ValueError(
@@ -227,19 +275,13 @@ def _tfr_recording(tfr: AverageTFR | EpochsTFR, needs: Needs) -> Recording:
     )
 
 
-def _comment(source: Any) -> str:
-    """Name an average's condition; MNE names mixtures by each subject's shares."""
-    comment = str(getattr(source, "comment", None) or ALL_TRIALS)
-    return ALL_TRIALS if " \N{MULTIPLICATION SIGN} " in comment else comment
-
-
 def _trials_by_condition(
     source: Any, needs: Needs, whole: Recording
 ) -> dict[str, np.ndarray]:
     if needs.per_trial:
         return {ALL_TRIALS: whole.trials}
     if isinstance(source, AverageTFR):
-        event_id, codes = {_comment(source): 1}, np.array([1])
+        event_id, codes = {condition_of(source): 1}, np.array([1])
     else:
         event_id, codes = source.event_id, source.events[:, 2]
     names = needs.conditions or event_id

@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
+from mne.utils import logger
 from sklearn.base import clone
 
 from mne_fcncp.inputs.sites import is_tensor
 from mne_fcncp.inputs.subjects import site_prefix
 from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.measures import ITPC
-from mne_fcncp.tensors.modes import folded, is_text
+from mne_fcncp.tensors.modes import find_labels, is_text
 from mne_fcncp.tensors.ready import check_tensor
 from mne_fcncp.tensors.transformer import Measure, flatten
 
@@ -53,7 +54,7 @@ def site_tensors(
         surveys = {name: measure._survey(X, name, needs) for name, X in sites.items()}
         outlines = [one for _, survey in surveys.values() for one in flatten(survey)]
         resolved = clone(measure).set_params(**measure._settings(outlines))
-        measure._check_counts(outlines)
+        measure._check_sample([one for _, survey in surveys.values() for one in survey])
         fitted = {name: clone(resolved) for name in sites}
         for name, (_, survey) in surveys.items():
             fitted[name]._fit(survey)
@@ -70,6 +71,11 @@ def to_tensors(
     measured: dict[Any, xr.DataArray] = {}
     if subjects:
         measure = ITPC(debias=True) if measure is None else _check_measure(measure)
+        if isinstance(measure, ITPC) and not measure.debias:
+            logger.info(
+                "Using plain ITPC, which has a noise floor. ITPC(..., debias=True) "
+                "removes it, and is what measure=None uses."
+            )
         if measure.n_jobs is None:
             measure.set_params(n_jobs=n_jobs)
         resolved, measured = site_tensors(measure, subjects)
@@ -110,9 +116,8 @@ def in_one_order(
             mode in t.dims and is_text(t[mode].values) for t in tensors.values()
         ):
             continue
-        wanted = folded(reference[mode].values)
         for site, tensor in tensors.items():
-            own = folded(tensor[mode].values)
-            if own != wanted and sorted(own) == sorted(wanted):
-                tensors[site] = tensor.isel({mode: [own.index(x) for x in wanted]})
+            order = find_labels(reference[mode].values, tensor[mode].values, mode)
+            if sorted(order) == list(range(tensor.sizes[mode])) != order.tolist():
+                tensors[site] = tensor.isel({mode: order})
     return tensors

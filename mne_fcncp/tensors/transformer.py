@@ -11,6 +11,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.inputs.channels import find_channels
+from mne_fcncp.inputs.copies import warn_of_repeats
+from mne_fcncp.inputs.notes import tell
 from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import log_level
@@ -31,6 +33,7 @@ from mne_fcncp.tensors.recordings import (
     load,
     outline,
 )
+from mne_fcncp.tensors.reference import check_reference
 from mne_fcncp.tensors.workers import map_subjects, plan_workers
 
 
@@ -47,6 +50,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
     times: Any
     picks: Any
     missing: str
+    reference: Any
     n_jobs: int | None
     verbose: Any
 
@@ -55,9 +59,10 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
 
         Parameters
         ----------
-        X : list of subjects | subject
+        X : list of subjects | subject | path-like
             Each an ``Epochs``, an ``EpochsTFR``, an ``AverageTFR``, a dict of
-            condition -> one of those, or the path of a file.
+            condition -> one of those, or the path of a file. A pattern or a BIDS
+            folder stands for all the subjects in it.
         y : None
             Ignored.
 
@@ -68,7 +73,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         """
         with log_level(self.verbose):
             subjects, survey = self._survey(X, None, self._needs())
-            self._check_counts(flatten(survey))
+            self._check_sample(survey)
             self._fit(survey)
             if self._mixes_units():
                 self._fit_tensor(subjects, survey)
@@ -91,7 +96,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         """
         with log_level(self.verbose):
             subjects, survey = self._survey(X, None, self._needs())
-            self._check_counts(flatten(survey))
+            self._check_sample(survey)
             self._fit(survey)
             return self._fit_tensor(subjects, survey)
 
@@ -151,7 +156,12 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
                 raise ValueError(
                     f"conditions must name each condition once, got {given!r}."
                 )
-        return Needs(type(self).__name__, conditions, per_trial=self._per_trial)
+        return Needs(
+            type(self).__name__,
+            conditions,
+            per_trial=self._per_trial,
+            reference=check_reference(self.reference),
+        )
 
     def _fitted_needs(self) -> Needs:
         return replace(self._needs(), conditions=self.conditions_)
@@ -167,12 +177,19 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
             subjects = join_single_trials(subjects)
         n_workers, _ = plan_workers(self.n_jobs)
         tasks = [(subject, needs) for subject in subjects]
-        return subjects, list(map_subjects(outline, tasks, n_workers))
+        survey = list(map_subjects(outline, tasks, n_workers))
+        tell((one.subject.where, note) for one, *_ in survey for note in one.notes)
+        return subjects, survey
 
     def _settings(self, outlines: Sequence[Outline]) -> dict[str, Any]:
         """Return explicit values for the parameters that all sites must share."""
         axes = resolve_axes(self.freqs, self.n_cycles, self.times, outlines)
         return {name: axis.tolist() for name, axis in vars(axes).items()}
+
+    def _check_sample(self, survey: Survey) -> None:
+        """Warn of what makes these subjects a biased sample."""
+        warn_of_repeats([subject[0].identity for subject in survey])
+        self._check_counts(flatten(survey))
 
     def _check_counts(self, outlines: Sequence[Outline]) -> None:
         """Warn if the measure is biased by these trial counts."""

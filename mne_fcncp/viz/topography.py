@@ -53,8 +53,9 @@ def plot_topography(
 ) -> AxesImage | None:
     """Draw one value per channel, for channels of one type.
 
-    Sensors at one place (planar gradiometer pairs, fNIRS wavelengths) are merged:
-    MEG by root mean square, which has no sign, and others by their mean.
+    Sensors at one place (planar gradiometer pairs, fNIRS wavelengths) are merged by
+    their mean, as in MNE's maps of power and ITC. Signed MEG fields would cancel, so
+    they are merged by root mean square, which has no sign.
 
     Parameters
     ----------
@@ -92,7 +93,7 @@ def plot_topography(
         positions, axis=0, return_index=True, return_inverse=True
     )
     counts = np.bincount(place_of.ravel())
-    if kind in _MEG and counts.max() > 1:
+    if signed and kind in _MEG and counts.max() > 1:
         merged = np.sqrt(np.bincount(place_of.ravel(), values[placed] ** 2) / counts)
         signed = False
     else:

@@ -1,29 +1,13 @@
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from mne_fcncp import FCNCP, ITPC, Power, read_fcncp, viz
-from mne_fcncp.cli import main
 from mne_fcncp.cli.values import parse_axis, parse_ranks, parse_sites
 from mne_fcncp.datasets import simulate_epochs
 
 SITES = ["--site", "a=a/*-epo.fif", "--site", "b=b/*-epo.fif"]
 SMALL = ["--freqs", "5:9:2", "--times", "-0.1:0.5:0.1", "--n-components", "1"]
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    """Run the command as a shell would; return its status, output and errors."""
-
-    def command(*arguments):
-        monkeypatch.setattr(sys, "argv", ["mne-fcncp", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return command
 
 
 @pytest.fixture(scope="module")
@@ -97,12 +81,13 @@ def test_every_option_reaches_the_model(run, files, fitted):
     options = (
         "--measure power --n-cycles 2 --condition right --pick Cz --pick Fz --pick Oz "
         "--missing mask --n-components b=2 --n-shared 1 --coupling exact --seed 5 "
-        "--n-resamples 1 --max-iter 900 --n-jobs 1 --quiet --out out"
+        "--n-resamples 1 --max-iter 900 --n-jobs 1 --quiet --out out --reference Pz"
     )
     assert run("fit", *SITES, *SMALL, *options.split()) == (0, "", "")
     (model,) = fitted
     assert isinstance(model.measure_, Power) and model.measure_.missing == "mask"
     assert model.measure_.n_cycles == [2, 2, 2]
+    assert model.measure_.reference == ["Pz"]
     assert model.n_components == {"a": 1, "b": 2}
     assert (model.coupling, model.n_resamples, model.max_iter) == ("exact", 1, 900)
     assert (model.seed_, model.n_jobs) == (5, 1)
@@ -180,8 +165,7 @@ def test_patterns_find_each_subject_once(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "a" / "deep").mkdir(parents=True)
     subjects = ["a/deep/s-2.fif", "a/s-epo.fif", "a/t_split-01_epo.fif"]
-    continuations = ["a/s-epo-1.fif", "a/t_split-02_epo.fif"]
-    for name in [*subjects, *continuations, "a/._s-epo.fif", "b[1]=x.set"]:
+    for name in [*subjects, "a/._s-epo.fif", "b[1]=x.set"]:
         (tmp_path / name).touch()
     sites = parse_sites(["a=a/**/*.fif", "b/ø=b[1]=x.set", "a=a/s-epo.fif"])
     assert {name: [p.as_posix() for p in paths] for name, paths in sites.items()} == {

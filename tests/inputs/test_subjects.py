@@ -9,12 +9,13 @@ from mne.time_frequency import write_tfrs
 from numpy.testing import assert_allclose
 from scipy.io import loadmat, savemat
 
-from mne_fcncp.inputs import eeglab, subjects
+from mne_fcncp.inputs import eeglab
 from mne_fcncp.tensors import ITPC, read_subject, site_tensors
 
 FREQS = np.array([8.0, 20.0])
 
 
+@pytest.mark.filterwarnings("ignore:.*holds the same trials")  # on purpose
 def test_every_kind_of_file_gives_the_same_tensor(make_epochs, tmp_path):
     epochs = make_epochs().set_montage("biosemi32")
     names = ["é <b>-epo.fif", "odd.fif.gz", "lab.set", "trials-tfr.h5", "itc-tfr.h5"]
@@ -73,6 +74,7 @@ def test_the_locking_event_is_the_nearest_within_a_sample(types, latencies, name
     assert eeglab._at_zero(types, latencies, 10.0) == name
 
 
+@pytest.mark.filterwarnings("ignore:.*holds the same trials")  # on purpose
 def test_files_of_one_name_get_labels_of_their_own(make_epochs, tmp_path):
     paths = [tmp_path / folder / "s-epo.fif" for folder in ("a", "b")]
     for path in paths:
@@ -82,18 +84,21 @@ def test_files_of_one_name_get_labels_of_their_own(make_epochs, tmp_path):
     assert tensor.subject.values.tolist() == ["a/s-epo", "b/s-epo (2)", "b/s-epo (3)"]
 
 
+@pytest.mark.filterwarnings("ignore:.*holds the same trials")  # on purpose
 def test_one_subject_is_in_memory_at_a_time(make_epochs, tmp_path, monkeypatch):
     make_epochs().save(path := tmp_path / "s-epo.fif")
     loaded = []
 
-    def read_and_track(path):
+    read_epochs = mne.read_epochs
+
+    def read_and_track(path, **options):
         assert all(data() is None for data in loaded)
-        epochs = read_subject(path)
+        epochs = read_epochs(path, **options)
         data = epochs.get_data(copy=False)
         loaded.append(weakref.ref(data if data.base is None else data.base))
         return epochs
 
-    monkeypatch.setattr(subjects, "read_subject", read_and_track)
+    monkeypatch.setattr(mne, "read_epochs", read_and_track)
     gc.disable()
     try:
         ITPC([10], times=[0]).fit_transform([path] * 3)
@@ -111,6 +116,7 @@ class Unwelcome:
     ("name", "message"),
     [
         ("absent-epo.fif", "There is no file"),
+        ("fieldtrip.mat", "mne.read_epochs_fieldtrip"),
         ("notes.txt", "not of a known kind"),
         ("cut-epo.fif", "copy it again"),
         ("empty.set", "copy it again"),

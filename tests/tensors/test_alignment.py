@@ -55,9 +55,10 @@ def test_differing_bads_give_the_common_channels_with_a_warning(make_epochs):
 
 @pytest.mark.parametrize("missing", ["common", "mask"])
 def test_a_channel_that_all_mark_as_bad_goes_quietly(make_epochs, missing):
-    epochs = make_epochs()
-    epochs.info["bads"] = ["Cz"]
-    assert "Cz" not in at_oslo([epochs, epochs], missing=missing).channel
+    subjects = [make_epochs(0), make_epochs(1)]
+    for epochs in subjects:
+        epochs.info["bads"] = ["Cz"]
+    assert "Cz" not in at_oslo(subjects, missing=missing).channel
 
 
 def test_a_mask_has_nan_exactly_where_data_lack(make_epochs):
@@ -98,6 +99,7 @@ def test_channels_that_differ_only_in_case_stay_apart(make_epochs):
     assert_array_equal(tensor, at_oslo(make_epochs()))
 
 
+@pytest.mark.filterwarnings("ignore:.*holds the same trials")  # on purpose
 def test_conditions_are_matched_by_name(make_epochs):
     recoded = make_epochs(event_id={"left": 7, "right": 1})
     recoded.event_id = {"right": 1, "left": 7}
@@ -114,7 +116,7 @@ def test_conditions_may_be_tags_in_a_chosen_order(make_epochs):
 
 
 def test_a_lacking_condition_is_refused_by_name(make_epochs):
-    subjects = [make_epochs(), make_epochs().drop(range(1, 12, 2))]
+    subjects = [make_epochs(), make_epochs(1).drop(range(1, 12, 2))]
     with pytest.raises(ValueError, match=r"'oslo', subject 2: .*condition 'right'"):
         at_oslo(subjects)
     with pytest.raises(ValueError, match=r"'oslo', subject 1: .*'up'"):
@@ -148,5 +150,5 @@ def test_picks_that_select_nothing_are_refused(make_epochs, picks):
 
 def test_positions_come_from_a_subject_that_has_them(make_epochs):
     placed = make_epochs().set_montage(mne.channels.make_standard_montage("biosemi32"))
-    info = ITPC(**AXES).fit([make_epochs(), placed]).info_
+    info = ITPC(**AXES).fit([make_epochs(1), placed]).info_
     assert_array_equal(info["chs"][0]["loc"], placed.info["chs"][0]["loc"])

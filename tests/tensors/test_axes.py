@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mne_fcncp.tensors import ITPC, Power, site_tensors
 
 
+@pytest.mark.filterwarnings("ignore:.*miss any earlier response")
 @settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     sfreq=st.sampled_from([64.0, 100.0, 256.0, 600.615, 2048.0]),
@@ -41,8 +42,8 @@ def test_a_long_wavelet_is_refused_with_values_that_work(make_epochs):
     )
     with pytest.raises(ValueError, match=re.escape(message)):
         site_tensors(ITPC(range(2, 30), n_cycles=7), sites)
-    ITPC([2], n_cycles=1.2).fit(short)
-    ITPC([12], n_cycles=7).fit(short)
+    ITPC([2], n_cycles=1.2, times=[0.5]).fit(short)
+    ITPC([12], n_cycles=7, times=[0.5]).fit(short)
 
 
 @pytest.mark.parametrize(
@@ -69,6 +70,7 @@ def test_a_window_that_mne_rounded_to_samples_is_accepted(make_epochs):
     assert np.isfinite(ITPC(times=[-0.2, 0.7]).fit_transform(epochs)).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*holds the same trials")  # on purpose
 def test_tfrs_must_have_the_same_axes_up_to_rounding(make_epochs):
     def power(freqs, **options):
         return make_epochs().compute_tfr("morlet", freqs, n_cycles=2, **options)
@@ -93,3 +95,17 @@ def test_a_window_given_as_times_warns(make_epochs):
     with pytest.warns(RuntimeWarning, match=r"two points.*linspace\(-0.2, 0.8, n\)"):
         ITPC(times=(-0.2, 0.8)).fit(epochs)
     assert ITPC(times=[-0.2, 0.8]).fit(epochs).times_.tolist() == [-0.2, 0.8]
+
+
+@pytest.mark.parametrize("measure", [ITPC, Power])
+@pytest.mark.parametrize("start", [0.0, -0.1])
+def test_default_times_that_miss_the_stimulus_warn(make_epochs, measure, start):
+    sites = {"a": [make_epochs(0)], "b": [make_epochs(1, window=(start, 1))]}
+    with pytest.warns(RuntimeWarning, match="Site 'b', subject 1: .*`times`") as caught:
+        resolved, _ = site_tensors(measure(), sites)
+    (warning,) = caught
+    assert f"they start at {resolved.times[0]:g} s" in str(warning.message)
+    advised = float(re.search(r"cut epochs from (\S+) s", str(warning.message))[1])
+    assert measure().fit(make_epochs(window=(advised, 1))).times_[0] <= 0
+    site_tensors(measure(times=[0, 0.1]), sites)
+    measure().fit(make_epochs(window=(0.5, 2)))  # a later window, cut on purpose

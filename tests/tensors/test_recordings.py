@@ -20,6 +20,7 @@ def averages(epochs, which, method="morlet"):
 
 
 @pytest.mark.parametrize("debias", [False, True])
+@pytest.mark.filterwarnings("ignore:.*holds the same trials")  # on purpose
 def test_every_kind_of_subject_gives_the_same_itpc(make_epochs, debias):
     epochs = make_epochs()
     by_name = {name: epochs[name] for name in ("right", "left")}
@@ -52,6 +53,7 @@ def test_averages_over_unequal_conditions_match(make_epochs):
     assert tensor.n_trials.values.tolist() == [[9], [12]]
 
 
+@pytest.mark.filterwarnings("ignore:.*holds the same trials")  # on purpose
 def test_lazy_epochs_count_after_dropping_and_stay_lazy():
     data = 1e-5 * np.random.default_rng(0).standard_normal((2, 3000))
     data[0, 420] = 1.0
@@ -103,7 +105,7 @@ def emptied(epochs):
     ],
 )
 def test_unfit_subjects_are_refused_by_name(make_epochs, measure, change, message):
-    sites = {"oslo": [make_epochs(), change(make_epochs())]}
+    sites = {"oslo": [make_epochs(1), change(make_epochs())]}
     match = f"^Site 'oslo', subject 2: .*{message}"
     with pytest.raises((TypeError, ValueError), match=match):
         site_tensors(measure(FREQS, n_cycles=3, times=[-0.3, 0]), sites)

@@ -53,6 +53,14 @@ def test_gradiometer_pairs_merge_as_in_mne_and_may_lack_a_partner(data_path, ax)
     )
 
 
+def test_gradiometer_pairs_of_power_are_averaged(data_path, ax):
+    (file,) = (data_path / "meg-eeg").glob("*ave.fif*")
+    info = mne.read_evokeds(file, 0, verbose="error").pick("grad").info
+    values = np.zeros(204)
+    values[[20, 21, 100]] = 0.6, 0.6, 1.0  # by RMS, the second pair would be the peak
+    assert plot_topography(values, info, ax).get_clim() == (0, 0.6)
+
+
 def test_fnirs_wavelengths_at_one_place_are_averaged(data_path, ax):
     (file,) = (data_path / "fnirs").glob("*.snirf")
     info = mne.io.read_raw_snirf(file, verbose="error").info

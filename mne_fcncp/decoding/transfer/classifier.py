@@ -23,6 +23,7 @@ from mne_fcncp.decoding.transfer.sites_input import (
     where,
 )
 from mne_fcncp.decoding.trials import encode_labels
+from mne_fcncp.inputs.channels import channel_keys
 from mne_fcncp.inputs.parameters import check_choice
 from mne_fcncp.inputs.subjects import blame
 from mne_fcncp.messaging.local_run import check_transport, run_locally
@@ -327,7 +328,10 @@ def _common_classes(labels: Mapping[str, np.ndarray]) -> np.ndarray:
 def _warn_if_unlocated(data: Mapping[str, SiteData]) -> None:
     unlocated = [site for site, own in data.items() if not own.located]
     layouts = [own.preparation.layout for own in data.values()]
-    caps = {tuple(one.info.ch_names if one.info else one.channels) for one in layouts}
+    caps = {
+        tuple(channel_keys(one.info.ch_names) if one.info else one.channels)
+        for one in layouts
+    }
     if unlocated and len(caps) > 1:
         warnings.warn(
             f"The sites have different channels, and {unlocated} have no sensor "

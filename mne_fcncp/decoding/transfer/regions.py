@@ -11,19 +11,38 @@ import mne
 import numpy as np
 
 from mne_fcncp.decoding.transfer.manifold import orthonormalise
-from mne_fcncp.inputs.channels import sensor_positions, ten_five_montage
+from mne_fcncp.inputs.channels import (
+    channel_keys,
+    find_channels,
+    sensor_positions,
+    ten_five_montage,
+)
 from mne_fcncp.progress import log_level
 
 _HEAD_CENTRE = np.array([0.0, 0.0, 0.04])  # m, in MNE's head coordinates
 
 
-def sensor_directions(info: mne.Info | None) -> np.ndarray | None:
-    """Return unit vectors from the head's centre to the sensors, if they are known."""
+def sensor_directions(
+    info: mne.Info | None, any_spelling: bool = True
+) -> np.ndarray | None:
+    """Return unit vectors from the head's centre to the sensors, if they are known.
+
+    Sensors without a position are looked up by name, or with ``any_spelling`` also by
+    a name such as ``EEG T3-REF``.
+    """
     if info is None:
         return None
     if not sensor_positions(info)[0].all():
         cap = ten_five_montage()
-        info = mne.create_info(info.ch_names, 1.0, "eeg")
+        names = list(info.ch_names)
+        # Without the old names: MNE's aliases would put T5 and T6 at T9 and T10.
+        known = [
+            name for name in cap.ch_names if channel_keys([name]) == [name.lower()]
+        ]
+        for row, index in enumerate(find_channels(names, known)):
+            if any_spelling and index >= 0:
+                names[row] = known[index]
+        info = mne.create_info(names, 1.0, "eeg")
         with log_level("error"):
             try:
                 info.set_montage(cap, match_case=False, match_alias=True)

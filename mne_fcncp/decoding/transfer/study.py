@@ -13,9 +13,13 @@ from mne_fcncp.decoding.transfer import messages as m
 from mne_fcncp.decoding.transfer.classifier import FederatedTransferClassifier
 from mne_fcncp.decoding.transfer.coordinator import TransferCoordinator
 from mne_fcncp.decoding.transfer.covariances import SiteData, prepare_site
+from mne_fcncp.decoding.transfer.regions import sensor_directions, starting_maps
 from mne_fcncp.decoding.transfer.settings import N_KERNEL_FEATURES, TransferSettings
 from mne_fcncp.decoding.transfer.site import TransferSite
 from mne_fcncp.decoding.trials import Trials, read_trials
+from mne_fcncp.inputs.conditions import tagged_events
+from mne_fcncp.inputs.copies import identify, warn_of_repeats
+from mne_fcncp.inputs.notes import Note, tell
 from mne_fcncp.inputs.subjects import blame, list_subjects, loaded
 from mne_fcncp.messaging.checkpoint import fingerprint
 from mne_fcncp.messaging.message_set import MessageSet
@@ -69,9 +73,15 @@ class TransferMethod(Method):
     def prepare(self, site: str, subjects: Sequence, n_jobs: int | None) -> Prepared:
         """Read a site's subjects, which are epochs or paths, and pool their trials."""
         table, where, parts = self.transfer, f"Site {site!r}", []
+        identities = []
         for subject in list_subjects(subjects, site):
+            notes: list[Note] = []
             with blame(subject):
-                parts.append(_trials_of_classes(loaded(subject.source), table.classes))
+                part = _trials_of_classes(loaded(subject.source, notes), table.classes)
+            tell((subject.where, note) for note in notes)
+            identities.append(identify(subject, [(part.data, part.info)]))
+            parts.append(part)
+        warn_of_repeats(identities)
         with blame(where):
             trials = read_trials(parts)
             assert trials.conditions is not None
@@ -85,13 +95,16 @@ class TransferMethod(Method):
                 "channels in the same order, little may transfer: set a montage."
             )
         n_trials, n_channels, _ = data.matrices.shape
+        # What identifies a run must not change when another spelling becomes known.
+        recorded = sensor_directions(data.preparation.layout.info, any_spelling=False)
+        start = starting_maps(n_channels, recorded, table.dims)[0]
         return Prepared(
             _StudySite(site, data, table),
             len(parts),
             {
                 "the trials' classes": data.targets.tolist(),
                 "the data, or the order of the subjects,": fingerprint(data.matrices),
-                "the sensors' positions": fingerprint(data.starts[0][None]),
+                "the sensors' positions": fingerprint(start[None]),
             },
             f"{len(parts)} subject{'s' * (len(parts) != 1)}, as {n_trials} covariance "
             f"matrices of {n_channels} channels",
@@ -140,10 +153,7 @@ def _trials_of_classes(source: object, classes: list[str]) -> Trials:
         )
     trials, names = read_trials(source), list(source.event_id)
     assert trials.conditions is not None
-    matches = [
-        mne.event.match_event_names(names, [name], on_missing="ignore")
-        for name in classes
-    ]
+    matches = [tagged_events(names, name) for name in classes]
     members = np.array([np.isin(trials.conditions, match) for match in matches])
     if not members.any() or members.sum(axis=0).max() > 1:
         raise ValueError(

@@ -81,7 +81,7 @@ def check_same_axis(mode: str, axes: Mapping[str, ArrayLike]) -> None:
     """Raise `ValueError` unless the sites' axes of ``mode`` agree, up to rounding."""
     (first, reference), *rest = ((s, np.asarray(axis)) for s, axis in axes.items())
     for site, axis in rest:
-        if not same_axis(reference, axis):
+        if not same_axis(reference, axis, mode):
             raise ValueError(
                 f"The coupled mode {mode!r} differs between sites: {first!r} has "
                 f"{describe_axis(reference)} and {site!r} has {describe_axis(axis)}. "

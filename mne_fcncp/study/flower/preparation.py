@@ -53,7 +53,7 @@ restart = false
 @verbose
 def prepare_site(
     kit: PathLike,
-    subjects: Sequence,
+    subjects: Sequence | PathLike,
     out: PathLike,
     *,
     policy: PathLike | None = None,
@@ -67,7 +67,7 @@ def prepare_site(
     ----------
     kit : path-like
         The site's kit. It is read for every message, so it must stay where it is.
-    subjects : list
+    subjects : list | path-like
         One entry per subject, as for :func:`mne_fcncp.study.join`.
     out : path-like
         The folder for the tensor, the checkpoint, the audit log and the results.
@@ -99,9 +99,8 @@ def prepare_site(
         # Refuses data other than a begun run's, before they replace the stored ones.
         session = SiteSession(own, rules, prepared, folder)
         paths = _absolute(own.folder), _absolute(policy)
-        write_site(
-            folder, StoredSite(tensor, len(subjects), study.digest, *paths, n_jobs)
-        )
+        n_people = subjects.census.n_people  # for a policy that is tightened later
+        write_site(folder, StoredSite(tensor, n_people, study.digest, *paths, n_jobs))
         if session.guard.finished:
             report_finished_site(folder)
             session.conclude()

@@ -24,7 +24,7 @@ from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.messaging.protocol import Message, ProtocolError
 from mne_fcncp.study.methods.base import Method, Prepared
 from mne_fcncp.study.methods.measure_table import MeasureTable
-from mne_fcncp.tensors.modes import describe_axis, folded, resolve_rank, same_axis
+from mne_fcncp.tensors.modes import describe_axis, find_labels, resolve_rank, same_axis
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,7 +50,7 @@ class _StudyCoordinator(Coordinator):
         super().check(site, reply)
         for mode, axis in getattr(reply, "axes", {}).items():
             found, fixed = np.array(axis), np.array(self._axes[mode])
-            if not same_axis(fixed, found):
+            if not same_axis(fixed, found, mode):
                 raise ProtocolError(
                     f"its {mode} axis has {describe_axis(found)}, and the study "
                     f"file's has {describe_axis(fixed)}"
@@ -117,16 +117,14 @@ class FCNCPMethod(Method):
         for mode in _LISTED_BY.keys() & set(self.model.coupled_modes):
             key = _LISTED_BY[mode]
             names = getattr(self.measure, key)
-            wanted, own = folded(np.array(names)), folded(tensor[mode].values)
-            if lacking := [
-                n for n, w in zip(names, wanted, strict=True) if w not in own
-            ]:
+            order = find_labels(names, tensor[mode].values, mode)
+            if lacking := np.array(names)[order < 0].tolist():
                 raise ValueError(
                     f"Site {site!r}: the {mode} mode is coupled, and {lacking} of "
                     f"measure.{key} are not names that every subject here has in good "
                     'order. Remove them from the study file, or set missing = "mask".'
                 )
-            tensor = tensor.isel({mode: [own.index(name) for name in wanted]})
+            tensor = tensor.isel({mode: order})
         return tensor
 
     def prepare_tensor(

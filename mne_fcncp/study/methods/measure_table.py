@@ -6,7 +6,13 @@ It leaves nothing about the axes to be derived from a site's own recordings.
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 from mne_fcncp.study.methods.base import Table
 
@@ -70,6 +76,15 @@ class MeasureTable(Table):
     missing: Literal["common", "mask"] = "common"
     debias: bool = True
     sfreq: Positive | None = None
+    reference: Annotated[str, Field(min_length=1)] | Names | None = None
+
+    @model_serializer(mode="wrap")
+    def _omit_unused(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        """Leave out ``reference`` if it is unused, to keep earlier files' digest."""
+        content = serialize(self)
+        if self.reference is None:
+            content.pop("reference", None)
+        return content
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
+from mne_fcncp.tensors.reference import AVERAGE, check_reference
 from mne_fcncp.viz.labels import (
     count,
     extent,
@@ -57,6 +58,12 @@ def _measure(model: Any) -> list[str]:
         sentences.append(
             f"Any epochs were convolved with Morlet wavelets of {span} cycles."
         )
+    if reference := check_reference(settings.get("reference")):
+        target = listed(reference)
+        if reference == (AVERAGE,):
+            target = "each recording's good channels"
+        mean = "the average of " * (len(reference) > 1 or reference == (AVERAGE,))
+        sentences.append(f"The EEG was first re-referenced to {mean}{target}.")
     if settings.get("missing") == "mask":
         sentences.append("Bad channels and absent conditions were treated as missing.")
     return sentences

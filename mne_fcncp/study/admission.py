@@ -1,0 +1,54 @@
+"""Whether a site has as many different people as its policy asks for."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mne_fcncp.inputs.census import Census, take_census
+from mne_fcncp.inputs.copies import describe_repeats
+from mne_fcncp.inputs.subjects import Subject, files_of, list_subjects
+from mne_fcncp.messaging.policy import Policy, PolicyError
+
+
+class SiteSubjects(list):
+    """A site's subjects, one entry each, and what was found on reading them."""
+
+    def __init__(self, subjects: Sequence[Subject], census: Census) -> None:
+        super().__init__(subject.source for subject in subjects)
+        self.census = census
+
+
+def admit(subjects: Any, site: str, rules: Policy) -> SiteSubjects:
+    """Count a site's subjects: by their paths first, and then by what they hold."""
+    listed = list_subjects(subjects, site)
+    _check_each_once(listed)
+    absent = [p for one in listed for p in files_of(one.source) if not p.exists()]
+    missing = (
+        f"There is no file or folder {absent[0]}. Check the path." if absent else ""
+    )
+    if len(listed) > 1 or not absent:  # a lone wrong path may have meant a whole folder
+        _check_count(rules, len(listed), missing)
+    if absent:
+        raise FileNotFoundError(f"Site {site!r}: {missing}")
+    census = take_census(listed)
+    _check_count(rules, census.n_people, describe_repeats(census.repeats))
+    return SiteSubjects(listed, census)
+
+
+def _check_each_once(subjects: Sequence[Subject]) -> None:
+    seen: dict[object, int] = {}
+    for number, subject in enumerate(subjects, 1):
+        is_path = isinstance(subject.source, Path)
+        key = subject.source.resolve() if is_path else id(subject.source)
+        if seen.setdefault(key, number) != number:
+            raise ValueError(
+                f"Site {subject.site!r}: {key if is_path else 'a subject'} is given "
+                f"twice, in places {seen[key]} and {number}. Give each subject once."
+            )
+
+
+def _check_count(rules: Policy, n_subjects: int, cause: str) -> None:
+    try:
+        rules.check_subjects(n_subjects)
+    except PolicyError as error:
+        raise PolicyError(f"{error} {cause}".strip()) from None
