@@ -11,8 +11,10 @@ from workloads import print_table, real_subjects
 from mne_fcncp import FCNCP, ITPC, NCP
 from mne_fcncp.datasets import simulate_epochs, simulate_tensors
 from mne_fcncp.evaluation import select_rank
+from mne_fcncp.federation.fcncp.splits import candidate_profiles, twin_levels
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE, chance_of_groups
-from mne_fcncp.solvers.matching import match_sites
+from mne_fcncp.solvers.matching import TWIN_CORRELATION, are_twins, match_sites
+from mne_fcncp.solvers.model import Model
 from mne_fcncp.solvers.variance import pca_rank
 
 SHARED = range(5)
@@ -43,6 +45,26 @@ def tally(errors):
         (errors < 0).sum(),
         (errors > 0).sum(),
     ]
+
+
+def defaults(seed, scale):
+    """FCNCP() on simulate_epochs(), which plants two shared responses."""
+    errors, shared, twins = [], [], [0.0]
+    for run in range(seed, seed + scale(20)):
+        model = FCNCP(random_state=run).fit(simulate_epochs(random_state=run).sites)
+        count = model.n_shared_["time"]
+        errors.append(count - 2)
+        for found in model.components_.values():
+            rows = [found.factors[mode].T for mode in model.shared_]
+            alike = are_twins(rows, rows, dict.fromkeys((0, 1), TWIN_CORRELATION))
+            strength = found.summary()["strength"].to_numpy()
+            shared += [*strength[:count]]
+            twins += [*strength[count:][alike[count:, :count].any(axis=1)]]
+    header = ["2 shared", "Too few", "Too many", "Weakest shared component"]
+    print_table(
+        [*header, "Strongest private twin of one"],
+        [[*tally(errors), f"{min(shared):.2f}", f"{max(twins):.2f}"]],
+    )
 
 
 def shared(seed, scale):
@@ -129,10 +151,17 @@ def real(seed, scale):
 
     def decompose(tensor, order):
         halves = (tensor[half] for half in np.split(order, 2))
-        return [NCP(8, random_state=seed).fit(h).components_.factors for h in halves]
+        return [NCP(8, random_state=seed).fit(h).components_ for h in halves]
+
+    def candidates(found, modes):
+        dims = list(found.factors)
+        coupled = [dims.index(mode) for mode in modes]
+        model = Model(found.weights, [factor.T for factor in found.factors.values()])
+        factors = candidate_profiles(model, twin_levels(dims, coupled))
+        return [factors[n] for n in coupled]
 
     def count(pair, modes):
-        profiles = [[factors[mode].T for mode in modes] for factors in pair]
+        profiles = [candidates(found, modes) for found in pair]
         return (
             chance_of_groups(profiles, match_sites(profiles, 8)) < SIGNIFICANCE
         ).sum()
@@ -162,7 +191,7 @@ def real(seed, scale):
 
 
 def main():
-    parts = {part.__name__: part for part in (shared, rank, epochs, real)}
+    parts = {part.__name__: part for part in (defaults, shared, rank, epochs, real)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--seed", type=int, default=9000)

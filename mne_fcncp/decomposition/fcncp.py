@@ -14,7 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 from mne_fcncp.decomposition import conversion, projection
 from mne_fcncp.decomposition.base import Decomposition
 from mne_fcncp.decomposition.components import Components
-from mne_fcncp.decomposition.fcncp_results import fitted_attributes
+from mne_fcncp.decomposition.fcncp_results import (
+    advise_if_nothing_shared,
+    fitted_attributes,
+)
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.local_run import run_sites
 from mne_fcncp.federation.fcncp.settings import Settings
@@ -43,6 +46,7 @@ class FCNCP(Decomposition):
     n_shared : int | dict | "auto"
         How many components are shared, or a dict of counts by coupled mode.
         ``"auto"`` shares those whose match across sites beats chance at p < 0.05.
+        A response that a site's fit has split counts once, and is shared whole.
     coupled_modes : tuple of str | tuple of int
         The modes in which shared components agree. Only these leave a site.
     measure : ITPC | Power | TrialPower | None
@@ -95,7 +99,8 @@ class FCNCP(Decomposition):
     p_values_ : ndarray, shape (n_shared,)
         The chance of so good a match among profiles shifted at random.
     candidates_ : dict of dict of ndarray, shape (size, n_components)
-        By site and coupled mode, the profiles found before coupling.
+        By site and coupled mode, the profiles found before coupling. With ``"auto"``,
+        a split response is there once, and its other parts are flat.
     relative_error_ : dict of float
         By site, the norm of the residual over that of the tensor.
     n_rounds_ : int
@@ -200,6 +205,7 @@ class FCNCP(Decomposition):
                 Site(*item, settings, n_jobs=self.n_jobs) for item in tensors.items()
             ]
             run_sites(coordinator, members, self.transport)
+            advise_if_nothing_shared(settings, coordinator.selection.counts)
         self.__dict__.update(fitted_attributes(measure, coordinator, members))
         if not self.converged_:
             warnings.warn(
@@ -361,4 +367,5 @@ def model_of_run(
     """Return the model that a finished coordinator, finished sites or both know of."""
     model = FCNCP(measure=measure, **settings.to_parameters())
     model.__dict__.update(fitted_attributes(measure, coordinator, sites))
+    advise_if_nothing_shared(settings, model.n_shared_)
     return model

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from mne.utils import logger
 
 from mne_fcncp.decomposition.labelling import label_components
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
+from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
 from mne_fcncp.tensors.modes import axis_of, public_name
 
@@ -41,6 +43,18 @@ def fitted_attributes(
         "converged_": outcome.converged,
         "measure_": measure,
     }
+
+
+def advise_if_nothing_shared(settings: Settings, n_shared: dict[Any, int]) -> None:
+    """Log what to try if ``"auto"`` shared nothing: a result, and so not a warning."""
+    if settings.n_shared == "auto" and not any(n_shared.values()):
+        logger.warning(
+            "No component is shared: n_shared='auto' shares only what every site has "
+            "found alone, and no match across the sites beat chance. Try a lower rank "
+            "(n_components), at which fewer components compete, or a fixed n_shared, "
+            "which couples the best matches without a test. For weak responses or "
+            "small sites, use JointNCP, which fits one model to all sites' subjects."
+        )
 
 
 def agreement_table(columns: dict[str, Any]) -> pd.DataFrame:

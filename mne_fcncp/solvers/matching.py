@@ -1,6 +1,6 @@
-"""Which components of different sites are the same (Algorithm 2, for any sites)."""
+"""Which components are the same: across sites (Algorithm 2), and within one fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -9,12 +9,35 @@ from mne_fcncp.solvers.model import Matrix, cross_grams, hadamard, row_norms
 
 # One site's profiles: by coupled mode, a matrix (rank, size).
 SiteProfiles = Sequence[Matrix]
+# Two peaks correlate this well when they are about half their width apart.
+TWIN_CORRELATION = 0.7
+# Twins can divide a response's electrodes between them, so maps need only overlap.
+TWIN_SCALP = 0.25
+# Nearly flat profiles, as on a few neighbouring channels, have no shape to correlate.
+_TWIN_COSINE = 0.98
 
 
 def standardize(profiles: Matrix) -> Matrix:
     """Centre and scale rows, so that their inner products are correlations."""
     centred = profiles - profiles.mean(axis=1, keepdims=True)
     return centred / np.maximum(row_norms(centred), 1e-12)[:, None]
+
+
+def are_twins(
+    first: Sequence[Matrix], second: Sequence[Matrix], levels: Mapping[int, float]
+) -> np.ndarray:
+    """Tell which components are parts of one response: (n_first, n_second), of bool.
+
+    ``first`` and ``second`` are factors with unit rows. Twins reach the correlation
+    that ``levels`` gives in each of its modes. Those should be the modes that say what
+    a response is (scalp, frequency, time), and not who has it (subjects, conditions).
+    """
+    alike = [
+        (standardize(first[n]) @ standardize(second[n]).T >= level)
+        | (first[n] @ second[n].T >= _TWIN_COSINE)
+        for n, level in levels.items()
+    ]
+    return np.logical_and.reduce(alike)
 
 
 def match_sites(sites: Sequence[SiteProfiles], n_groups: int) -> np.ndarray:

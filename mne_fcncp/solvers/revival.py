@@ -23,7 +23,8 @@ def revive(tensor: Tensor, model: Model, probes: Model) -> Model | None:
     others can absorb.
     """
     spare, cost, start = _drop_cheapest(model)
-    found = _strongest_residual(tensor, model, probes)
+    found = residual_components(tensor, model, probes)
+    found = found.take([int(found.weights.argmax())])
     if found.weights[0] ** 2 <= max(_WORTH_TRYING * cost, 1e-10):
         return None
     start.weights[spare] = found.weights[0]
@@ -51,8 +52,8 @@ def _drop_cheapest(model: Model) -> tuple[int, float, Model]:
     return int(spare), float(costs.min()), Model(weights, factors)
 
 
-def _strongest_residual(tensor: Tensor, model: Model, probes: Model) -> Model:
-    """Return the one component that explains most of the residual, by power steps."""
+def residual_components(tensor: Tensor, model: Model, probes: Model) -> Model:
+    """Fit each probe alone to what the model leaves unexplained, by power steps."""
     tensor.impute(model)
     rows = list(probes.factors)
     for _ in range(_N_POWER_STEPS):
@@ -61,4 +62,4 @@ def _strongest_residual(tensor: Tensor, model: Model, probes: Model) -> Model:
             unexplained = product - (overlap * model.weights) @ model.factors[mode]
             rows[mode] = unit_rows(unexplained)
     weights = row_norms(np.maximum(unexplained, 0))
-    return Model(weights, rows).take([int(weights.argmax())])
+    return Model(weights, rows)

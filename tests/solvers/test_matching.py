@@ -4,7 +4,12 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 from sklearn.decomposition import PCA
 
-from mne_fcncp.solvers.matching import agreement, match_sites
+from mne_fcncp.solvers.matching import (
+    TWIN_CORRELATION,
+    agreement,
+    are_twins,
+    match_sites,
+)
 from mne_fcncp.solvers.regression import regress
 from mne_fcncp.solvers.variance import cumulative_variance, pca_rank
 
@@ -39,6 +44,25 @@ def test_many_sites_are_matched_whatever_their_order(seed, order):
     np.testing.assert_array_equal(
         match_sites([sites[k] for k in order], 4), groups[:, order]
     )
+
+
+def test_twins_are_peaks_less_than_half_their_width_apart_in_every_mode():
+    def peaks(*centres):  # 20 samples wide at half height
+        rows = 0.5 ** ((np.arange(1000) - np.c_[list(centres)]) / 10) ** 2
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+    first = [peaks(100), peaks(100)]
+    second = [peaks(109, 111, 100), peaks(91, 100, 111)]
+    both = dict.fromkeys((0, 1), TWIN_CORRELATION)
+    assert are_twins(first, second, both).tolist() == [[True, False, False]]
+    assert are_twins(first, second, {0: both[0]}).tolist() == [[True, False, True]]
+
+
+def test_nearly_flat_profiles_are_twins_of_each_other_and_not_of_a_peak():
+    rows = np.array([[1, 1.1, 1], [1.1, 1, 1.1], [0, 0, 1]])
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    twins = are_twins([rows[:1]], [rows], {0: TWIN_CORRELATION})
+    assert twins.tolist() == [[True, True, False]]
 
 
 def test_pca_rule_equals_scikit_learns():

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from mne_fcncp.federation.fcncp import messages as m
+from mne_fcncp.federation.fcncp import splits
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.messaging.fields import check_shapes
@@ -17,7 +18,6 @@ from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.pooling import pooled_terms
 from mne_fcncp.solvers.problem import Solution
 from mne_fcncp.solvers.products import is_mapped
-from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.tensors.modes import mode_index
 from mne_fcncp.tensors.problem import pose_problem
 
@@ -52,6 +52,8 @@ class Site:
                 f"{where}n_resamples needs an uncoupled subject, trial or first mode "
                 "to resample. Use n_resamples=0."
             )
+        levels = splits.twin_levels(tensor.dims, self._modes.values())
+        self._twin_levels = levels if settings.n_shared == "auto" else None
         if not is_mapped(tensor.to_numpy()):
             # The order in memory sets the order of a sweep: make it one everywhere.
             tensor = tensor.copy(deep=False, data=np.ascontiguousarray(tensor))
@@ -87,9 +89,8 @@ class Site:
         best, *others = (found.model for found in self._problem.search())
         self._models = [best]
         self._others = np.array([np.hstack(o.factors) for o in others], np.float32)
-        profiles = {mode: best.factors[n].copy() for mode, n in self._modes.items()}
-        for rows in profiles.values():  # flat, a dead component matches nothing
-            rows[best.weights < DEAD_WEIGHT] = rows.shape[1] ** -0.5
+        factors = splits.candidate_profiles(best, self._twin_levels)
+        profiles = {mode: factors[n] for mode, n in self._modes.items()}
         axes = {mode: _axis(self.tensor, mode) for mode in self._modes}
         return m.Candidates(profiles=profiles, axes=axes)
 
@@ -105,8 +106,12 @@ class Site:
             == max(counts.values())
         ):
             raise ProtocolError("The selection does not name the shared components.")
-        self._penalties(request.shared, counts)
+        penalties = self._penalties(request.shared, counts)
         model = best.take(chosen + [r for r in range(best.rank) if r not in valid])
+        if self._twin_levels is not None:
+            model = splits.make_whole(
+                self._problem, model, self._twin_levels, len(chosen), penalties
+            )
         self._counts, self._models = counts, [model, model]
         self.agreement = request.agreement
         return self._upload(model)
@@ -143,7 +148,7 @@ class Site:
             model = model.with_leading_rows(penalties.anchors)
         cuts = np.cumsum(self.tensor.shape[:-1])
         self.result = self._problem.conclude(
-            model,
+            splits.fill_rank(self._problem, model, self._modes.values()),
             len(self.agreement),
             [np.split(other, cuts, axis=1) for other in self._others],
             self.settings.n_resamples,
