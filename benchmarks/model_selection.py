@@ -34,7 +34,8 @@ def studies(n_sites, n_shared, n_runs, seed):
 
 
 def count_shared(sites, rank, seed):
-    return FCNCP(rank, "auto", random_state=seed).fit(sites).n_shared_["time"]
+    model = FCNCP(rank, "auto", random_state=seed, verbose="error")
+    return model.fit(sites).n_shared_["time"]
 
 
 def tally(errors):
