@@ -4,17 +4,18 @@ import argparse
 
 import mne
 import numpy as np
-import xarray as xr
+import pandas as pd
 from workloads import print_table, real_subjects
 
-from mne_fcncp import FCNCP, ITPC, NCP, Power
+from mne_fcncp import FCNCP, ITPC, NCP, JointNCP, Power
 from mne_fcncp.datasets import add_response
 
 AXES = {"freqs": np.arange(4.0, 31.0), "times": np.arange(-0.1, 0.81, 0.03)}
 MODES = ("frequency", "time", "channel")
 RANK, N_SHARED = 8, 4
 BANDS = [(8, 14), (18, 26)]  # a response in each, Hz
-FOUND = 0.7
+MEASURE = ITPC(**AXES, debias=True)
+SITES = {"small": slice(2), "a": slice(2, 6), "b": slice(6, None)}
 # Peak amplitude at the small site and elsewhere (µV), and the small site's delay (s).
 SCENARIOS = {
     **{f"{a} µV everywhere": (a, a, 0) for a in (2, 3, 4, 6, 10)},
@@ -22,7 +23,13 @@ SCENARIOS = {
     "6 µV here, 0.1 s later than elsewhere": (6, 6, 0.1),
     "6 µV here only": (6, 0, 0),
 }
-METHODS = ["Alone", "Federated, auto", "Federated, 4", "Federated, 4, exact", "Pooled"]
+CAPS = {"small": 24, "a": 19, "b": 32}  # channels, where the caps differ
+FCNCPS = {
+    "FCNCP, auto": {},
+    "FCNCP, 4": {"n_shared": N_SHARED},
+    "FCNCP, 4, exact": {"n_shared": N_SHARED, "coupling": "exact"},
+}
+JOINTS = ["JointNCP, 8", "JointNCP, 8, caps", "JointNCP, auto", "JointNCP, auto, caps"]
 
 
 def draw_responses(info, rng):
@@ -55,59 +62,67 @@ def true_profiles(template, response, delay):
     return [profile / np.linalg.norm(profile) for profile in profiles]
 
 
-def fit_all(sites, seed):
+def fit_all(tensor, epochs, caps, seed, with_fcncp):
     """Return the components that the small site ends with, by each method."""
-    pooled = xr.concat(sites.values(), "subject")
-    federations = [
-        FCNCP(RANK, "auto", random_state=seed),
-        FCNCP(RANK, N_SHARED, random_state=seed),
-        FCNCP(RANK, N_SHARED, coupling="exact", random_state=seed),
-    ]
-    return [
-        NCP(RANK, random_state=seed).fit(sites["small"]).components_,
-        *(model.fit(sites).components_["small"] for model in federations),
-        NCP(RANK, random_state=seed).fit(pooled).components_,
-    ]
+    sites = {name: tensor[rows] for name, rows in SITES.items()}
+    models = {"Alone": NCP(RANK, random_state=seed).fit(sites["small"])}
+    for name, options in FCNCPS.items() if with_fcncp else ():
+        models[name] = FCNCP(RANK, **options, random_state=seed).fit(sites)
+    capped = {name: sites[name].sel(channel=caps[name]) for name in SITES}
+    # "auto" is at its best with trials to hold out, so it starts from the epochs.
+    trials = {name: epochs[rows] for name, rows in SITES.items()}
+    fewer = {name: [e.copy().pick(caps[name]) for e in trials[name]] for name in SITES}
+    for name, data in zip(JOINTS, [sites, capped, trials, fewer], strict=True):
+        rank = "auto" if "auto" in name else RANK
+        models[name] = JointNCP(rank, measure=MEASURE, random_state=seed).fit(data)
+    models["Pooled"] = NCP(RANK, random_state=seed).fit(tensor)
+    found = {name: model.components_ for name, model in models.items()}
+    return {
+        k: own["small"] if isinstance(own, dict) else own for k, own in found.items()
+    }
 
 
-def recovery(components, truth):
+def recovery(components, truth, names):
     """Return the congruence of the component that is most like the response."""
-    cosines = [t @ components.factors[m] for t, m in zip(truth, MODES, strict=True)]
-    return np.prod(cosines, axis=0).max()
+    own = truth[2][[names.index(name) for name in components.coords["channel"]]]
+    profiles = zip([*truth[:2], own / np.linalg.norm(own)], MODES, strict=True)
+    return np.prod([t @ components.factors[m] for t, m in profiles], 0).max(initial=0)
 
 
-def run(subjects, here, elsewhere, delay, seed):
-    """Return the recovery of each response by each method."""
+def run(subjects, here, elsewhere, delay, seed, with_fcncp):
+    """Return each method's mean recovery of the responses."""
     rng = np.random.default_rng(seed)  # every scenario gets the same draws
-    responses = draw_responses(subjects[0].info, rng)
+    responses, names = draw_responses(subjects[0].info, rng), subjects[0].ch_names
     order = [subjects[n] for n in rng.permutation(len(subjects))]
-    tensor = ITPC(**AXES, debias=True).fit_transform(
-        [with_responses(epochs, responses, here, delay) for epochs in order[:2]]
-        + [with_responses(epochs, responses, elsewhere) for epochs in order[2:]]
-    )
-    fits = fit_all({"small": tensor[:2], "a": tensor[2:6], "b": tensor[6:]}, seed)
+    caps = {site: rng.choice(names, n, False).tolist() for site, n in CAPS.items()}
+    epochs = [with_responses(one, responses, here, delay) for one in order[:2]]
+    epochs += [with_responses(one, responses, elsewhere) for one in order[2:]]
+    fits = fit_all(MEASURE.fit_transform(epochs), epochs, caps, seed, with_fcncp)
     truths = [true_profiles(subjects[0], response, delay) for response in responses]
-    return [[recovery(components, truth) for components in fits] for truth in truths]
+    return {
+        method: np.mean([recovery(components, truth, names) for truth in truths])
+        for method, components in fits.items()
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=8)
     parser.add_argument("--seed", type=int, default=7000)
+    parser.add_argument("--no-fcncp", action="store_true")
     arguments = parser.parse_args()
-    mne.set_log_level("warning")
+    mne.set_log_level("error")
     subjects = [e.crop(-0.7, 1.4).pick(slice(0, None, 2)) for e in real_subjects()]
     seeds, rows = range(arguments.seed, arguments.seed + arguments.runs), []
     for name, scenario in SCENARIOS.items():
-        scores = np.array([run(subjects, *scenario, seed) for seed in seeds])
-        means, counts = scores.mean(axis=(0, 1)), (scores >= FOUND).sum(axis=(0, 1))
+        scores = pd.DataFrame(
+            [run(subjects, *scenario, seed, not arguments.no_fcncp) for seed in seeds]
+        )
         # A run's two responses are not independent, so the run is the unit.
-        gains = (scores[..., 1:4] - scores[..., :1]).mean(axis=1)
-        error = (gains.std(axis=0, ddof=1) / np.sqrt(len(gains))).max()
-        cells = [f"{mean:.2f} ({n})" for mean, n in zip(means, counts, strict=True)]
-        rows.append([name, *cells, f"{error:.3f}"])
-    print(f"Mean congruence (responses of {2 * len(seeds)} that reach {FOUND})")
-    print_table(["Response", *METHODS, "SE of gain"], rows)
+        error = scores[JOINTS[:2]].sub(scores["Pooled"], axis=0).sem().max()
+        rows.append([name, *scores.mean().map("{:.2f}".format), f"{error:.3f}"])
+    print(f"Mean congruence with {2 * len(seeds)} planted responses")
+    print_table(["Response", *scores, "SE of JointNCP, 8 less Pooled"], rows)
 
 
 if __name__ == "__main__":

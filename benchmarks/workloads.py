@@ -3,7 +3,9 @@
 import os
 import platform
 import time
+from pathlib import Path
 
+import mne
 import numpy as np
 from threadpoolctl import threadpool_info
 
@@ -29,6 +31,15 @@ def paper_sized_study(seed, n_subjects=7):
 
 def real_subjects():
     return load_eegbci(range(1, 11), path=os.environ.get("MNE_FCNCP_TEST_DATA"))
+
+
+def visual_files():
+    folder = Path(os.environ["MNE_FCNCP_TEST_DATA"], "uci-visual")
+    return sorted(folder.glob("sub-*/eeg/*_epo.fif"))
+
+
+def visual_subjects():
+    return [mne.read_epochs(path) for path in visual_files()]
 
 
 def real_measure(debias=True):

@@ -1,5 +1,5 @@
 from . import datasets, evaluation, study, viz
-from .decomposition import FCNCP, NCP, Components, read_fcncp
+from .decomposition import FCNCP, NCP, Components, JointNCP, read_fcncp
 from .inputs.bids import find_subjects
 from .tensors import ITPC, Power, TrialPower
 
@@ -9,6 +9,7 @@ __all__ = [
     "ITPC",
     "NCP",
     "Components",
+    "JointNCP",
     "Power",
     "TrialPower",
     "datasets",

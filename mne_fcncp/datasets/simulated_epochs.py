@@ -118,6 +118,7 @@ def simulate_epochs(
     sfreq: float | Sequence[float] | None = None,
     montage: str | Sequence[str] | None = None,
     snr: float = 1.0,
+    shared_by: Sequence[Sequence[str]] = (),
     random_state: Seed = None,
 ) -> Simulation:
     """Simulate several sites' EEG epochs with shared and private responses.
@@ -148,15 +149,19 @@ def simulate_epochs(
     snr : float
         A response's amplitude at its peak, relative to the background's in the same
         band. At 1, the ITPC peaks at 0.6 to 0.7.
+    shared_by : list of list of str
+        For each response that only some sites have, their names, as in
+        ``[["site_1", "site_3"]]``.
     random_state : int | numpy.random.Generator | None
         The seed.
 
     Returns
     -------
     simulation : Simulation
-        Each site's list of ``Epochs``. Its truth has ``"frequency"`` (Hz) and
-        ``"latency"`` (s), of shape (n_responses,), and the gains ``"channel"`` (the
-        topography), ``"subject"`` and ``"condition"``, of shape (size, n_responses).
+        Each site's list of ``Epochs``. Its truth has ``"response"`` (a number that is
+        the same at every site), ``"frequency"`` (Hz) and ``"latency"`` (s), of shape
+        (n_responses,), and the gains ``"channel"`` (the topography), ``"subject"`` and
+        ``"condition"``, of shape (size, n_responses).
     """
     names = site_names(n_sites)
     n_shared = check_count(n_shared, "n_shared", 0)
@@ -164,10 +169,17 @@ def simulate_epochs(
         check_count(count, "n_private", 0)
         for count in per_site(n_private, "n_private", n_sites)
     ]
-    if n_shared + sum(privates) > len(_RESPONSES):
+    for group in shared_by:
+        if np.ndim(group) != 1 or not len(group) or not set(group) <= set(names):
+            raise ValueError(
+                f"shared_by has the entry {group!r}. Give each response a list of sites "
+                f"from {names}."
+            )
+    owners = [*[names] * n_shared, *shared_by]
+    if len(owners) + sum(privates) > len(_RESPONSES):
         raise ValueError(
             f"There is room for {len(_RESPONSES)} distinct responses, not "
-            f"{n_shared} shared and {sum(privates)} private. Plant fewer."
+            f"{len(owners)} shared and {sum(privates)} private. Plant fewer."
         )
     check_amount(snr, "snr")
     sizes = per_site(n_subjects, "n_subjects", n_sites)
@@ -177,10 +189,11 @@ def simulate_epochs(
     rng = np.random.default_rng(random_state)
     reference = cap_info("biosemi64", 100.0)
     places = dict(zip(reference.ch_names, positions(reference), strict=True))
-    sites, truth, first = {}, {}, n_shared
+    owners += [[name] for name in np.repeat(names, privates)]
+    sites, truth = {}, {}
     for k, name in enumerate(names):
-        planted = _RESPONSES[:n_shared] + _RESPONSES[first : first + privates[k]]
-        first += privates[k]
+        numbers = np.flatnonzero([name in group for group in owners])
+        planted = [_RESPONSES[number] for number in numbers]
         highest = max((response[0] for response in planted), default=1.0)
         if not rates[k] > 2 * highest:
             raise ValueError(
@@ -191,6 +204,7 @@ def simulate_epochs(
         centres = np.reshape([places[response[2]] for response in planted], (-1, 3))
         size = check_count(sizes[k], "n_subjects", 1)
         truth[name] = {
+            "response": numbers,
             "frequency": np.array([response[0] for response in planted]),
             "latency": np.array([response[1] for response in planted]),
             "channel": _topographies(positions(info), centres),

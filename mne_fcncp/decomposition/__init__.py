@@ -2,7 +2,8 @@
 
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.decomposition.fcncp import FCNCP
+from mne_fcncp.decomposition.joint import JointNCP
 from mne_fcncp.decomposition.ncp import NCP
 from mne_fcncp.decomposition.reading import read_fcncp
 
-__all__ = ["FCNCP", "NCP", "Components", "read_fcncp"]
+__all__ = ["FCNCP", "NCP", "Components", "JointNCP", "read_fcncp"]

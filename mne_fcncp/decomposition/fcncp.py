@@ -1,6 +1,5 @@
 """The federated coupled decomposition, as an estimator."""
 
-import itertools
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -272,14 +271,7 @@ class FCNCP(Decomposition):
             Names such as ``shared0_left_Cz``.
         """
         axes = self._feature_axes()
-        if axes is None:
-            raise ValueError(
-                "The model knows no channels and conditions common to its sites, so "
-                "its features depend on the subjects. Use project, which labels them."
-            )
-        shared = [f"shared{r}" for r in range(min(self.n_shared_.values()))]
-        labels = itertools.product(shared, *axes.values())
-        return np.array(["_".join(map(str, parts)) for parts in labels], dtype=object)
+        return projection.feature_names("shared", min(self.n_shared_.values()), axes)
 
     def _feature_axes(self) -> dict[Mode, np.ndarray] | None:
         check_is_fitted(self)

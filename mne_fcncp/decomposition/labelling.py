@@ -24,7 +24,7 @@ def label_components(
     agreement: Sequence[float] = (),
 ) -> Components:
     """Attach the tensor's labels to a solution whose first components are shared."""
-    model, modes = solution.model, [public_name(dim) for dim in tensor.dims]
+    model = solution.model
     if dead := np.flatnonzero(model.weights < DEAD_WEIGHT).tolist():
         warnings.warn(
             f"{'' if site is None else f'Site {site!r}: '}the data do not support the "
@@ -39,17 +39,34 @@ def label_components(
         scores["agreement"][: len(agreement)] = agreement
     scores["restart_stability"] = solution.restart_stability
     scores["resample_stability"] = solution.resample_stability
+    weights, n_shared = solution.norm * model.weights, len(agreement)
+    return make_components(
+        tensor, weights, model.factors, scores, measure, site, n_shared
+    )
+
+
+def make_components(
+    tensor: xr.DataArray,
+    weights: np.ndarray,
+    factors: Sequence[np.ndarray],
+    scores: dict[str, np.ndarray],
+    measure: Any,
+    site: str | None,
+    n_shared: int,
+) -> Components:
+    """Attach the tensor's labels to factors of unit rows, in the order of its modes."""
+    modes = [public_name(dim) for dim in tensor.dims]
     # New subjects are scaled as this site's were, and not among themselves.
     if hasattr(measure, "scalings") and SCALINGS in tensor.attrs:
         measure = clone(measure).set_params(scalings=json.loads(tensor.attrs[SCALINGS]))
     n_trials = tensor.coords.get("n_trials")
     return Components(
-        weights=solution.norm * model.weights,
-        factors={m: f.T.copy() for m, f in zip(modes, model.factors, strict=True)},
+        weights=weights,
+        factors={m: f.T.copy() for m, f in zip(modes, factors, strict=True)},
         coords={mode: axis_of(tensor, mode) for mode in modes},
         info=tensor_info(tensor),
         site=site,
-        n_shared=len(agreement),
+        n_shared=n_shared,
         measure=tensor.attrs.get("measure"),
         n_trials=None if n_trials is None else n_trials.to_numpy().copy(),
         _scores=scores,

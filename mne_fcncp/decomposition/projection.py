@@ -1,5 +1,6 @@
 """New subjects or trials, expressed in fitted components."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -143,7 +144,7 @@ def features(
     for data in split_sites(X, None).values() if by_site and len(X) else [X]:
         maps = project(data)
         if axes is not None:
-            maps = align(maps, axes, "those features are NaN. See FCNCP.project.")
+            maps = align(maps, axes, "those features are NaN. See the method project.")
         maps = maps.transpose(maps.dims[0], "component", *map(str, axes or ()), ...)
         rows.append(maps.to_numpy().reshape(len(maps), maps.size // len(maps)))
         named = [str(dim) for dim in maps.dims[2:] if is_text(maps[dim].values)]
@@ -154,3 +155,16 @@ def features(
             "features differ. Transform one site at a time."
         )
     return np.vstack(rows)
+
+
+def feature_names(
+    prefix: str, rank: int, axes: Mapping[Mode, np.ndarray] | None
+) -> np.ndarray:
+    """Name the columns of `features`."""
+    if axes is None:
+        raise ValueError(
+            "The model knows no channels and conditions common to its sites, so "
+            "its features depend on the subjects. Use project, which labels them."
+        )
+    labels = itertools.product([f"{prefix}{r}" for r in range(rank)], *axes.values())
+    return np.array(["_".join(map(str, parts)) for parts in labels], dtype=object)

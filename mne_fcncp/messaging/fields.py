@@ -22,7 +22,7 @@ Matrix = Annotated[np.ndarray, AfterValidator(_check_matrix)]
 
 
 def check_shapes(
-    matrices: dict[str, np.ndarray], expected: dict[str, tuple[int, int]]
+    matrices: dict[str, np.ndarray], expected: dict[str, tuple[int, ...]]
 ) -> None:
     """Raise `ProtocolError` unless exactly these matrices have these shapes."""
     found = {name: matrix.shape for name, matrix in matrices.items()}

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
 from mne_fcncp.solvers.model import Matrix, khatri_rao
@@ -25,6 +26,18 @@ def regress(samples: Matrix, factors: Sequence[Matrix]) -> Matrix:
             part_basis, part_triangle = np.linalg.qr(design[seen])
             loadings[row] = _solve(part_triangle, samples[row, seen] @ part_basis)
     return loadings
+
+
+def solve_normal(gram: Matrix, projected: np.ndarray) -> np.ndarray:
+    """Return the non-negative least-squares solution, from its normal equations."""
+    norms = np.sqrt(gram.diagonal())
+    solution, live = np.zeros(len(gram)), norms > 0
+    if live.any():
+        cosines = gram[np.ix_(live, live)] / np.outer(norms[live], norms[live])
+        lower = np.linalg.cholesky(cosines + 1e-12 * np.eye(len(cosines)))
+        target = solve_triangular(lower, projected[live] / norms[live], lower=True)
+        solution[live] = _solve(lower.T, target) / norms[live]
+    return solution
 
 
 def _solve(triangle: Matrix, target: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ class Estimator:
     def _itpc(
         self, phasors: PhasorSums, recording: Recording, channels: np.ndarray
     ) -> np.ndarray:
-        runs = _segments(phasors.bank, recording, channels)
+        runs = segments(phasors.bank, recording, channels)
         real, imaginary, counts = reduce(np.add, (phasors(run) for _, run in runs))
         values = self._consistency(real**2 + imaginary**2, counts)
         return values.clip(0, 1).transpose(2, 0, 1)
@@ -63,7 +63,7 @@ class Estimator:
         n_kept = recording.n_trials if per_trial else 1
         out = np.zeros((len(bank.freqs), bank.n_times, len(channels), n_kept))
         counts = np.zeros((len(channels), 1))
-        for trials, segment in _segments(bank, recording, channels):
+        for trials, segment in segments(bank, recording, channels):
             counts += segment.any(axis=-1).sum(axis=1, keepdims=True)
             for tile in bank.tiles(segment.reshape(-1, bank.n_samples)):
                 power = tile.power()
@@ -148,7 +148,7 @@ def _require_finite(
         )
 
 
-def _segments(
+def segments(
     bank: WaveletBank, recording: Recording, channels: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield runs of trials as (channel, trial, sample), constant ones as zeros."""

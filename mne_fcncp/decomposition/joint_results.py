@@ -1,0 +1,186 @@
+"""From the state of a finished joint run to the attributes and tables of `JointNCP`."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from mne.utils import logger
+
+from mne_fcncp.decomposition import conversion
+from mne_fcncp.decomposition.components import Components
+from mne_fcncp.decomposition.joint_scoring import label_loadings, site_table
+from mne_fcncp.decomposition.labelling import make_components
+from mne_fcncp.federation.joint import presence, responses
+from mne_fcncp.federation.joint.coordinator import JointCoordinator
+from mne_fcncp.federation.joint.layout import on_own_axes, own_modes
+from mne_fcncp.federation.joint.loadings import peak_values
+from mne_fcncp.federation.joint.site import JointSite
+from mne_fcncp.solvers.model import row_norms, unit_rows
+from mne_fcncp.solvers.starts import DEAD_WEIGHT
+from mne_fcncp.tensors.modes import public_name
+
+if TYPE_CHECKING:
+    from mne_fcncp.decomposition.joint import JointNCP
+
+
+def fitted_attributes(
+    measure: Any, party: JointCoordinator | JointSite, sites: Sequence[JointSite]
+) -> dict[str, Any]:
+    """Return what any ``party`` to a run knows, and what the ``sites`` at hand do."""
+    layout, conclusion, outcome = (
+        party.arrangement.layout,
+        party.conclusion,
+        party.outcome,
+    )
+    first, modes = int(conclusion.background), list(map(public_name, layout.axes))
+    rank = len(conclusion.partners)
+    names = list(
+        dict.fromkeys([*(site.name for site in sites), *party.arrangement.rows])
+    )
+    tables = dict.fromkeys(names, site_table([presence.KEPT] * rank))
+    components, loadings = {}, {}
+    for site in sites:
+        found = site.findings
+        own = on_own_axes(conclusion.profiles, site.arrangement.rows[site.name])
+        profiles = [profile[0, first:] for profile in own]
+        peaks = label_loadings(site.tensor, peak_values(found.loadings, profiles))
+        corrected = found.p_values * presence.LEVEL / conclusion.level
+        tables[site.name] = site_table(found.verdicts, corrected, peaks, found.coverage)
+        index = peaks.stack(row=peaks.dims[:-1]).indexes["row"]
+        loadings[site.name] = pd.DataFrame(
+            peaks.to_numpy().reshape(len(index), rank),
+            index,
+            pd.RangeIndex(rank, name="component"),
+        )
+        components[site.name] = _components(site, [found.maps, *profiles[1:]], measure)
+    if measure is not None and components:
+        measure = components[min(components)]._transformer  # with that site's scalings
+    _announce(outcome.scores["energy"], layout.has_trials)
+    evidence = pd.DataFrame(outcome.ranks, dtype=int)
+    return {
+        "n_components_": rank,
+        "shared_": {
+            mode: profile[0, first:].T.copy()
+            for mode, profile in zip(modes, conclusion.profiles, strict=True)
+        },
+        "coords_": dict(zip(modes, map(np.array, layout.axes.values()), strict=True)),
+        "info_": layout.cap and layout.cap.info(),
+        "by_site_": pd.concat(tables, names=["site"])
+        .swaplevel()
+        .sort_index(level=0, sort_remaining=False, kind="stable"),
+        "components_": components,
+        "loadings_": loadings,
+        "rank_evidence_": evidence.set_index("rank") if outcome.ranks else None,
+        "relative_error_": outcome.relative_error,
+        "n_iter_": len(outcome.history),
+        "n_exchanges_": outcome.n_exchanges,
+        "converged_": outcome.converged,
+        "history_": np.array(outcome.history),
+        "measure_": measure,
+        "_run_": {
+            "sites": names,
+            "arrangement": party.arrangement.model_dump(),
+            "conclusion": conclusion.model_dump(),
+            "scores": {
+                name: np.array(values) for name, values in outcome.scores.items()
+            },
+        },
+    }
+
+
+def presence_table(by_site: pd.DataFrame, sites: Sequence[str]) -> pd.DataFrame:
+    """Return the tests' results as a component by site table."""
+    results = by_site["result"].unstack("site").reindex(columns=sites)
+    return presence.as_truth(results)
+
+
+def summary(model: "JointNCP") -> pd.DataFrame:
+    """Return a row per component, with warnings in words."""
+    scores, found = model._run_["scores"], model.presence_.astype("boolean")
+    n_sites, untested = found.sum(axis=1).to_numpy(int), found.isna().any(axis=1)
+    kinds = {
+        "not tested": found.isna().all(axis=1),
+        "not tested at every site": untested,
+        "shared by all": n_sites == found.shape[1],
+        "shared by some": n_sites > 1,
+        "private": n_sites == 1,
+    }
+    unknown = np.full(model.n_components_, np.nan)
+    congruence, p_values = (scores.get(k, unknown) for k in ("congruence", "p_value"))
+    flags = {
+        "one subject carries it": scores["carriers"] > 0,
+        "does not reproduce": (congruence < responses.SAME)
+        | (p_values >= presence.LEVEL),
+    }
+    for mode in ("frequency", "time"):
+        if len(profiles := model.shared_.get(mode, np.empty(0))) > 2:
+            at_edge = np.isin(profiles.argmax(axis=0), [0, len(profiles) - 1])
+            flags[f"peaks at the edge of the {mode} axis"] = at_edge
+    table = {
+        "kind": np.select(
+            [np.asarray(k, bool) for k in kinds.values()], [*kinds], "at no site alone"
+        ),
+        "n_sites": pd.arrays.IntegerArray(n_sites, np.array(kinds["not tested"], bool)),
+        **conversion.peaks(model.shared_, model.coords_),
+        "explained": scores["energy"],
+        "congruence": congruence,
+        "p_value": p_values,
+        "warnings": [
+            "; ".join(text for text, raised in flags.items() if raised[component])
+            for component in range(model.n_components_)
+        ],
+    }
+    return pd.DataFrame(table).rename_axis("component")
+
+
+def _components(
+    site: JointSite, profiles: list[np.ndarray], measure: Any
+) -> Components:
+    """Return a site's components, with its loadings reduced to one profile a mode."""
+    tensor, found = site.tensor, site.findings
+    modes, rank = own_modes(tensor), len(found.loadings)
+    shape = (
+        rank,
+        tensor.sizes[modes[0]],
+        found.loadings.shape[1] // tensor.sizes[modes[0]],
+    )
+    loadings = np.nan_to_num(found.loadings).reshape(shape)
+    subjects, values, conditions = np.linalg.svd(loadings, full_matrices=False)
+    factors = dict(
+        zip(modes, [abs(subjects[..., 0]), abs(conditions[:, 0])], strict=False)
+    )
+    factors |= dict(zip(site.layout.axes, map(unit_rows, profiles), strict=True))
+    weights = values[:, 0] * row_norms(profiles[0])
+    unknown = np.full(rank, np.nan)
+    scores = {
+        "strength": weights / found.norm,
+        "restart_stability": np.array(
+            site.outcome.scores.get("restart_stability", unknown)
+        ),
+        "resample_stability": unknown,
+    }
+    ordered = [factors[str(mode)] for mode in tensor.dims]
+    return make_components(tensor, weights, ordered, scores, measure, site.name, rank)
+
+
+def _announce(energies: Sequence[float], has_trials: bool) -> None:
+    if not energies:
+        logger.warning(
+            "No response was confirmed in the half of the data that was not fitted. "
+            "Check that time zero is the stimulus, and that the frequencies and times "
+            "cover the response. To look at weaker ones, give n_components a number."
+        )
+    elif not has_trials:
+        logger.info(
+            "Presence was not tested: that needs phase coherence, and single trials at "
+            "every site."
+        )
+    if dead := np.flatnonzero(np.array(energies) < DEAD_WEIGHT**2).tolist():
+        warnings.warn(
+            f"The data do not support the components {dead}, whose weight is zero. Use "
+            "fewer components.",
+            RuntimeWarning,
+            stacklevel=5,
+        )

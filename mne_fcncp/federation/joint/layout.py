@@ -1,0 +1,148 @@
+"""The modes that sites have in common, and each site's place on their axes."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from mne_fcncp.federation.joint.caps import NEAR, Cap, match_caps, rows_on
+from mne_fcncp.federation.joint.messages import Arrange, Layout
+from mne_fcncp.inputs.sites import sample_mode
+from mne_fcncp.solvers.batch import Stack
+from mne_fcncp.tensors.labelled import tensor_info
+from mne_fcncp.tensors.modes import axis_of, describe_axis, folded, is_text, same_axis
+
+_FIRST = {"channel": 0, "frequency": 1, "time": 2}
+
+
+def own_modes(tensor: xr.DataArray) -> list[str]:
+    """Return the modes whose loadings stay at the site: samples, and conditions."""
+    samples = str(tensor.dims[sample_mode(tensor.dims)])
+    return list(dict.fromkeys([samples, *{"condition"}.intersection(tensor.dims)]))
+
+
+def common_modes(tensor: xr.DataArray, where: str = "") -> list[str]:
+    """Return the other modes, in an order that is the same at every site."""
+    modes = [str(mode) for mode in tensor.dims if mode not in own_modes(tensor)]
+    if len(modes) < 2:
+        raise ValueError(
+            f"{where}the tensor has the modes {list(tensor.dims)}, and JointNCP needs "
+            "two or more besides subjects and conditions. Keep channel, frequency and "
+            "time, or use FCNCP."
+        )
+    return sorted(modes, key=lambda mode: (_FIRST.get(mode, 3), len(mode), mode))
+
+
+def as_rows(tensor: xr.DataArray) -> np.ndarray:
+    """Return the values with a row per subject and condition, then the common modes."""
+    modes = common_modes(tensor)
+    values = np.ascontiguousarray(tensor.transpose(*own_modes(tensor), *modes))
+    return values.reshape(-1, *values.shape[-len(modes) :])
+
+
+def describe(tensor: xr.DataArray, has_trials: bool, where: str = "") -> Layout:
+    """Return what others must know of a tensor to match its axes."""
+    axes = {}
+    for mode in common_modes(tensor, where):
+        axis = axis_of(tensor, mode)
+        axes[mode] = (axis if is_text(axis) else axis.astype(float)).tolist()
+    cap = None
+    if "channel" in axes and is_text(axis_of(tensor, "channel")):
+        cap = Cap.of(axes["channel"], tensor_info(tensor))
+    return Layout(axes=axes, cap=cap, has_trials=has_trials)
+
+
+def agree(layouts: Mapping[str, Layout]) -> Arrange:
+    """Return the common layout, or raise `ValueError` naming a site that has no place."""
+    first, common = next(iter(layouts.items()))
+    caps = [layout.cap for layout in layouts.values() if layout.cap is not None]
+    axes, cap, channels = dict(common.axes), None, {}
+    if len(caps) == len(layouts):
+        cap, rows = match_caps(caps)
+        channels = dict(zip(layouts, rows, strict=True))
+        _check_connected(channels, dict(zip(layouts, caps, strict=True)))
+        assert cap is not None
+        axes["channel"] = cap.names
+    has_trials = all(layout.has_trials for layout in layouts.values())
+    agreed = Layout(axes=axes, cap=cap, has_trials=has_trials)
+    places = {
+        site: _places(
+            own, agreed, channels.get(site), f"Site {site!r}", f"site {first!r}"
+        )
+        for site, own in layouts.items()
+    }
+    return Arrange(layout=agreed, rows=places)
+
+
+def places_on(own: Layout, fitted: Layout) -> list[list[int]]:
+    """Return the place of each entry of a new tensor on a fitted model's axes."""
+    channels = None
+    if own.cap is not None and fitted.cap is not None:
+        channels = rows_on(own.cap, fitted.cap)
+        if channels.max() < 0:
+            raise ValueError(
+                f"Cannot transform: none of the channels, {_listed(own.cap)}, matches "
+                f"the model's, {_listed(fitted.cap)}. {_MEND_CAP}"
+            )
+    return _places(own, fitted, channels, "Cannot transform: the tensor", "the model")
+
+
+def on_own_axes(
+    profiles: Sequence[Stack], rows: Sequence[Sequence[int]]
+) -> list[Stack]:
+    """Return common profiles on a site's axes, with zeros where it alone has entries."""
+    return [
+        profile[..., places] * (places >= 0)
+        for profile, places in zip(profiles, map(np.asarray, rows), strict=True)
+    ]
+
+
+_MEND_CAP = (
+    f"Channels match by name, and electrodes also by position, within {NEAR:g} degrees: "
+    "set a montage, or rename them."
+)
+
+
+def _places(
+    own: Layout, common: Layout, channels: np.ndarray | None, who: str, other: str
+) -> list[list[int]]:
+    if list(own.axes) != list(common.axes):
+        raise ValueError(
+            f"{who} has the modes {list(own.axes)}, and {other} has "
+            f"{list(common.axes)}. Make the tensors in the same way."
+        )
+    places = []
+    for mode, values in own.axes.items():
+        axis, wanted = np.array(values), np.array(common.axes[mode])
+        if mode == "channel" and channels is not None:
+            places.append(channels.tolist())
+        elif same_axis(axis, wanted):
+            places.append(list(range(len(axis))))
+        elif is_text(axis) and sorted(folded(axis)) == sorted(labels := folded(wanted)):
+            places.append([labels.index(label) for label in folded(axis)])
+        else:
+            raise ValueError(
+                f"{who} has {describe_axis(axis)} along {mode!r}, and {other} has "
+                f"{describe_axis(wanted)}. Only named channels may differ: use one axis."
+            )
+    return places
+
+
+def _check_connected(rows: Mapping[str, np.ndarray], caps: Mapping[str, Cap]) -> None:
+    """Refuse sites that no chain of common channels links: their maps have no scale."""
+    sets = {site: set(own[own >= 0].tolist()) for site, own in rows.items()}
+    start = max(sets, key=lambda site: len(sets[site]))
+    reached, apart = set(sets[start]), set(sets) - {start}
+    while linked := {site for site in apart if sets[site] & reached}:
+        reached.update(*(sets[site] for site in linked))
+        apart -= linked
+    for site in sorted(apart):
+        raise ValueError(
+            f"Site {site!r} has no channel in common with site {start!r}: they have "
+            f"{_listed(caps[site])} and {_listed(caps[start])}. {_MEND_CAP} For sensors "
+            "that cannot be compared, such as EEG and MEG, use FCNCP."
+        )
+
+
+def _listed(cap: Cap) -> str:
+    return describe_axis(np.array(cap.names))

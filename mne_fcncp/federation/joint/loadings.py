@@ -1,0 +1,51 @@
+"""A site's subjects and own channels, regressed on the common profiles."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mne_fcncp.solvers.batch import BatchTensor, Stack, gram_of
+from mne_fcncp.solvers.model import Matrix, hadamard
+from mne_fcncp.solvers.regression import solve_normal
+
+# With less of a map's energy on its channels, a row's loading would be mostly noise,
+# blown up by the part of the map that it cannot see.
+LEAST_SEEN = 1e-3
+
+
+def fit_rows(
+    tensor: BatchTensor, profiles: Sequence[Stack], alone: np.ndarray
+) -> tuple[Matrix, Matrix, float]:
+    """Regress on one model, whose map is unknown at the channels that are ``alone``.
+
+    Returns the loadings, (rank, n_rows), NaN for a row without data; the maps with
+    those channels filled in, (rank, n_channels); and the energy explained elsewhere.
+    """
+    summed = tensor.over_maps(profiles[1:])[0]
+    maps = profiles[0][0].copy()
+    projected = np.einsum("rnc,rc->nr", summed, maps)
+    grams = tensor.gaps.row_grams(profiles)[0]
+    loadings = np.zeros_like(projected)
+    for row, (gram, target) in enumerate(zip(grams, projected, strict=True)):
+        seen = gram.diagonal() > LEAST_SEEN
+        loadings[row, seen] = solve_normal(gram[np.ix_(seen, seen)], target[seen])
+    explained = np.vdot(loadings, projected)
+
+    across = hadamard([gram_of(profile) for profile in profiles[1:]])[0]
+    has = tensor.gaps.observed()
+    for channel in np.flatnonzero(alone):
+        own = loadings * has[:, channel, None]
+        target = np.einsum("rn,nr->r", summed[..., channel], own)
+        maps[:, channel] = solve_normal(own.T @ own * across, target)
+    loadings[~has[:, ~alone].any(axis=1)] = np.nan
+    return loadings.T, maps, float(explained)
+
+
+def coverage_of(own: Matrix, common: Matrix) -> np.ndarray:
+    """Return the share of each map's peak that a site's channels reach."""
+    return own.max(axis=1) / common.max(axis=1)
+
+
+def peak_values(loadings: Matrix, profiles: Sequence[Matrix]) -> Matrix:
+    """Return what each component adds to each row at its peak, in the tensor's units."""
+    return loadings * hadamard([profile.max(axis=1) for profile in profiles])[:, None]

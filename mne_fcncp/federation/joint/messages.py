@@ -1,0 +1,129 @@
+"""Every message of JointNCP. Apart from its `Layout`, a site sends only `Terms`."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import AfterValidator, Field
+
+from mne_fcncp.federation.joint.caps import Cap
+from mne_fcncp.inputs.parameters import NonNegative, Positive, Whole
+from mne_fcncp.messaging.message_set import MessageSet
+from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.protocol import Message
+from mne_fcncp.messaging.sums import Array, Terms
+
+# What a site's policy must allow.
+TOTALS = "totals"
+
+
+def _check_stack(stack: np.ndarray) -> np.ndarray:
+    if stack.ndim != 3 or (stack < 0).any():
+        raise ValueError("expected non-negative profiles, (n_models, rank, size)")
+    return stack
+
+
+# By common mode, channels first, the profiles of a batch of models.
+Profiles = list[Annotated[Array, AfterValidator(_check_stack)]]
+
+
+class Describe(Message):
+    """Request: say what your tensor's common modes are."""
+
+
+class Layout(Message):
+    """Reply to `Describe`: the axes, and the cap if one of them is ``channel``."""
+
+    axes: dict[str, list[float] | list[str]]
+    cap: Cap | None
+    has_trials: bool
+
+
+class Arrange(Message):
+    """Request: adopt this layout, and give your tensor's energies.
+
+    ``rows`` holds, for each site and common mode, the place of each of its entries on
+    the common axis, or -1 for a channel that stays out of the exchange.
+    """
+
+    layout: Layout
+    rows: dict[str, list[list[int]]]
+
+
+class Step(Message):
+    """Request: give your part of the gradient of ``mode``, and of its Gram product.
+
+    The first mode begins a sweep: you update your loadings first, from zero if
+    ``fresh``. ``data`` is the half that is fitted before a test, the compressed tensor
+    or the tensor itself, and ``norm`` is its norm over all sites. ``energies``,
+    (n_models, rank), are the components' shares of its square after the last sweep.
+    """
+
+    data: Literal["half", "rough", "exact"]
+    norm: Positive
+    profiles: Profiles
+    mode: Whole
+    fresh: bool
+    energies: Array
+
+
+class Validate(Message):
+    """Request: give your terms of each component's test, on the half not fitted."""
+
+    norm: Positive
+    profiles: Profiles
+
+
+class Conclude(Message):
+    """Request: these are the components. Find your loadings, and test for presence.
+
+    With ``background``, a flat component stands before the others. ``held_out`` were
+    fitted without the even trials, and ``partners`` says which model and component of
+    them stands for each component: -1 where none does. ``level`` is that of one test.
+    """
+
+    norm: Positive
+    profiles: Profiles
+    background: bool
+    held_out: Profiles
+    partners: list[Annotated[list[int], Field(min_length=2, max_length=2)]]
+    level: Annotated[float, Field(gt=0, lt=1)]
+
+
+class Appraise(Message):
+    """Request: count your subjects who have over half of a component's ``energy``."""
+
+    energy: Array
+
+
+class Finish(Message):
+    """Request: the run is over, and this is what its totals show.
+
+    ``scores`` are columns with a value per component, and ``ranks`` columns with one
+    per rank that was tried.
+    """
+
+    scores: dict[str, list[float]]
+    ranks: dict[str, list[float]]
+    history: list[float]
+    relative_error: NonNegative
+    n_exchanges: Whole
+    converged: bool
+
+
+class Done(Message):
+    """Reply to `Finish`."""
+
+
+DISCLOSURE = Disclosure(extras=frozenset([TOTALS]))
+
+
+def _disclose(request: Message, reply: Message) -> Disclosure:
+    return Disclosure() if isinstance(reply, Done) else DISCLOSURE
+
+
+JOINT_MESSAGES = MessageSet(
+    (Describe, Arrange, Step, Validate, Conclude, Appraise, Finish),
+    (Layout, Terms, Done),
+    Done,
+    _disclose,
+)
