@@ -1,4 +1,4 @@
-"""What `NCP` and `FCNCP` have in common."""
+"""What `NCP`, `FCNCP` and `JointNCP` have in common."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 class Components:
     """The components of one tensor: shared ones first, then private ones by weight.
 
-    `NCP` and `FCNCP` make these; the constructor is not public.
+    `NCP`, `FCNCP` and `JointNCP` make these; the constructor is not public.
 
     Attributes
     ----------

@@ -1,6 +1,5 @@
 """One model of all sites' subjects, fitted from sums, as an estimator."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -8,7 +7,6 @@ import mne
 import numpy as np
 import pandas as pd
 import xarray as xr
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition import joint_results, joint_scoring, projection
@@ -20,11 +18,11 @@ from mne_fcncp.federation.joint.settings import JointSettings
 from mne_fcncp.federation.joint.site import JointSite
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
-from mne_fcncp.progress import log_level
+from mne_fcncp.progress import log_level, warn_unconverged
 from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
 
 class JointNCP(Decomposition):
@@ -188,12 +186,7 @@ class JointNCP(Decomposition):
             run_sites(coordinator, members, self.transport)
             self._adopt(settings, measure, coordinator, members)
         if not self.converged_:
-            warnings.warn(
-                f"JointNCP did not converge in {self.max_iter} sweeps. Raise max_iter "
-                "or tol, or use fewer components.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            warn_unconverged(self, "sweep")
         return self
 
     def _adopt(

@@ -1,22 +1,23 @@
 """The reader of saved models."""
 
 from mne_fcncp.decomposition.fcncp import FCNCP
+from mne_fcncp.decomposition.joint import JointNCP
 from mne_fcncp.decomposition.ncp import NCP
 from mne_fcncp.packing import read_estimator
 from mne_fcncp.storage import PathLike
 
 
-def read_fcncp(fname: PathLike) -> FCNCP | NCP:
+def read_fcncp(fname: PathLike) -> FCNCP | JointNCP | NCP:
     """Read a saved model.
 
     Parameters
     ----------
     fname : path-like
-        A file that `FCNCP.save` or `NCP.save` wrote.
+        A file that the ``save`` of one of these estimators wrote.
 
     Returns
     -------
-    FCNCP | NCP
+    FCNCP | JointNCP | NCP
         The fitted estimator.
     """
     return read_estimator(fname, FCNCP)

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import make_interp_spline
 
-from mne_fcncp.inputs.channels import channel_keys
+from mne_fcncp.inputs.channels import find_channels
 from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
 from mne_fcncp.memory import require_memory
 from mne_fcncp.solvers.batch import BatchTensor
@@ -129,7 +129,7 @@ def _rows(
 ) -> Iterator[tuple[int, Recording, np.ndarray, np.ndarray]]:
     """Yield each row's recording, which channels it has, and where they are in it."""
     conditions = tensor["condition"].to_numpy().tolist()
-    keys = channel_keys(tensor["channel"].to_numpy().tolist())
+    names = tensor["channel"].to_numpy()
     has = ~np.isnan(tensor.to_numpy()[..., 0, 0])
     for number, subject in enumerate(subjects):
         with blame(subject):
@@ -137,10 +137,8 @@ def _rows(
         for column, name in enumerate(conditions):
             if name in recordings:
                 usable = has[number, column]
-                own = channel_keys(recordings[name].info.ch_names)
-                channels = np.array(
-                    [own.index(keys[n]) for n in np.flatnonzero(usable)]
-                )
+                own = recordings[name].info.ch_names
+                channels = find_channels(names.tolist(), own)[usable]
                 yield (
                     number * len(conditions) + column,
                     recordings[name],
