@@ -172,8 +172,8 @@ def simulate_epochs(
     for group in shared_by:
         if np.ndim(group) != 1 or not len(group) or not set(group) <= set(names):
             raise ValueError(
-                f"shared_by has the entry {group!r}. Give each response a list of sites "
-                f"from {names}."
+                f"shared_by has the entry {group!r}. Give each response a list of "
+                f"sites from {names}."
             )
     owners = [*[names] * n_shared, *shared_by]
     if len(owners) + sum(privates) > len(_RESPONSES):

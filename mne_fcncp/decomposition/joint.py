@@ -84,7 +84,7 @@ class JointNCP(Decomposition):
         `project` gives them.
     rank_evidence_ : pandas.DataFrame | None
         With ``"auto"``, by rank tried: how many components were confirmed
-        (``n_reproducible``), and how many distinct responses they are (``n_responses``).
+        (``n_reproducible``), and how many responses they are (``n_responses``).
     relative_error_ : float
         The norm of the residual over that of the data, over all sites.
     n_iter_ : int

@@ -48,7 +48,7 @@ def fitted_attributes(
         peaks = label_loadings(site.tensor, peak_values(found.loadings, profiles))
         corrected = found.p_values * presence.LEVEL / conclusion.level
         tables[site.name] = site_table(found.verdicts, corrected, peaks, found.coverage)
-        index = peaks.stack(row=peaks.dims[:-1]).indexes["row"]
+        index = pd.MultiIndex.from_product([peaks.indexes[m] for m in peaks.dims[:-1]])
         loadings[site.name] = pd.DataFrame(
             peaks.to_numpy().reshape(len(index), rank),
             index,

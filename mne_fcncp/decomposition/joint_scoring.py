@@ -58,7 +58,7 @@ def find_presence(run: Run, measure: Any, subjects: Any) -> pd.DataFrame:
         folds = Folds.measure(measure, subjects, None, tensor, hold_out_all=True)
     if folds is None:
         raise ValueError(
-            "Presence is tested by flipping the signs of trials, so it needs a model of "
+            "Presence is tested by flipping trials' signs, so it needs a model of "
             "phase coherence, and subjects with single trials: Epochs, or complex "
             "EpochsTFR. For other data, project gives the loadings without a test."
         )

@@ -30,7 +30,7 @@ def gram_of(stack: Stack) -> Stack:
 def update_stack(
     stack: Stack, product: Stack, gram: Stack, n_passes: int, free: np.ndarray
 ) -> Stack:
-    """Return ``stack`` after passes of HALS over its ``free`` rows, (n_models, rank)."""
+    """Return ``stack`` after HALS passes over its ``free`` rows, (n_models, rank)."""
     diagonal = np.where(free, gram.diagonal(axis1=1, axis2=2), np.inf)[..., None]
     mixing = (gram / diagonal * (1 - np.eye(stack.shape[1])))[:, :, None]
     target = np.where(free[..., None], product / diagonal, stack)
@@ -128,11 +128,11 @@ class BatchTensor:
 
     def energies(self) -> Matrix:
         """Return the squared norm of each map, for the first two modes' entries."""
-        found = []
+        found, triangles = [], [np.linalg.qr(basis.T).R for basis in self.bases or ()]
         for maps in self.array:
             maps = maps.astype(np.float64, copy=False)
             if self.bases is not None:
-                maps = _along_maps(maps, [np.linalg.qr(b.T, "r") for b in self.bases])
+                maps = _along_maps(maps, triangles)
             flat = maps.reshape(len(maps), -1)
             found.append(np.vecdot(flat, flat))
         return self.scale**2 * np.array(found)
@@ -159,7 +159,7 @@ class BatchTensor:
 
     def filters(self, maps: Sequence[Stack]) -> tuple[np.ndarray, Matrix]:
         """Return which components are not padding, and their flattened maps."""
-        live = maps[0].any(axis=-1)
+        live = maps[0].sum(axis=-1) > 0
         rows = [factor[live] for factor in maps]
         if self.bases is None:
             return live, khatri_rao(rows)

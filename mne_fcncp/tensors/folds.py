@@ -1,4 +1,4 @@
-"""Phase consistency of odd and of even trials, so that one can test what the other fits.
+"""Phase consistency of odd and of even trials, so that one tests what the other fits.
 
 Nothing here is clipped at zero, so noise averages to zero for any number of trials.
 Wavelet maps are smooth: they are computed on a thinned grid, and splines fill it in.
@@ -88,8 +88,11 @@ class Folds:
             f"{site_prefix(site)}: keeping odd and even trials apart",
             "Use fewer times, frequencies or channels.",
         )
+        odd, even, whole = np.full((3, n_rows, *shape), np.nan, np.float32)
         folds = cls(
-            *(np.full((n_rows, *shape), np.nan, np.float32) for _ in range(3)),
+            odd,
+            even,
+            whole,
             np.zeros((n_rows, n_groups, 2, *shape), np.float32),
             np.zeros(n_rows),
             _spline(freqs, rows),
@@ -195,7 +198,7 @@ def _phasor_sums(
 
 
 def _thinned(axis: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Return the fewest points, with both ends, that are within ``steps`` of the next."""
+    """Return the fewest points, with both ends, that are at most ``steps`` apart."""
     kept = [0]
     while (last := kept[-1]) < len(axis) - 1:
         reach = np.searchsorted(axis, axis[last] + 1.001 * steps[last], "right") - 1

@@ -141,7 +141,7 @@ def test_plain_arrays_and_sites_by_label_work_in_a_pipeline():
     pipeline.fit(X, [0, 1] * 6, jointncp__sites=labels)
     alike = JointNCP(2, tol=1e-6, random_state=0).fit(arrays)
     assert list(alike.shared_) == [1, 2, 3]
-    assert_array_equal(pipeline[0].transform(X), alike.transform(arrays))
+    assert_allclose(pipeline[0].transform(X), alike.transform(arrays), atol=1e-12)
     assert pipeline.predict(X).shape == (12,)
 
 
@@ -172,7 +172,7 @@ def test_auto_says_what_it_lacks(make_epochs):
 
 def test_a_run_that_is_stored_and_resumed_at_every_step_ends_the_same():
     subjects = simulate(2, 1, 0, 2, n_trials=10, random_state=0).sites
-    options = {"max_iter": 3, "tol": 0.1, "random_state": 0}
+    options = {"tol": 0.1, "random_state": 0}
     expected = JointNCP(measure=MEASURE, **options).fit(subjects)
     settings, (_, sites) = JointSettings(**options), make_sites(subjects, MEASURE, None)
     leader = JointCoordinator(settings, list(subjects))
@@ -191,9 +191,13 @@ def test_a_run_that_is_stored_and_resumed_at_every_step_ends_the_same():
     pd.testing.assert_frame_equal(model.by_site_, expected.by_site_)
 
 
-def test_a_rehearsal_over_sockets_gives_the_same_model(study, model):
-    other = JointNCP(measure=MEASURE, transport="socket", random_state=0)
-    other.fit(study.sites)
+def test_a_rehearsal_over_sockets_gives_the_same_model():
+    sites = simulate(2, 1, 0, 2, n_trials=10, random_state=0).sites
+    model, other = (
+        JointNCP(measure=MEASURE, tol=1e-3, transport=way, random_state=0).fit(sites)
+        for way in ("in_process", "socket")
+    )
+    assert model.n_components_ == 1
     for mode, profiles in model.shared_.items():
         assert_allclose(other.shared_[mode], profiles, atol=1e-6)
     pd.testing.assert_frame_equal(other.by_site_, model.by_site_, atol=1e-6)

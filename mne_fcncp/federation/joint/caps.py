@@ -41,7 +41,7 @@ class Cap(Message):
 
     @classmethod
     def of(cls, names: Sequence[str], info: mne.Info | None) -> Self:
-        """Describe channels. Electrodes are put on a sphere: a head's shape is personal."""
+        """Describe channels. Electrodes go on a sphere, as head shape is personal."""
         if info is None:
             blank = np.zeros((len(names), 3))
             return cls(names=list(names), types=["misc"] * len(names), positions=blank)
@@ -111,7 +111,7 @@ def roughness(cap: Cap | None, has: np.ndarray) -> Matrix:
     """
     excess = np.eye(len(has))[~has]
     if cap is not None:
-        types, placed = np.array(cap.types), cap.positions.any(axis=1)
+        types, placed = np.array(cap.types), (cap.positions**2).sum(axis=1) > 0
         distances = cdist(cap.positions[~has], cap.positions) / _REACH
         alike = (types[~has, None] == types) & placed[~has, None] & placed & has
         weights = np.exp(-0.5 * distances**2) * alike

@@ -131,7 +131,7 @@ class JointCoordinator:
             case "conclude":
                 totals = self._per_component(add_up(replies), "energy", loss=())
                 record.scores["energy"] = totals["energy"].tolist()
-                record.relative_error = math.sqrt(max(totals["loss"], 0))
+                record.relative_error = math.sqrt(totals["loss"].clip(0))
                 record.stage = "appraise"
             case "appraise":
                 totals = self._per_component(add_up(replies), "carriers")
@@ -142,10 +142,10 @@ class JointCoordinator:
         record.step += 1
 
     def _begin(self, totals: Totals) -> None:
-        """Search half the data: for the responses, or for partners that can be tested."""
+        """Search half the data: for the responses, or for partners to test."""
         check_shapes(totals, dict.fromkeys(["whole", "half", "other_half"], ()))
         norms = self._record.norms = {
-            k: math.sqrt(max(v, 0)) for k, v in totals.items()
+            k: math.sqrt(v.clip(0)) for k, v in totals.items()
         }
         if not norms["whole"]:
             raise ValueError(
@@ -158,7 +158,7 @@ class JointCoordinator:
             self._search(self._random(ranks, 0), _SEARCH_SWEEPS)
         elif rank == "auto":
             raise ValueError(
-                "n_components='auto' fits half of the data and tests on the rest, so it "
+                "n_components='auto' fits half the data and tests on the rest, so it "
                 "needs four trials in a condition or, without single trials, two "
                 "subjects at a site. Give n_components a number."
             )
@@ -220,7 +220,7 @@ class JointCoordinator:
                 record.history = descent.history
                 n_left = max_iter - len(record.history)
                 self._descend("polish", "exact", profiles, n_left, descent.background)
-                self._descent.energies = descent.energies
+                self._descent.smoothed = 1.0 * (descent.faint > 0)
             case "polish":
                 record.history = record.history + descent.history
                 record.converged = descent.converged

@@ -56,6 +56,8 @@ class Descent:
     previous: list[Stack]
     trial: list[Stack]
     energies: np.ndarray  # (n_models, rank), as shares of the data's
+    smoothed: np.ndarray
+    faint: np.ndarray  # at how many sites each component is
     mode: int = 0
     history: list[float] = field(
         default_factory=list
@@ -73,10 +75,14 @@ class Descent:
     ) -> Self:
         """Start from ``profiles``, of which the first is fixed if ``background``."""
         paces = [Pace(tol, finish=False, precise=data == "exact") for _ in profiles[0]]
-        energies = np.zeros(profiles[0].shape[:2])
-        trial = list(profiles)
+        zeros = np.zeros(profiles[0].shape[:2])
         return cls(
-            data, norm, profiles, paces, limit, background, profiles, trial, energies
+            *(data, norm, profiles, paces, max(limit, 1), background),
+            previous=profiles,
+            trial=list(profiles),
+            energies=zeros,
+            smoothed=zeros + 1,
+            faint=zeros,
         )
 
     @property
@@ -103,6 +109,7 @@ class Descent:
             mode=self.mode,
             fresh=not self.history,
             energies=self.energies,
+            smoothed=self.smoothed,
         )
 
     def advance(self, totals: Totals) -> None:
@@ -111,7 +118,12 @@ class Descent:
         n_models, rank, _ = before.shape
         shapes = {"gradient": before.shape, "gram": (n_models, rank, rank)}
         last = self.mode == len(self.trial) - 1
-        check_shapes(totals, shapes | {"loss": (n_models,)} if last else shapes)
+        check_shapes(
+            totals,
+            shapes | {"loss": (n_models,), "faint": (n_models, rank)}
+            if last
+            else shapes,
+        )
         gradient, gram = totals["gradient"], totals["gram"]
         diagonal = gram.diagonal(axis1=1, axis2=2)
         free = (diagonal > _FAINTEST) & (np.arange(rank) >= self.background)
@@ -119,7 +131,7 @@ class Descent:
         self.trial[self.mode] = after
         self.mode = 0 if last else self.mode + 1
         if last:
-            change = after - before
+            change, self.faint = after - before, totals["faint"]
             gain = (change * (2 * gradient - gram @ change)).sum(axis=(1, 2))
             self._judge(totals["loss"] - gain, diagonal * np.vecdot(after, after))
 
@@ -153,7 +165,9 @@ class Descent:
     @classmethod
     def from_state(cls, state: State) -> Self:
         """Go on from a state that `get_state` returned."""
-        return cls(**state | {"paces": [Pace(**pace) for pace in state["paces"]]})
+        descent = cls(**state)
+        descent.paces = [Pace(**pace) for pace in state["paces"]]
+        return descent
 
 
 def _unit(stack: Stack, otherwise: Stack) -> Stack:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from mne_fcncp.federation.joint.caps import NEAR, Cap, match_caps, rows_on
 from mne_fcncp.federation.joint.messages import Arrange, Layout
@@ -53,7 +54,7 @@ def describe(tensor: xr.DataArray, has_trials: bool, where: str = "") -> Layout:
 
 
 def agree(layouts: Mapping[str, Layout]) -> Arrange:
-    """Return the common layout, or raise `ValueError` naming a site that has no place."""
+    """Return the common layout, or raise `ValueError` naming a site without a place."""
     first, common = next(iter(layouts.items()))
     caps = [layout.cap for layout in layouts.values() if layout.cap is not None]
     axes, cap, channels = dict(common.axes), None, {}
@@ -87,10 +88,8 @@ def places_on(own: Layout, fitted: Layout) -> list[list[int]]:
     return _places(own, fitted, channels, "Cannot transform: the tensor", "the model")
 
 
-def on_own_axes(
-    profiles: Sequence[Stack], rows: Sequence[Sequence[int]]
-) -> list[Stack]:
-    """Return common profiles on a site's axes, with zeros where it alone has entries."""
+def on_own_axes(profiles: Sequence[Stack], rows: Sequence[ArrayLike]) -> list[Stack]:
+    """Return common profiles on a site's axes, with 0 where it alone has entries."""
     return [
         profile[..., places] * (places >= 0)
         for profile, places in zip(profiles, map(np.asarray, rows), strict=True)
@@ -98,8 +97,8 @@ def on_own_axes(
 
 
 _MEND_CAP = (
-    f"Channels match by name, and electrodes also by position, within {NEAR:g} degrees: "
-    "set a montage, or rename them."
+    f"Channels match by name, and electrodes also by position, within {NEAR:g} "
+    "degrees: set a montage, or rename them."
 )
 
 
@@ -123,7 +122,7 @@ def _places(
         else:
             raise ValueError(
                 f"{who} has {describe_axis(axis)} along {mode!r}, and {other} has "
-                f"{describe_axis(wanted)}. Only named channels may differ: use one axis."
+                f"{describe_axis(wanted)}. Use one axis: only channels may differ."
             )
     return places
 
@@ -139,8 +138,8 @@ def _check_connected(rows: Mapping[str, np.ndarray], caps: Mapping[str, Cap]) ->
     for site in sorted(apart):
         raise ValueError(
             f"Site {site!r} has no channel in common with site {start!r}: they have "
-            f"{_listed(caps[site])} and {_listed(caps[start])}. {_MEND_CAP} For sensors "
-            "that cannot be compared, such as EEG and MEG, use FCNCP."
+            f"{_listed(caps[site])} and {_listed(caps[start])}. {_MEND_CAP} For "
+            "sensors that cannot be compared, such as EEG and MEG, use FCNCP."
         )
 
 

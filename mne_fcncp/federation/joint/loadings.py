@@ -47,5 +47,5 @@ def coverage_of(own: Matrix, common: Matrix) -> np.ndarray:
 
 
 def peak_values(loadings: Matrix, profiles: Sequence[Matrix]) -> Matrix:
-    """Return what each component adds to each row at its peak, in the tensor's units."""
+    """Return what each component adds to each row at its peak."""
     return loadings * hadamard([profile.max(axis=1) for profile in profiles])[:, None]

@@ -55,7 +55,8 @@ class Step(Message):
     The first mode begins a sweep: you update your loadings first, from zero if
     ``fresh``. ``data`` is the half that is fitted before a test, the compressed tensor
     or the tensor itself, and ``norm`` is its norm over all sites. ``energies``,
-    (n_models, rank), are the components' shares of its square after the last sweep.
+    (n_models, rank), are the components' shares of its square after the last sweep,
+    and ``smoothed`` is 1 where a map is kept smooth at the channels that a site lacks.
     """
 
     data: Literal["half", "rough", "exact"]
@@ -64,6 +65,7 @@ class Step(Message):
     mode: Whole
     fresh: bool
     energies: Array
+    smoothed: Array
 
 
 class Validate(Message):

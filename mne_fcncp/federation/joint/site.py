@@ -22,9 +22,9 @@ from mne_fcncp.tensors.folds import Folds
 
 # Passes over the loadings: from those of the last sweep, and from zero.
 _N_PASSES, _N_FRESH_PASSES = 3, 20
-_SMOOTHING = 0.05
-# A site lacks a component if it has less than this of what its size would give it.
-_ABSENT = 0.02
+_SMOOTHING = 0.2
+# A component is faint at a site with less than this of what the site's size would give.
+_FAINT = 0.1
 
 
 @dataclass(frozen=True)
@@ -113,12 +113,13 @@ class JointSite:
         shape = (*profiles[0].shape[:2], len(self._fitted))
         fresh = request.fresh and not mode
         follows = fresh or self._loadings.shape == shape
-        if mode >= len(profiles) or request.energies.shape != shape[:2] or not follows:
+        alike = request.energies.shape == request.smoothed.shape == shape[:2]
+        if mode >= len(profiles) or not alike or not follows:
             raise ProtocolError("The step does not follow from the last one.")
         tensor, scale = getattr(self, f"_{request.data}"), 1 / request.norm
         grams = [gram_of(profile) for profile in profiles]
-        excess = self._excess * (request.data != "exact")
-        rough = request.profiles[0] @ excess.T
+        smoothed = request.smoothed[..., None]
+        rough = smoothed * (request.profiles[0] @ self._excess.T)
         grams[0] += gram_of(rough)
         if not mode:
             summed = scale * tensor.over_maps(profiles[1:])
@@ -132,22 +133,22 @@ class JointSite:
         gram, own = gram_of(self._loadings) * hadamard(grams, skip=mode), profiles[mode]
         in_gaps = tensor.gaps.product([self._loadings, *profiles], mode + 1)
         gradient = product + in_gaps - gram @ own
-        exact = {}
+        bounded, exact = {"gram": gram}, {}
         if mode == len(profiles) - 1:
             energy = self._half_energy if request.data == "half" else self._energy
             explained = (own * (product + gradient)).sum(axis=(1, 2))
             exact["loss"] = scale**2 * energy - explained
-        sent = (
-            np.zeros(request.profiles[mode].shape) if mode else -gram @ rough @ excess
-        )
-        if request.data == "exact" and not mode:
-            # A site without a response would paint its noise where others lack channels.
             share = gram.diagonal(axis1=1, axis2=2) * np.vecdot(own, own)
-            absent = share < _ABSENT * request.energies * scale**2 * self._energy
-            gradient *= ~absent[..., None] | self._everywhere
+            faint = share < _FAINT * request.energies * scale**2 * energy
+            bounded["faint"] = 1.0 * (
+                faint & self._has_rare & (request.data == "rough")
+            )
+        sent = np.zeros(request.profiles[mode].shape)
+        if not mode:
+            sent -= smoothed * (gram @ rough @ self._excess)
         places = self._rows[mode]
         sent[..., places[places >= 0]] += gradient[..., places >= 0]
-        return Terms(bounded={"gradient": sent, "gram": gram}, exact=exact)
+        return Terms(bounded=bounded | {"gradient": sent}, exact=exact)
 
     def _solve(
         self,
@@ -254,17 +255,18 @@ class JointSite:
         return self._rows[0] >= 0
 
     @cached_property
-    def _everywhere(self) -> np.ndarray:
-        """Which of this site's channels every site has."""
-        others = [rows[0] for rows in self.arrangement.rows.values()]
-        return np.all([np.isin(self._rows[0], places) for places in others], axis=0)
+    def _has_rare(self) -> bool:
+        """Whether this site has a channel in the exchange that another one lacks."""
+        own = set(self._rows[0][self._shared].tolist())
+        return any(own.difference(rows[0]) for rows in self.arrangement.rows.values())
 
     @cached_property
     def _excess(self) -> Matrix:
         """What makes a penalty of a map's roughness at the channels that are not here.
 
-        If only this site has a response, no data say what its map is there, and it
-        would keep whatever it picked up on the way. The last sweeps have no penalty.
+        If only this site has a response, least squares would fill its map there with
+        the other sites' noise. The penalty goes in the last sweeps, unless the
+        component is faint at a site on which such channels depend.
         """
         layout = self.arrangement.layout
         has = np.isin(range(len(next(iter(layout.axes.values())))), self._rows[0])
@@ -323,7 +325,7 @@ class JointSite:
 
     def set_state(self, state: State) -> None:
         """Go on from a state that `get_state` returned."""
-        kinds = {
+        kinds: dict[str, type[Message]] = {
             "arrangement": m.Arrange,
             "conclusion": m.Conclude,
             "outcome": m.Finish,
