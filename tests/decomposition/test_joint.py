@@ -157,7 +157,7 @@ def test_power_is_decomposed_without_a_test_of_presence(kind):
 
 
 def test_caps_with_nothing_in_common_are_refused_with_a_way_forward(make_epochs):
-    sites = {"a": [make_epochs()], "b": [make_epochs(names=["E1", "E2"])]}
+    sites = {"a": [make_epochs()], "b": [make_epochs(1, names=["E1", "E2"])]}
     with pytest.raises(
         ValueError, match=r"'b' has no channel in common.*montage.*FCNCP"
     ):
@@ -165,7 +165,7 @@ def test_caps_with_nothing_in_common_are_refused_with_a_way_forward(make_epochs)
 
 
 def test_auto_says_what_it_lacks(make_epochs):
-    sites = {name: [make_epochs(n_trials=4)] for name in "ab"}
+    sites = {seed: [make_epochs(seed, n_trials=4)] for seed in range(2)}
     with pytest.raises(ValueError, match="four trials"):
         JointNCP().fit(sites)
 
