@@ -121,6 +121,7 @@ class JointCoordinator:
                 self.arrangement = agree({site: replies[site] for site in self.sites})
                 record.stage = "arrange"
             case "arrange":
+                self.arrangement = self.arrangement.checked()
                 self._begin(add_up(replies))
             case "search" | "start" | "fit" | "polish":
                 self._descent.advance(add_up(replies))

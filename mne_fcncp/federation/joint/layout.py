@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from mne_fcncp.federation.joint.caps import NEAR, Cap, match_caps, rows_on
 from mne_fcncp.federation.joint.messages import Arrange, Layout
 from mne_fcncp.inputs.sites import sample_mode
+from mne_fcncp.messaging.codec import pack
+from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.solvers.batch import Stack
 from mne_fcncp.tensors.labelled import tensor_info
 from mne_fcncp.tensors.modes import axis_of, describe_axis, folded, is_text, same_axis
@@ -72,7 +74,26 @@ def agree(layouts: Mapping[str, Layout]) -> Arrange:
         )
         for site, own in layouts.items()
     }
-    return Arrange(layout=agreed, rows=places)
+    return Arrange(layout=agreed, rows=places, layouts=dict(layouts))
+
+
+def check_arrangement(request: Arrange, site: str, own: Layout) -> None:
+    """Raise `ProtocolError` unless the request is what `agree` makes of the layouts.
+
+    A site that was given rows of its own would send totals that are its terms alone.
+    Each site vouches for its own layout, and all of them get the same request.
+    """
+    if pack(request.layouts.get(site)) != pack(own):
+        raise ProtocolError("It lacks the layout that this site described.")
+    try:
+        follows = pack(agree(request.layouts)) == pack(request)
+    except ValueError:
+        follows = False
+    if not follows:
+        raise ProtocolError(
+            "The common layout does not follow from the sites' caps and axes. Check "
+            "that the coordinator and this site have the same mne-fcncp."
+        )
 
 
 def places_on(own: Layout, fitted: Layout) -> list[list[int]]:

@@ -1,6 +1,7 @@
 """Every message of JointNCP. Apart from its `Layout`, a site sends only `Terms`."""
 
-from typing import Annotated, Literal
+from dataclasses import replace
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field
@@ -33,6 +34,8 @@ class Describe(Message):
 class Layout(Message):
     """Reply to `Describe`: the axes, and the cap if one of them is ``channel``."""
 
+    meaning = "the channels' names, types and positions, and the other axes"
+
     axes: dict[str, list[float] | list[str]]
     cap: Cap | None
     has_trials: bool
@@ -42,11 +45,19 @@ class Arrange(Message):
     """Request: adopt this layout, and give your tensor's energies.
 
     ``rows`` holds, for each site and common mode, the place of each of its entries on
-    the common axis, or -1 for a channel that stays out of the exchange.
+    the common axis, or -1 for a channel that stays out of the exchange. Both follow
+    from the sites' ``layouts``, which are there to be checked, and are not kept.
     """
+
+    meaning = "the sum of squares of all subjects' data, and of their halves"
 
     layout: Layout
     rows: dict[str, list[list[int]]]
+    layouts: dict[str, Layout] = Field(default_factory=dict)
+
+    def checked(self) -> Self:
+        """Return the request without ``layouts``."""
+        return self.model_copy(update={"layouts": {}})
 
 
 class Step(Message):
@@ -58,6 +69,8 @@ class Step(Message):
     (n_models, rank), are the components' shares of its square after the last sweep,
     and ``smoothed`` is 1 where a map is kept smooth at the channels that a site lacks.
     """
+
+    meaning = "sums over all subjects, weighted by their loadings, and the fit"
 
     data: Literal["half", "rough", "exact"]
     norm: Positive
@@ -71,6 +84,8 @@ class Step(Message):
 class Validate(Message):
     """Request: give your terms of each component's test, on the half not fitted."""
 
+    meaning = "sums over all subjects that test whether each component reproduces"
+
     norm: Positive
     profiles: Profiles
 
@@ -83,6 +98,8 @@ class Conclude(Message):
     them stands for each component: -1 where none does. ``level`` is that of one test.
     """
 
+    meaning = "each component's energy over all subjects, and the final fit"
+
     norm: Positive
     profiles: Profiles
     background: bool
@@ -93,6 +110,8 @@ class Conclude(Message):
 
 class Appraise(Message):
     """Request: count your subjects who have over half of a component's ``energy``."""
+
+    meaning = "for each component, how many subjects carry over half of it"
 
     energy: Array
 
@@ -115,11 +134,15 @@ class Finish(Message):
 class Done(Message):
     """Reply to `Finish`."""
 
+    meaning = "confirms the end of the run; no data"
+
 
 DISCLOSURE = Disclosure(extras=frozenset([TOTALS]))
 
 
 def _disclose(request: Message, reply: Message) -> Disclosure:
+    if isinstance(request, Arrange):
+        return replace(DISCLOSURE, sites=frozenset(request.layouts))
     return Disclosure() if isinstance(reply, Done) else DISCLOSURE
 
 

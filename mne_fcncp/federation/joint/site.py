@@ -10,7 +10,13 @@ import xarray as xr
 from mne_fcncp.federation.joint import messages as m
 from mne_fcncp.federation.joint import presence
 from mne_fcncp.federation.joint.caps import roughness
-from mne_fcncp.federation.joint.layout import as_rows, describe, on_own_axes, own_modes
+from mne_fcncp.federation.joint.layout import (
+    as_rows,
+    check_arrangement,
+    describe,
+    on_own_axes,
+    own_modes,
+)
 from mne_fcncp.federation.joint.loadings import LEAST_SEEN, coverage_of, fit_rows
 from mne_fcncp.memory import require_memory
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
@@ -93,15 +99,8 @@ class JointSite:
         raise ProtocolError(f"The request {type(request).__name__} is not due now.")
 
     def _arrange(self, request: m.Arrange) -> Terms:
-        rows, axes = request.rows.get(self.name, []), request.layout.axes
-        sizes = [len(axis) for axis in self.layout.axes.values()]
-        fits = list(axes) == list(self.layout.axes) and list(map(len, rows)) == sizes
-        for n, (places, axis) in enumerate(zip(rows, axes.values(), strict=False)):
-            taken = [place for place in places if place != -1 or n]
-            fits &= 0 < len(taken) == len(set(taken) & set(range(len(axis))))
-        if not fits or request.layout.has_trials > self.layout.has_trials:
-            raise ProtocolError("The layout does not suit this site's tensor.")
-        self.arrangement = request
+        check_arrangement(request, self.name, self.layout)
+        self.arrangement = request.checked()
         other = self.folds.tensor("even") if self._by_trials else self._exact  # type: ignore[union-attr]
         other_half = other.energies()[~self._fitted | self._by_trials][:, self._shared]
         energies = {"whole": self._energy, "half": self._half_energy}
