@@ -17,6 +17,7 @@ from mne_fcncp.decomposition.fcncp_results import (
     advise_if_nothing_shared,
     fitted_attributes,
 )
+from mne_fcncp.decomposition.record import Recorded
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.local_run import run_sites
 from mne_fcncp.federation.fcncp.settings import Settings
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class FCNCP(Decomposition):
+class FCNCP(Recorded, Decomposition):
     """Federated coupled non-negative CP decomposition of several sites' tensors.
 
     Each site decomposes its own tensor. A coordinator, which sees only profiles of the
@@ -110,6 +111,8 @@ class FCNCP(Decomposition):
         ``"objective"``, and by site ``"relative_error"``, each of shape (n_rounds,).
     measure_ : ITPC | Power | TrialPower | None
         The measure with its axes fixed, or None if only ready tensors were given.
+    record_ : Record
+        The sites, their subjects and trials, a study's tests, and software versions.
     seed_ : int
         The ``random_state`` that repeats this fit.
 
@@ -206,6 +209,7 @@ class FCNCP(Decomposition):
             run_sites(coordinator, members, self.transport)
             advise_if_nothing_shared(settings, coordinator.selection.counts)
         self.__dict__.update(fitted_attributes(measure, coordinator, members))
+        self._begin_record(masked=False)
         if not self.converged_:
             warnings.warn(
                 f"FCNCP did not converge in {self.max_iter} rounds. Raise max_iter, "
@@ -214,6 +218,9 @@ class FCNCP(Decomposition):
                 stacklevel=2,
             )
         return self
+
+    def _site_names(self) -> list[str]:
+        return list(self.agreement_.columns)
 
     def project(self, subjects: Any) -> xr.DataArray:
         """Regress subjects on the shared profiles, on their own channels.

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from mne_fcncp.decomposition import joint_results, joint_scoring, projection
 from mne_fcncp.decomposition.base import Decomposition
 from mne_fcncp.decomposition.components import Components
+from mne_fcncp.decomposition.record import Recorded
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.local_run import make_sites, run_sites
 from mne_fcncp.federation.joint.settings import JointSettings
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     pass
 
 
-class JointNCP(Decomposition):
+class JointNCP(Recorded, Decomposition):
     """One non-negative CP model of all sites' subjects, fitted from sums over sites.
 
     This is the fully coupled case of `FCNCP`: every component's scalp map, frequency
@@ -97,6 +98,8 @@ class JointNCP(Decomposition):
         The relative error after each sweep.
     measure_ : ITPC | Power | TrialPower | None
         The measure with its axes fixed, or None if only ready tensors were given.
+    record_ : Record
+        The sites, their subjects and trials, a study's tests, and software versions.
     seed_ : int
         The ``random_state`` that repeats this fit.
 
@@ -185,6 +188,7 @@ class JointNCP(Decomposition):
             measure, members = make_sites(by_site, self.measure, self.n_jobs)
             run_sites(coordinator, members, self.transport)
             self._adopt(settings, measure, coordinator, members)
+        self._begin_record(masked=self.transport == "socket")
         if not self.converged_:
             warn_unconverged(self, "sweep")
         return self
@@ -202,6 +206,9 @@ class JointNCP(Decomposition):
         )
         self.__dict__.update(fitted, seed_=settings.random_state)
         return self
+
+    def _site_names(self) -> list[str]:
+        return self._run_["sites"]
 
     @property
     def presence_(self) -> pd.DataFrame:

@@ -1,0 +1,172 @@
+"""What a model of several sites knows of its study, beyond the fit."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from mne_fcncp.decomposition.components import Components
+from mne_fcncp.inputs.sites import sample_mode
+from mne_fcncp.packing import register
+
+SITE_COLUMNS = {
+    "subjects": "Int64",
+    "trials": "Int64",
+    "conditions": "string",
+    "channels": "Int64",
+    "cap": "string",
+}
+COMPONENT_COLUMNS = {
+    "peak_channel": "string",
+    "restart_stability": "float64",
+    "resample_stability": "float64",
+    "one_subject": "boolean",
+}
+_SOFTWARE = ("mne-fcncp", "mne", "numpy", "scipy")
+
+
+@register
+@dataclass(eq=False, kw_only=True)
+class Record:
+    """The sites, tests and circumstances of a fit: a model's ``record_``.
+
+    Attributes
+    ----------
+    study : str | None
+        The study's name, if it had a study file.
+    sites : pandas.DataFrame
+        By site: the numbers of ``subjects``, ``trials`` and ``channels``, and in words
+        its ``conditions`` and ``cap``. What is unknown or was withheld is missing.
+    n_subjects, n_trials : int | None
+        The totals over all sites, where known.
+    components : pandas.DataFrame
+        By shared component and site: the ``peak_channel`` of the site's own map, its
+        ``restart_stability`` and ``resample_stability``, and whether ``one_subject``
+        has over half of the component's energy at the site.
+    maps : dict of pandas.DataFrame, shape (n_channels, n_shared)
+        By site, its own scalp maps of the shared components, of unit norm.
+    infos : dict of mne.Info
+        By site, the types and positions of the channels in ``maps``, where known.
+    tests : dict of Comparison
+        The results of the study file's tests, by name.
+    withheld : list of str
+        A sentence for each thing that a site's policy kept back.
+    transport : "in_process" | "rehearsal" | "socket" | "flower" | None
+        How messages travelled: ``"rehearsal"`` is over sockets on one machine.
+    masked : bool
+        Whether there were sums over sites, and their terms were masked.
+    versions : dict of str
+        By package, its version at the fit. Empty for a model that did not keep them.
+    """
+
+    study: str | None = None
+    sites: pd.DataFrame
+    n_subjects: int | None
+    n_trials: int | None
+    components: pd.DataFrame
+    maps: dict[str, pd.DataFrame]
+    infos: dict[str, mne.Info]
+    tests: dict[str, Any] = field(default_factory=dict)
+    withheld: list[str] = field(default_factory=list)
+    transport: str | None
+    masked: bool = False
+    versions: dict[str, str] = field(default_factory=dict)
+
+
+class Recorded:
+    """Gives an estimator of several sites its ``record_``."""
+
+    components_: dict[str, Components]
+    transport: str
+    _record_: Record
+
+    @property
+    def record_(self) -> Record:
+        """The sites, tests and circumstances of the fit."""
+        check_is_fitted(self)
+        if "_record_" in vars(self):
+            return self._record_
+        return record_of(self.components_, self._site_names(), self.transport)
+
+    def _site_names(self) -> list[str]:
+        raise NotImplementedError
+
+    def _begin_record(self, *, masked: bool) -> None:
+        self._record_ = record_of(self.components_, self._site_names(), self.transport)
+        self._record_.masked, self._record_.versions = masked, software_versions()
+
+
+def software_versions() -> dict[str, str]:
+    """Return the versions of the packages on which a result depends."""
+    return {package: version(package) for package in _SOFTWARE}
+
+
+def record_of(
+    components: Mapping[str, Components], sites: Sequence[str], transport: str
+) -> Record:
+    """Return what the ``components`` at hand tell of a fit at ``sites``."""
+    n_shared = max((own.n_shared for own in components.values()), default=0)
+    rows = {site: _site_row(own) for site, own in components.items()}
+    table = pd.DataFrame.from_dict(rows, "index").reindex(
+        sites, columns=[*SITE_COLUMNS]
+    )
+    table = table.astype(SITE_COLUMNS).rename_axis("site")
+    index = pd.MultiIndex.from_product(
+        [range(n_shared), sites], names=["component", "site"]
+    )
+    scores = {
+        (component, site): row
+        for site, own in components.items()
+        for component, row in _component_rows(own).items()
+    }
+    by_site = pd.DataFrame(
+        [scores.get(key, {}) for key in index], index, [*COMPONENT_COLUMNS]
+    )
+    mapped = {s: own for s, own in components.items() if "channel" in own.factors}
+    totals = table[["subjects", "trials"]].sum(skipna=False)
+    n_subjects, n_trials = (None if pd.isna(n) else int(n) for n in totals)
+    here = {"socket": "rehearsal"}.get(transport, transport)
+    return Record(
+        sites=table,
+        n_subjects=n_subjects,
+        n_trials=n_trials,
+        components=by_site.astype(COMPONENT_COLUMNS),
+        maps={
+            site: pd.DataFrame(
+                own.factors["channel"][:, : own.n_shared], own.coords["channel"]
+            ).rename_axis(index="channel", columns="component")
+            for site, own in mapped.items()
+        },
+        infos={site: own.info for site, own in mapped.items() if own.info is not None},
+        transport=here if set(components) == set(sites) else None,
+    )
+
+
+def _site_row(own: Components) -> dict[str, Any]:
+    sizes = {mode: len(axis) for mode, axis in own.coords.items()}
+    row: dict[str, Any] = {
+        f"{m}s": sizes.get(m) for m in ("subject", "trial", "channel")
+    }
+    if own.n_trials is not None:
+        row["trials"] = int(own.n_trials.sum())
+    if "condition" in sizes:
+        row["conditions"] = ", ".join(map(str, own.coords["condition"]))
+    if own.info is not None:
+        kinds = Counter(own.info.get_channel_types())
+        row["cap"] = ", ".join(f"{n} {kind.upper()}" for kind, n in kinds.items())
+    return row
+
+
+def _component_rows(own: Components) -> dict[Any, dict[str, Any]]:
+    table = own.summary().iloc[: own.n_shared]
+    modes = list(own.factors)
+    if (samples := modes[sample_mode(modes)]) != "trial":
+        largest = own.factors[samples][:, : own.n_shared].max(axis=0)
+        table = table.assign(one_subject=largest > np.sqrt(0.5))
+    return table.to_dict("index")
