@@ -1,6 +1,7 @@
 """A convolutional network on trial x frequency x time x channel tensors."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Self
@@ -202,7 +203,10 @@ class TensorCNNClassifier(Decoder):
             )
         # The axes depend on no more than one channel's description.
         probe = replace(trials, info=info).pick([0]).to_epochs()
-        measure = TrialPower(self.freqs, n_cycles=self.n_cycles, picks="all").fit(probe)
+        measure = TrialPower(self.freqs, n_cycles=self.n_cycles, picks="all")
+        with warnings.catch_warnings():  # a window to decode need not have a stimulus
+            warnings.filterwarnings("ignore", ".*miss any earlier response")
+            measure.fit(probe)
         first, last = measure.times_[[0, -1]] - probe.tmin
         n_frames = min(settings.n_frames, len(measure.times_))
         n_per_frame = math.ceil(len(measure.times_) / n_frames)
