@@ -10,7 +10,7 @@ from mne_fcncp.tensors.averages import could_be_itc
 from mne_fcncp.tensors.axes import Axes, locate
 from mne_fcncp.tensors.phasors import PhasorSums
 from mne_fcncp.tensors.recordings import Needs, Recording, is_constant
-from mne_fcncp.tensors.wavelets import WaveletBank
+from mne_fcncp.tensors.wavelets import WaveletBank, shared_bank
 from mne_fcncp.tensors.workers import map_blocks
 
 _BLOCK_CHANNELS = 32  # at most, so that threads have blocks to share
@@ -35,7 +35,7 @@ class Estimator:
             return stacked
         sfreq = recording.info["sfreq"]
         times = self.axes.times - recording.times[0]
-        bank = WaveletBank(sfreq, self.axes.freqs, self.axes.n_cycles, times)
+        bank = shared_bank(sfreq, self.axes.freqs, self.axes.n_cycles, times)
         if self.needs.phase:
             compute = partial(self._itpc, PhasorSums(bank, recording.n_trials))
         else:

@@ -20,7 +20,7 @@ from mne_fcncp.tensors.axes import Axes, locate
 from mne_fcncp.tensors.estimates import segments
 from mne_fcncp.tensors.measures import ITPC
 from mne_fcncp.tensors.recordings import Needs, Recording, load
-from mne_fcncp.tensors.wavelets import WaveletBank
+from mne_fcncp.tensors.wavelets import shared_bank
 from mne_fcncp.tensors.workers import map_blocks, plan_workers
 
 # Held-out trials are summed in this many groups, whose signs can be flipped. The pairs
@@ -177,7 +177,7 @@ def _phasor_sums(
         return sums.transpose(4, 0, 3, 1, 2), counts.T
 
     lags = axes.times - recording.times[0]
-    bank = WaveletBank(recording.info["sfreq"], axes.freqs, axes.n_cycles, lags)
+    bank = shared_bank(recording.info["sfreq"], axes.freqs, axes.n_cycles, lags)
 
     def add(block: slice) -> None:
         for trials, segment in segments(bank, recording, channels[block]):

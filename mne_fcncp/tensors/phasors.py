@@ -10,7 +10,7 @@ from collections import defaultdict
 import numpy as np
 from scipy import fft
 
-from mne_fcncp.tensors.wavelets import Tile, WaveletBank
+from mne_fcncp.tensors.wavelets import Tile, WaveletBank, shared_bank
 
 _ITPC_ERROR = 2e-6  # what the rough transform of one trial may add to the ITPC
 # For a signal of unit RMS: the rounding error of a single-precision coefficient, and
@@ -37,7 +37,7 @@ class PhasorSums:
             sfreq = bank.sfreq / self.decim
             times = (bank.centres + bank.shifts + self.lead) / bank.sfreq
             ends = (bank.halves + 0.5) / bank.sfreq
-            self.rough_bank = WaveletBank(sfreq, bank.freqs, bank.n_cycles, times, ends)
+            self.rough_bank = shared_bank(sfreq, bank.freqs, bank.n_cycles, times, ends)
             # The coarser grid blurs the step at which a wavelet is cut off.
             widths = sfreq * bank.n_cycles / (2 * np.pi * bank.freqs)
             errors += _CUT_OFF * np.sqrt(2 / (np.sqrt(np.pi) * widths))
@@ -114,7 +114,7 @@ class PhasorSums:
     ) -> None:
         """Add the phasors at ``pairs`` of a time and a signal, in double precision."""
         n_trials = len(signals) // out.shape[-1]
-        sums = out[:, freqs].transpose(2, 3, 0, 1)
+        sums = out.reshape(*out.shape[:2], -1)[:, freqs]
         step = max(1, _EXACT_SAMPLES // (2 * self.bank.halves[freqs].max() + 1))
         for first in range(0, pairs.shape[1], step):
             times, rows = pairs[:, first : first + step]
@@ -123,7 +123,10 @@ class PhasorSums:
             phaseless = power < _NO_PHASE
             power[phaseless] = np.inf
             terms = np.concatenate([parts / np.sqrt(power), -1.0 * phaseless[None]])
-            np.add.at(sums, (times, rows // n_trials), terms.transpose(2, 0, 1))
+            # The trials of one time and channel are neighbours in the pairs.
+            cells = times * out.shape[-1] + rows // n_trials
+            firsts = np.flatnonzero(np.diff(cells, prepend=-1))
+            sums[..., cells[firsts]] += np.add.reduceat(terms, firsts, axis=-1)
 
 
 def _store(out: np.ndarray, tile: Tile, power: np.ndarray, live: np.ndarray) -> None:

@@ -6,6 +6,8 @@ be centred between samples. Signals count as zero beyond their ends, as in MNE.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,6 +20,8 @@ _TILE = 2**18  # coefficients computed at once; they stay in the cache
 _GATHER = 2**20  # samples copied at once into overlapping windows
 _BLOCK = 2**19  # samples of signal worked on at once
 _KEPT_KERNELS = 2**24  # kernel entries kept for the next block of signals
+_SHARED_KERNELS = 2**20  # entries of a bank that is kept for the next recording
+_IN_PLACE = 128  # signals from which a product per time beats gathering the windows
 _BAND_WASTE = 1.25  # zero-padding allowed so that wavelets can share a product
 # Measured cost of a point of an FFT, and of fetching a sample for a product, in
 # multiply-adds of a product.
@@ -79,6 +83,7 @@ class WaveletBank:
         self._groups = dict(zip(distinct, np.split(order, firsts[1:]), strict=True))
         self.bands = list(_similar_runs(self.halves))
         self._room = _KEPT_KERNELS
+        self.kernel_size = len(distinct) * 2 * int((2 * self.halves + 1).sum())
         self._kernels: dict[tuple[int, int, float, type], np.ndarray] = {}
 
     @property
@@ -108,8 +113,10 @@ class WaveletBank:
         for band in reversed(self.bands):
             if n_freqs is not None and band.start >= n_freqs:
                 continue
+            length = 2 * int(self.halves[band].max()) + 1
+            fetching = _WINDOW_COST * (1 + 8 / len(segment)) / (band.stop - band.start)
             for shift, times in self._groups.items():
-                cost = len(times) * self._product_cost(band, shift, len(segment))
+                cost = len(times) * length * ((2 if shift else 1) + fetching)
                 if cost <= _FFT_COST * self.n_samples:
                     if samples is None:
                         samples = np.ascontiguousarray(segment.T, dtype)
@@ -122,14 +129,19 @@ class WaveletBank:
     def recompute(
         self, segment: np.ndarray, freqs: slice, times: np.ndarray, signals: np.ndarray
     ) -> np.ndarray:
-        """Return (2, n_freqs, n_pairs) parts at pairs of a time and a signal."""
+        """Return (2, n_freqs, n_pairs) parts at pairs of a time and a signal.
+
+        Pairs that come in the order of `tiles` share their products.
+        """
+        half = self.halves[freqs].max()
+        windows = sliding_window_view(segment, 2 * half + 1, axis=1)
+        windows = windows[signals, self.centres[times] - half]
         parts = np.empty((2, freqs.stop - freqs.start, len(times)))
-        for shift in np.unique(self.shifts[times]):
-            pairs = np.flatnonzero(self.shifts[times] == shift)
-            kernel = self._kernel(freqs, shift, np.float64)
-            windows = sliding_window_view(segment, kernel.shape[-1], axis=1)
-            starts = self.centres[times[pairs]] - kernel.shape[-1] // 2
-            parts[..., pairs] = kernel @ windows[signals[pairs], starts].T
+        shifts = self.shifts[times]
+        edges = [0, *np.flatnonzero(np.diff(shifts)) + 1, len(times)]
+        for first, stop in pairwise(edges):
+            kernel = self._kernel(freqs, shifts[first], np.float64)
+            parts[..., first:stop] = kernel @ windows[first:stop].T
         return parts
 
     def _kernel(self, band: slice, shift: float, dtype: type) -> np.ndarray:
@@ -153,20 +165,16 @@ class WaveletBank:
         parts = np.stack([np.cos(angles) - mean, np.sin(angles)]) * envelope
         parts /= np.sqrt(0.5 * np.square(parts).sum(axis=(0, 2), keepdims=True))
         kernel = parts.astype(dtype, copy=False)
-        if kernel.size <= self._room:
+        if kernel.size <= self._room:  # two threads may both get here, and agree
             self._room -= kernel.size
             self._kernels[key] = kernel
         return kernel
 
-    def _product_cost(self, band: slice, shift: float, n_signals: int) -> float:
-        """Return what one coefficient costs by products, in multiply-adds."""
-        fetching = _WINDOW_COST * (1 + 8 / n_signals) / (band.stop - band.start)
-        return (2 * self.halves[band].max() + 1) * ((2 if shift else 1) + fetching)
-
     def _by_products(
         self, samples: np.ndarray, band: slice, shift: float, times: np.ndarray
     ) -> Iterator[Tile]:
-        kernel = self._kernel(band, shift, samples.dtype.type)
+        dtype = samples.dtype.type
+        kernel = self._kernel(band, shift, dtype)
         _, n_freqs, length = kernel.shape
         half, n_signals = length // 2, samples.shape[1]
         step = max(1, min(_TILE // n_freqs, _GATHER // length) // n_signals)
@@ -180,12 +188,17 @@ class WaveletBank:
         for first in range(0, len(times), step):
             batch = times[first : first + step]
             centres = self.centres[batch]
-            if len(batch) == 1:  # a view, which is read in place
-                windows = samples[centres[0] - half : centres[0] + half + 1]
+            if len(batch) == 1 or (shift and n_signals >= _IN_PLACE):
+                parts = np.empty((*kernel.shape[:-1], len(batch), n_signals), dtype)
+                for n, centre in enumerate(centres):
+                    window = samples[centre - half : centre + half + 1]
+                    np.matmul(
+                        kernel, window if shift else _fold(window), out=parts[..., n, :]
+                    )
             else:
                 lags = np.arange(-half, half + 1)[:, None]
                 windows = samples.take(centres + lags, axis=0).reshape(length, -1)
-            parts = kernel @ (windows if shift else _fold(windows))
+                parts = kernel @ (windows if shift else _fold(windows))
             yield Tile(band, batch, parts.reshape(2, n_freqs, len(batch), n_signals))
 
     def _spectra(self, segment: np.ndarray) -> np.ndarray:
@@ -212,6 +225,18 @@ class WaveletBank:
                 chosen = filtered.take(ends, axis=1)
                 parts[0, 0, rows], parts[1, 0, rows] = chosen.real, chosen.imag
             yield Tile(slice(index, index + 1), times, parts.swapaxes(2, 3))
+
+
+def shared_bank(sfreq: float, *axes: np.ndarray) -> WaveletBank:
+    """Return ``WaveletBank(sfreq, *axes)``, if small the one that was made before."""
+    bank = _remembered(sfreq, *(np.asarray(axis, float).tobytes() for axis in axes))
+    # A large bank is remembered without kernels, since nobody gets to use it.
+    return bank if bank.kernel_size <= _SHARED_KERNELS else WaveletBank(sfreq, *axes)
+
+
+@lru_cache(maxsize=6)
+def _remembered(sfreq: float, *axes: bytes) -> WaveletBank:
+    return WaveletBank(sfreq, *map(np.frombuffer, axes))
 
 
 def _fold(windows: np.ndarray) -> np.ndarray:

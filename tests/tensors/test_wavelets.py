@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from mne.time_frequency import tfr_array_morlet
 from numpy.testing import assert_allclose
 
-from mne_fcncp.tensors.wavelets import morlet_transform
+from mne_fcncp.tensors.wavelets import morlet_transform, shared_bank
 
 
 @settings(max_examples=25)
@@ -55,3 +55,15 @@ def test_a_long_recording_is_not_copied_and_has_no_seams():
 def test_points_outside_the_data_are_refused(freqs, times, message):
     with pytest.raises(ValueError, match=message):
         morlet_transform(np.ones(100), 100.0, freqs, 2, times)
+
+
+def test_only_small_banks_are_shared_and_only_between_equal_axes():
+    freqs, cycles = np.arange(4.0, 41), np.full(37, 3.0)
+    times = np.arange(50) / 100
+    bank = shared_bank(256.0, freqs, cycles, times)
+    assert shared_bank(256.0, freqs.copy(), cycles, times.copy()) is bank
+    assert shared_bank(250.0, freqs, cycles, times) is not bank
+    assert shared_bank(256.0, freqs, cycles + 1, times) is not bank
+    assert shared_bank(256.0, freqs, cycles, times + 1e-3) is not bank
+    large = 9973.0, freqs, cycles, times
+    assert shared_bank(*large) is not shared_bank(*large)
