@@ -23,7 +23,7 @@ from mne_fcncp.progress import log_level, warn_unconverged
 from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
-    pass
+    from matplotlib.figure import Figure
 
 
 class JointNCP(Recorded, Decomposition):
@@ -312,3 +312,56 @@ class JointNCP(Recorded, Decomposition):
         """
         check_is_fitted(self)
         return joint_results.summary(self)
+
+    def plot(
+        self,
+        picks: int | Sequence[int] | None = None,
+        *,
+        axes: Any = None,
+        show: bool = True,
+    ) -> "Figure":
+        """Plot each component's scalp map, time-frequency map and strength by site.
+
+        A site's strength is the mean over its subjects, with its standard error. The
+        subjects are drawn too, where the model holds them.
+
+        Parameters
+        ----------
+        picks : int | list of int | None
+            The components' numbers, or None for all.
+        axes : array of matplotlib.axes.Axes | None
+            Where to draw, a row per component. The columns are a scalp map per channel
+            type, the time-frequency map and the strengths.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        from mne_fcncp.viz.components import plot_joint
+
+        check_is_fitted(self)
+        return plot_joint(self, picks, axes=axes, show=show)
+
+    def plot_rank(self, *, axes: Any = None, show: bool = True) -> "Figure":
+        """Plot ``rank_evidence_``, from which ``"auto"`` chose the rank.
+
+        Parameters
+        ----------
+        axes : matplotlib.axes.Axes | None
+            Where to draw.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        from mne_fcncp.viz.rank import plot_evidence
+
+        check_is_fitted(self)
+        evidence = self.rank_evidence_
+        return plot_evidence(evidence, self.n_components_, axes=axes, show=show)

@@ -14,16 +14,18 @@ from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.viz.grid import add_colorbar, make_grid
 from mne_fcncp.viz.labels import entry, site_title
 from mne_fcncp.viz.panels import Panel, mode_panels
+from mne_fcncp.viz.strengths import strength_key, strength_panel
 from mne_fcncp.viz.style import finish, literal, paper_style, plot_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from mne_fcncp.decomposition import FCNCP, Components
+    from mne_fcncp.decomposition import FCNCP, Components, JointNCP
 
 Picks = int | slice | Sequence[int] | None
 
+NO_COMPONENT = "No response was confirmed, so the model has no component."
 _TITLE_WIDTH = 17  # characters above a topomap
 
 
@@ -49,10 +51,12 @@ def plot_components(
     figure : matplotlib.figure.Figure
         The figure.
     """
-    headings = {}
+    if not len(components) and picks is None:
+        return plot_note(NO_COMPONENT, axes, show)
+    headings, is_matched = {}, "agreement" in components.summary()
     for component in _check_picks(picks, len(components), "component"):
         name = f"Component {component}"
-        if components.site is not None:
+        if is_matched:
             name += " (shared)" if component < components.n_shared else " (private)"
         peaks = _peaks(components.factors, components.coords, component)
         alive = components.weights[component] > 0
@@ -108,6 +112,29 @@ def plot_shared(
     return _plot_rows(headings, panels, None, axes, show)
 
 
+def plot_joint(
+    model: JointNCP, picks: Picks = None, *, axes: Any = None, show: bool = True
+) -> Figure:
+    """Plot each component's scalp map, time-frequency map and strength at each site."""
+    if not model.n_components_ and picks is None:
+        return plot_note(NO_COMPONENT, axes, show)
+    kinds = model.summary()["kind"]
+    headings = {
+        component: f"Component {component}"
+        + (
+            ""
+            if kinds[component].startswith("not tested")
+            else f" ({kinds[component]})"
+        )
+        + _peaks(model.shared_, model.coords_, component)
+        for component in _check_picks(picks, model.n_components_, "component")
+    }
+    with paper_style():
+        panels = mode_panels(model.shared_, model.coords_, model.info_)
+        panels.append(strength_panel(model))
+    return _plot_rows(headings, panels, None, axes, show, strength_key(model))
+
+
 def _site_panels(model: FCNCP, site: str, components: Components) -> list[Panel]:
     """Return a site's topomaps or, without channels, its first uncoupled mode."""
     own = [m for m in components.factors if m not in (*model.shared_, *PERSONAL_MODES)]
@@ -135,6 +162,7 @@ def _plot_rows(
     title: str | None,
     axes: Any,
     show: bool,
+    key: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Figure:
     with paper_style():
         figure, grid = make_grid(
@@ -143,6 +171,7 @@ def _plot_rows(
             axes,
             title=title,
             n_title_lines=max(len(panel.title.splitlines()) for panel in panels),
+            key=key,
         )
         for component, row in zip(headings, grid, strict=True):
             for panel, ax in zip(panels, row, strict=True):

@@ -27,22 +27,21 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from mne_fcncp.decomposition import FCNCP, NCP, Components
+    from mne_fcncp.decomposition import FCNCP, Components
+    from mne_fcncp.viz.labels import Model
 
 STABILITIES = {"restart_stability": "Other starts", "resample_stability": "Resamples"}
 
 
-def plot_convergence(
-    model: FCNCP | NCP, *, axes: Any = None, show: bool = True
-) -> Figure:
+def plot_convergence(model: Model, *, axes: Any = None, show: bool = True) -> Figure:
     """Plot the relative error, and its change against the stopping rule.
 
     Parameters
     ----------
-    model : FCNCP | NCP
+    model : FCNCP | JointNCP | NCP
         A fitted model.
     axes : array of matplotlib.axes.Axes | None
-        Where to draw: two for `NCP`, and for `FCNCP` a third for the objective.
+        Where to draw: two, and for `FCNCP` a third for the objective.
     show : bool
         Whether to show the figure.
 
@@ -61,6 +60,8 @@ def plot_convergence(
     n_steps = max(map(len, errors.values()), default=0)
     if n_steps == 0:
         note = "Only the coordinator's model has the history of the rounds."
+        if objective is None:
+            note = "There was no final fit, as no response was confirmed."
         return plot_note(note, axes, show)
     steps = np.arange(1, n_steps + 1)
     has_legend = 1 < len(errors) <= len(COLORS) * len(DASHES)

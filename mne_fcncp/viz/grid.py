@@ -7,13 +7,13 @@ the 200 axes of a high-rank model, and these panels' needs are known beforehand.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mne_fcncp.viz.style import SEQUENTIAL, check_axes, literal
+from mne_fcncp.viz.style import SEQUENTIAL, check_axes, literal, text_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +24,7 @@ _HEADING = 0.28
 _TITLE_LINE = 0.15
 _FIGURE_TITLE = 0.3
 _COLORBAR = 0.7
+_KEY = 0.25
 _MARGIN = 0.08
 _GAP = 0.1
 _NARROWEST = 3.4
@@ -34,11 +35,12 @@ _MOST_LINES = 16
 
 @dataclass(frozen=True)
 class Slot:
-    """The room, in inches, for a panel and for the labels left of it and below it."""
+    """The room, in inches, for a panel and for the labels around it."""
 
     width: float
     left: float
     below: float
+    right: float = 0.0
 
 
 def make_axes(
@@ -61,13 +63,16 @@ def make_grid(
     *,
     title: str | None,
     n_title_lines: int,
+    key: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> tuple[Figure, Any]:
     """Return a figure, and its axes with a row per heading and a column per slot.
 
     A row too wide for a page wraps, and rows too many for a page continue beside
     the first. A user's ``axes`` are left where they are, and only given headings.
+    ``key`` gives a new figure a legend: by its name, each mark's style.
     """
     import matplotlib.pyplot as plt
+    from matplotlib.lines import Line2D
 
     above = _TITLE_LINE * n_title_lines
     if axes is not None:
@@ -83,17 +88,21 @@ def make_grid(
     row_height = _HEADING + n_lines * line_height
     row_width = 2 * _GAP + max(
         _NARROWEST,
-        *(x + slot.width for (x, _), slot in zip(places, slots, strict=True)),
+        *(x + s.width + s.right for (x, _), s in zip(places, slots, strict=True)),
+        text_width(headings, 9.3),  # bold is wider
     )
     n_blocks = min(len(headings), math.ceil(len(headings) * n_lines / _MOST_LINES))
     n_rows = math.ceil(len(headings) / n_blocks)
     top = _MARGIN + (_FIGURE_TITLE if title else 0)
     width = 2 * _MARGIN + math.ceil(len(headings) / n_rows) * row_width + _COLORBAR
-    height = top + n_rows * row_height + _MARGIN
+    height = top + n_rows * row_height + _MARGIN + _KEY * bool(key)
 
     figure = plt.figure(figsize=(width, height), layout="none")
     if title:
         figure.suptitle(literal(title, int(14 * width)), y=1 - _MARGIN / height)
+    if key:
+        marks = [Line2D([], [], **style) for style in key.values()]
+        figure.legend(marks, list(key), loc="lower center", ncols=4, handletextpad=0.1)
     grid = np.empty((len(headings), len(slots)), dtype=object)
     for index, heading in enumerate(headings):
         block, row = divmod(index, n_rows)
@@ -163,12 +172,12 @@ def _wrap(slots: Sequence[Slot]) -> list[tuple[float, int]]:
     """Return each panel's left edge, and the line of its row that it is on."""
     places = []
     x, line = 0.0, 0
-    too_wide = sum(slot.left + slot.width + _GAP for slot in slots) > _WIDEST_ROW
+    too_wide = sum(s.left + s.width + s.right + _GAP for s in slots) > _WIDEST_ROW
     for slot in slots:
-        if too_wide and x + slot.left + slot.width > _WRAPPED_ROW:
+        if too_wide and x and x + slot.left + slot.width > _WRAPPED_ROW:
             x, line = slots[0].left + slots[0].width + _GAP, line + 1
         places.append((x + slot.left, line))
-        x += slot.left + slot.width + _GAP
+        x += slot.left + slot.width + slot.right + _GAP
     return places
 
 

@@ -10,7 +10,9 @@ import numpy as np
 from mne_fcncp.tensors.modes import Mode, is_text
 
 if TYPE_CHECKING:
-    from mne_fcncp.decomposition import FCNCP, NCP, Components
+    from mne_fcncp.decomposition import FCNCP, NCP, Components, JointNCP
+
+    Model = FCNCP | JointNCP | NCP
 
 UNITS: dict[Mode, str] = {"frequency": "Hz", "time": "s"}
 _PLURALS: dict[Mode, str] = {
@@ -98,12 +100,26 @@ def site_title(site: str) -> str:
     return f"Site {site}" if site.isdecimal() else site
 
 
-def is_federated(model: FCNCP | NCP) -> bool:
-    """Tell `FCNCP` from `NCP`, neither of which this layer may import."""
+def is_coupled(model: Model) -> bool:
+    """Tell whether a model is an `FCNCP`, which this layer may not import."""
     return hasattr(model, "n_shared")
 
 
-def held_components(model: FCNCP | NCP) -> list[Components]:
+def is_joint(model: Model) -> bool:
+    """Tell whether a model is a `JointNCP`."""
+    return hasattr(model, "find_presence")
+
+
+def measure_name(model: Model) -> str | None:
+    """Return what the tensors measure, if the model knows."""
+    names = [site.measure for site in held_components(model) if site.measure]
+    if not names and model.measure_ is not None:
+        debiased = getattr(model.measure_, "debias", False)
+        names = ["debiased " * debiased + type(model.measure_).__name__]
+    return ", ".join(dict.fromkeys(names)) or None
+
+
+def held_components(model: Model) -> list[Components]:
     """Return the components of each site whose results a model holds."""
     found = model.components_
     return list(found.values()) if isinstance(found, dict) else [found]

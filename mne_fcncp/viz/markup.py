@@ -12,14 +12,16 @@ import pandas as pd
 from mne_fcncp.viz.labels import (
     count,
     extent,
-    held_components,
-    is_federated,
+    is_coupled,
+    is_joint,
+    measure_name,
     number,
     shared_count,
 )
 
 if TYPE_CHECKING:
-    from mne_fcncp.decomposition import FCNCP, NCP, Components
+    from mne_fcncp.decomposition import Components
+    from mne_fcncp.viz.labels import Model
 
 # The last two stop notebooks from reading dollar signs in names as mathematics.
 _CLASSES = "table table-sm table-hover w-auto small tex2jax_ignore mathjax_ignore"
@@ -29,8 +31,15 @@ _HEADERS = {
     "peak_frequency": "Peak frequency (Hz)",
     "peak_time": "Peak time (s)",
     "p_value": "p",
+    "n_sites": "Sites",
 }
-_TWO_DECIMALS = ("strength", "agreement", "restart_stability", "resample_stability")
+_TWO_DECIMALS = (
+    "strength",
+    "agreement",
+    "congruence",
+    "restart_stability",
+    "resample_stability",
+)
 
 
 def components_html(components: Components) -> str:
@@ -55,12 +64,12 @@ def components_html(components: Components) -> str:
     return _titled("Components", facts_html(facts) + _summary_html(components))
 
 
-def model_html(model: FCNCP | NCP) -> str:
+def model_html(model: Model) -> str:
     """Describe an estimator for a notebook.
 
     Parameters
     ----------
-    model : FCNCP | NCP
+    model : FCNCP | JointNCP | NCP
         The estimator, fitted or not.
 
     Returns
@@ -76,12 +85,19 @@ def model_html(model: FCNCP | NCP) -> str:
 
 def outcome(model: Any) -> dict[str, str | None]:
     """Return the facts of a fit that a reader wants first."""
-    measures = dict.fromkeys(site.measure for site in held_components(model))
-    facts: dict[str, str | None] = {
-        "Measure": ", ".join(filter(None, measures)) or None
-    }
+    facts = {"Measure": measure_name(model)}
     stopped = "Converged" if model.converged_ else "Did not converge"
-    if not is_federated(model):
+    if is_joint(model):
+        return facts | {
+            "Sites": ", ".join(model.presence_.columns),
+            "Components": str(model.n_components_),
+            "Common axes": ", ".join(extent(*item) for item in model.coords_.items()),
+            "Fit": f"{stopped} in {count(model.n_iter_, 'sweep')}"
+            if model.n_iter_
+            else None,
+            "Relative error": f"{model.relative_error_:.4f}",
+        }
+    if not is_coupled(model):
         return facts | {
             "Tensor": tensor_shape(model.components_),
             "Components": str(len(model.components_)),
@@ -170,4 +186,6 @@ def _cell(column: str, value: Any) -> str:
         return number(float(value))
     if column == "p_value":
         return "< 0.001" if value < 0.001 else f"{value:.3f}"
+    if column == "explained":
+        return f"{value:.1%}"
     return f"{value:.2f}" if column in _TWO_DECIMALS else f"{value:.4g}"

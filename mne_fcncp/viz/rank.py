@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mne_fcncp.viz.grid import make_axes
-from mne_fcncp.viz.style import COLORS, GREY, finish, literal, paper_style
+from mne_fcncp.viz.style import COLORS, GREY, finish, literal, paper_style, plot_note
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,4 +113,36 @@ def plot_variance(
         )
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.legend(lines, names, loc="lower right", title=f"At {level:.0%} (dotted)")
+    return finish(ax.figure, show)
+
+
+def plot_evidence(
+    evidence: pd.DataFrame | None, n_components: int, *, axes: Any, show: bool
+) -> Figure:
+    """Plot, by rank tried, the confirmed components and the responses among them."""
+    if evidence is None:
+        note = f"The rank was fixed at {n_components}. Only 'auto' compares ranks."
+        return plot_note(note, axes, show)
+    with paper_style():
+        (ax,) = make_axes(axes, (1, 1), (4.6, 2.5), "both counts share it")
+        ranks = evidence.index.to_numpy()
+        ax.plot(
+            ranks,
+            evidence["n_reproducible"],
+            "s--",
+            color=COLORS[1],
+            markerfacecolor="white",
+            markersize=6,
+            label="Confirmed components",
+        )
+        responses = evidence["n_responses"]
+        label = "Distinct responses"
+        ax.plot(ranks, responses, "o-", color=COLORS[0], markersize=3.5, label=label)
+        label = f"Kept: {n_components}"
+        ax.axhline(n_components, color=GREY, linestyle=":", zorder=0, label=label)
+        most = max(evidence["n_reproducible"].max(), n_components, 1)
+        ax.set(xticks=ranks, ylim=(-0.06 * most, 1.12 * most), ylabel="Count")
+        ax.set_xlabel("Rank fitted to half of the data")
+        ax.locator_params(axis="y", integer=True, nbins=6)
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderpad=0)
     return finish(ax.figure, show)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
@@ -63,6 +64,29 @@ def literal(text: object, width: int = 40) -> str:
         head = width // 2
         line = f"{line[:head]}…{line[len(line) - (width - head - 1) :]}"
     return line.replace("$", r"\$")
+
+
+def distinct_names(names: Sequence[str], width: int) -> list[str]:
+    """Return names as `literal` does, numbered if shortening makes two alike."""
+    short = [literal(name, width) for name in names]
+    if len(set(short)) == len(short):
+        return short
+    return [f"{literal(name, width - 4)} [{n}]" for n, name in enumerate(names, 1)]
+
+
+def text_width(texts: Iterable[str], size: float = 7) -> float:
+    """Return the inches that the longest of some lines takes, at a size in points."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font, measure = (
+        FontProperties(size=size),
+        text_to_path.get_text_width_height_descent,
+    )
+    with warnings.catch_warnings():  # drawing will tell of letters that the font lacks
+        warnings.simplefilter("ignore", UserWarning)
+        widths = [measure(text, font, False)[0] for text in set(texts)]
+    return 1.05 * max(widths, default=0) / 72
 
 
 def check_axes(axes: Axes | Iterable[Any], shape: tuple[int, ...], what: str) -> Any:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import mne
 import pandas as pd
 
-from mne_fcncp.viz.labels import held_components, is_federated
+from mne_fcncp.viz.labels import held_components, is_coupled, is_joint
 from mne_fcncp.viz.markup import (
     facts_html,
     outcome,
@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 
 _PIXELS_PER_INCH = 130
 _CAPTIONS = {
+    "joint": "Each map is relative to its own peak. Strength is what a component adds "
+    "at its peak.",
+    "rank": "The components that were confirmed in the half of the data that was not "
+    "fitted, and the distinct responses among them.",
     "convergence": "The relative error is the norm of the residual over that of the "
     "tensor. The fit stops once it changes by less than tol.",
     "shared": "The global profiles of each shared component, and its pattern at each "
@@ -70,6 +74,14 @@ def assemble_report(
     """Return the report of ``model``, whose figures are ``pages``."""
     sites = held_components(model)
     elsewhere = "Each site's components stay in that site's own report."
+    if is_joint(model):
+        report = mne.Report(title=title or "JointNCP report", verbose=False)
+        components = table_html(model.summary()) + _figures(pages, "joint")
+        fit = _figures(pages, "rank") + _figures(pages, "convergence")
+        report.add_html(facts_html(outcome(model)) + _data(sites, elsewhere), "Data")
+        report.add_html(components, "Components")
+        report.add_html(fit, "Fit")
+        return report
     sections = [
         ("Data", "data", facts_html(outcome(model)) + _data(sites, elsewhere)),
         (
@@ -79,7 +91,7 @@ def assemble_report(
             or _paragraph("The history of the rounds is in the coordinator's report."),
         ),
     ]
-    if is_federated(model):
+    if is_coupled(model):
         figures = _figures(pages, "shared") + _figures(pages, "correlations")
         sections.append(("Shared components", "components", _shared(model) + figures))
     for index, site in enumerate(sites):
@@ -156,7 +168,7 @@ def _methods(model: Any) -> str:
             settings[f"measure.{name}"] = _setting(value)
     return (
         _paragraph(methods_paragraph(model))
-        + _paragraph(_REFERENCE) * is_federated(model)
+        + _paragraph(_REFERENCE) * is_coupled(model)
         + f"<details><summary>All settings</summary>{facts_html(settings)}</details>"
     )
 

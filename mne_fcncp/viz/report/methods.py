@@ -13,7 +13,7 @@ from mne_fcncp.viz.labels import (
     count,
     extent,
     held_components,
-    is_federated,
+    is_coupled,
     listed,
     mode_name,
     number,
@@ -24,7 +24,7 @@ from mne_fcncp.viz.labels import (
 def methods_paragraph(model: Any) -> str:
     """Return, as plain text, how ``model`` was fitted."""
     sentences = [*_measure(model), *_decomposition(model)]
-    if is_federated(model):
+    if is_coupled(model):
         sentences += _coupling(model)
     sentences += [_stopping(model), *_stability(model)]
     sentences.append(
@@ -75,7 +75,7 @@ def _decomposition(model: Any) -> list[str]:
     if model.n_init > 1:
         starts = f"keeping the best of {model.n_init} random starts"
     solver = f"by hierarchical alternating least squares, {starts}"
-    if is_federated(model):
+    if is_coupled(model):
         ranks = {site.site: len(site) for site in sites} or {
             site: next(iter(profiles.values())).shape[1]
             for site, profiles in model.candidates_.items()
@@ -142,7 +142,7 @@ def _coupling(model: Any) -> list[str]:
 
 
 def _stopping(model: Any) -> str:
-    if is_federated(model):
+    if is_coupled(model):
         steps, whose = count(model.n_rounds_, "round"), "every site's"
         errors = listed([f"{e:.3f} at {s}" for s, e in model.relative_error_.items()])
     else:

@@ -19,12 +19,12 @@ from mne_fcncp.storage import (
     writing,
 )
 from mne_fcncp.tables import write_csv
-from mne_fcncp.viz.labels import held_components, is_federated
+from mne_fcncp.viz.labels import held_components
 from mne_fcncp.viz.report.document import assemble_report
 from mne_fcncp.viz.report.pages import PAGE_NAME, render_pages
 
 if TYPE_CHECKING:
-    from mne_fcncp.decomposition import FCNCP, NCP
+    from mne_fcncp.viz.labels import Model
 
 MODEL = "model-fcncp.h5"
 COMPONENTS = "components.csv"
@@ -62,16 +62,14 @@ def check_outputs(folder: PathLike, *, overwrite: bool = False) -> Path:
     return path
 
 
-def write_outputs(
-    model: FCNCP | NCP, folder: PathLike, *, overwrite: bool = False
-) -> Path:
+def write_outputs(model: Model, folder: PathLike, *, overwrite: bool = False) -> Path:
     """Write a fitted model, its tables, its figures and its report to a folder.
 
     The files are readable by their owner only, since they hold subjects' loadings.
 
     Parameters
     ----------
-    model : FCNCP | NCP
+    model : FCNCP | JointNCP | NCP
         A fitted model.
     folder : path-like
         The folder. It is created if need be.
@@ -139,7 +137,7 @@ def _check_folder(path: Path, overwrite: bool) -> list[Path]:
     return earlier
 
 
-def _write_pages(model: FCNCP | NCP, folder: Path) -> None:
+def _write_pages(model: Model, folder: Path) -> None:
     pages = list(render_pages(model, _FORMATS))
     for page in pages:
         for kind, content in page.files.items():
@@ -188,10 +186,10 @@ def _results_in(folder: Path) -> list[Path]:
     ]
 
 
-def _tables(model: FCNCP | NCP) -> dict[str, pd.DataFrame]:
+def _tables(model: Model) -> dict[str, pd.DataFrame]:
     tables = {COMPONENTS: model.summary()}
     loadings = {site.site: site.to_data_frame() for site in held_components(model)}
-    if not is_federated(model):
+    if None in loadings:
         return tables | {LOADINGS: loadings[None]}
     if loadings:
         tables[LOADINGS] = pd.concat(loadings, names=["site", None]).droplevel(1)

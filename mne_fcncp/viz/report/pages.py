@@ -11,14 +11,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from mne_fcncp.viz.components import plot_components, plot_shared
+from mne_fcncp.viz.components import plot_components, plot_joint, plot_shared
 from mne_fcncp.viz.diagnostics import (
     STABILITIES,
     plot_convergence,
     plot_correlations,
     plot_stability,
 )
-from mne_fcncp.viz.labels import held_components, is_federated
+from mne_fcncp.viz.labels import held_components, is_coupled, is_joint
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 DPI = 200
 # Every name that `render_pages` gives, and no other.
 PAGE_NAME = re.compile(
-    r"(convergence|correlations|stability|shared|(site\d+[a-z0-9-]*_)?components)"
+    r"(convergence|correlations|stability|shared|rank|(site\d+[a-z0-9-]*_)?components)"
     r"(_page\d+)?"
 )
 _ROWS = 6  # fit a printed page
@@ -67,7 +67,17 @@ def render_pages(model: Any, formats: Sequence[str]) -> Iterator[Page]:
 
 
 def _plan(model: Any) -> Iterator[tuple[str, int | None, str, Callable[[], Figure]]]:
-    sites, federated = held_components(model), is_federated(model)
+    sites, federated = held_components(model), is_coupled(model)
+    if is_joint(model):
+        for suffix, picks in _paginate(model.n_components_):
+            plot = partial(plot_joint, model, picks, show=False)
+            yield "joint", None, f"components{suffix}", plot
+        if model.rank_evidence_ is not None:
+            yield "rank", None, "rank", partial(model.plot_rank, show=False)
+        if model.n_iter_:
+            plot = partial(plot_convergence, model, show=False)
+            yield "convergence", None, "convergence", plot
+        return
     if not federated or len(model.history_["objective"]):
         plot = partial(plot_convergence, model, show=False)
         yield "convergence", None, "convergence", plot
