@@ -5,6 +5,7 @@ import errno
 import io
 import json
 import os
+import re
 import sys
 import uuid
 from collections.abc import Iterator
@@ -34,6 +35,8 @@ _DENIED = (
 def write_error(path: Path, error: OSError, then: str = "") -> OSError:
     """Return ``error`` reworded with the path, the cause and what to do ``then``."""
     text = str(error)
+    if re.fullmatch(r"\d+ requested and \d+ written", text):  # NumPy drops the errno
+        error = OSError(errno.ENOSPC, text)
     if error.errno is not None and error.strerror is not None:  # not yet reworded
         cause = _DENIED if isinstance(error, PermissionError) else error.strerror
         text = f"Cannot write {path}: {DISK_FAULTS.get(error.errno, cause)}."

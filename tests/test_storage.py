@@ -19,7 +19,15 @@ from mne_fcncp.tables import write_csv
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")
 VALUES = np.random.default_rng(0).random(50_000)
+
+
+def write_array(path):
+    with storage.atomic_path(path, True) as scratch, scratch.open("wb") as file:
+        np.save(file, VALUES)
+
+
 WRITERS = [
+    write_array,
     lambda path: write_file(path, "model", 1, VALUES, overwrite=True),
     lambda path: write_csv(pd.DataFrame({"a": VALUES}), path, overwrite=True),
 ]
@@ -99,8 +107,9 @@ def test_a_disk_that_fills_up_halfway_is_named_and_spoils_nothing(tmp_path, writ
             write(path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert str(caught.value).startswith(f"Cannot write {path}: the file is larger than")
-    assert caught.value.errno == errno.EFBIG
+    cause = "the disk is full" if write is write_array else "the file is larger than"
+    assert str(caught.value).startswith(f"Cannot write {path}: {cause}")
+    assert caught.value.errno in (errno.EFBIG, errno.ENOSPC)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 

@@ -64,7 +64,13 @@ def test_a_site_joins_another_leaves_and_a_second_analysis_follows(
     for party in ["coordinator", *sites]:  # oslo never saw the first update
         accept_update(sent / party, update)
     assert is_revoked(sent / "turku", at=sent / "coordinator")
-    assert run_study(sent, sites, tmp_path / "first")["Łódź"].n_rounds_ == 8
+    with ThreadPoolExecutor(3) as pool:
+        serving = pool.submit(serve, sent / "coordinator", tmp_path / "first")
+        with pytest.raises(RuntimeError, match="has withdrawn it from the study"):
+            join(sent / "turku", make_subjects(1), tmp_path / "turku")
+        for site, subjects in sites.items():
+            pool.submit(join, sent / site, subjects, tmp_path / site)
+    assert serving.result().n_rounds_ == 8
 
     second = shutil.copy(kits / "coordinator/study.toml", tmp_path / "second.toml")
     edit(second, "max_iter = 8", 'max_iter = 3\ncoupling = "exact"')

@@ -151,7 +151,8 @@ class Listener:
         data = await asyncio.wait_for(_receive(connection), _HELLO_TIMEOUT)
         revoked = self._revoked.fingerprints()
         if key in revoked:
-            raise ProtocolError(REVOKED_KIT)
+            withdrawn = "the study's organiser has withdrawn it from the study"
+            raise ProtocolError(REVOKED_KIT if site in self._sites else withdrawn)
         _, study, hello = decode(data, [Hello])
         assert isinstance(hello, Hello)
         if hello.site != site:

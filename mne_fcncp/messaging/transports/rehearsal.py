@@ -25,6 +25,7 @@ from mne_fcncp.messaging.protocol import Leader, Participant, State
 from mne_fcncp.messaging.transports.server import SocketServer
 from mne_fcncp.messaging.transports.tls import Credentials
 from mne_fcncp.solvers.products import is_mapped
+from mne_fcncp.storage import writing
 
 _HOST = "127.0.0.1"
 _DAYS = 365
@@ -91,7 +92,8 @@ def rehearse(
         environment = _environment(n_threads)
         for index, site in enumerate(participants):
             folder = root / str(index)
-            _prepare(folder, site, authority, order, arguments[site])
+            with writing(folder):
+                _prepare(folder, site, authority, order, arguments[site])
             children.append(_Child(site, folder, environment))
             stack.callback(children[-1].stop)
         dispatcher = Dispatcher(
