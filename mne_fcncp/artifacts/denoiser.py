@@ -25,6 +25,7 @@ from mne_fcncp.inputs.parameters import (
     is_count,
     to_plain,
 )
+from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, read_estimator
 from mne_fcncp.progress import log_level, warn_unconverged
 from mne_fcncp.storage import PathLike
@@ -46,7 +47,7 @@ class _Settings(Checked):
     random_state: Seed
 
 
-class TensorDenoiser(Saveable):
+class TensorDenoiser(TakesRecordings, Saveable):
     """Find artifacts in a channel x frequency x time tensor, and project them out.
 
     Parameters

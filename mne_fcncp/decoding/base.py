@@ -8,13 +8,14 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
 from mne_fcncp.decoding.trials import Layout, Trials, read_labels, read_trials
+from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, read_estimator, register
 from mne_fcncp.storage import PathLike
 
 register(Layout)
 
 
-class Decoder(ClassifierMixin, Saveable):
+class Decoder(ClassifierMixin, TakesRecordings, Saveable):
     """A scikit-learn classifier of trials that saves itself without pickle."""
 
     _format = "decoder"
@@ -22,7 +23,6 @@ class Decoder(ClassifierMixin, Saveable):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array = False
         tags.input_tags.three_d_array = True
         return tags
 

@@ -10,6 +10,7 @@ import torch
 from pydantic import Field
 from scipy import fft
 from scipy.linalg import toeplitz
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 from torch.nn import functional
@@ -128,6 +129,11 @@ class TensorFusionClassifier(Decoder):
         self.dropout = dropout
         self.random_state = random_state
         self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array, tags.input_tags.dict = False, True
+        return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Train the networks and their fusion together.

@@ -7,6 +7,7 @@ from typing import Any
 
 import mne
 import numpy as np
+from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
 from mne_fcncp.inputs.channels import check_compensation, find_channels, good_channels
@@ -253,6 +254,8 @@ def read_labels(y: Any, trials: Trials) -> np.ndarray:
             raise ValueError("Arrays carry no labels. Pass y, with one for each trial.")
         return trials.conditions
     labels = np.asarray(y)
+    if labels.shape == (len(trials), 1):
+        labels = column_or_1d(labels, warn=True)
     if labels.shape != (len(trials),):
         raise ValueError(
             f"y has the shape {labels.shape}, and there are {len(trials)} trials. "

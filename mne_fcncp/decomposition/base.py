@@ -8,6 +8,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition.components import Components
+from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, register
 from mne_fcncp.tensors import ITPC, Power, TrialPower
 
@@ -18,14 +19,13 @@ for held in (Components, ITPC, Power, TrialPower):
     register(held)
 
 
-class Decomposition(TransformerMixin, Saveable):
+class Decomposition(TransformerMixin, TakesRecordings, Saveable):
     """A scikit-learn transformer of tensors that saves, plots and reports itself."""
 
     _format = "decomposition"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array = False
         tags.input_tags.three_d_array = True
         tags.input_tags.positive_only = True
         return tags

@@ -222,6 +222,11 @@ class FCNCP(Recorded, Decomposition):
     def _site_names(self) -> list[str]:
         return list(self.agreement_.columns)
 
+    @property
+    def n_iter_(self) -> int:
+        """``n_rounds_``, under the name that scikit-learn looks for."""
+        return self.n_rounds_
+
     def project(self, subjects: Any) -> xr.DataArray:
         """Regress subjects on the shared profiles, on their own channels.
 

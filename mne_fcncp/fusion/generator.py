@@ -25,6 +25,7 @@ from mne_fcncp.fusion.problem import (
 from mne_fcncp.fusion.responses import Layout, Responses, gather, match_channels
 from mne_fcncp.fusion.subjects import name_subjects
 from mne_fcncp.inputs.parameters import check_choice
+from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, read_estimator
 from mne_fcncp.progress import log_level, warn_unconverged
 from mne_fcncp.storage import PathLike
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class CoupledGenerator(TransformerMixin, Saveable):
+class CoupledGenerator(TransformerMixin, TakesRecordings, Saveable):
     """Components whose timing is shared by subjects and modalities.
 
     Each subject's response ``X`` in each modality (channel type) is approximated by

@@ -14,6 +14,7 @@ from tensorly.cp_tensor import CPTensor
 
 from mne_fcncp.fusion import plots
 from mne_fcncp.fusion.coupled_hals import Settings, factorise
+from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, read_estimator
 from mne_fcncp.progress import log_level, warn_unconverged
 from mne_fcncp.storage import PathLike
@@ -27,7 +28,7 @@ _MODES = ("tensor_channel", "frequency", "time", "matrix_channel")
 _RAW_STEP = 0.05  # s
 
 
-class CoupledMatrixTensor(Saveable):
+class CoupledMatrixTensor(TakesRecordings, Saveable):
     """Oscillatory components whose time course is the same in EEG and MEG.
 
     The EEG's wavelet power, a channel x frequency x time tensor, and the MEG's power

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from mne.utils import logger
 from pydantic import Field
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
@@ -30,6 +30,7 @@ from mne_fcncp.inputs.parameters import (
     frozen_generator,
     to_plain,
 )
+from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.progress import log_level
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ class _Grid(Checked):
         }
 
 
-class SplitHalfSearch(BaseEstimator):
+class SplitHalfSearch(TakesRecordings):
     """Choose a `CoupledGenerator`'s number of components and its penalties.
 
     Each candidate is fitted to the averages of half the trials, and its reconstruction

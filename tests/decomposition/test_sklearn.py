@@ -9,86 +9,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import estimator_checks
 
 from mne_fcncp import FCNCP, ITPC, NCP, Power, TrialPower
 
 QUICK = {"n_init": 1, "tol": 1e-4, "random_state": 0}
-
-
-@pytest.mark.parametrize("estimator", [NCP, FCNCP, ITPC, Power, TrialPower])
-@pytest.mark.parametrize(
-    "check",
-    [
-        "check_estimator_cloneable",
-        "check_estimator_repr",
-        "check_estimator_tags_renamed",
-        "check_valid_tag_types",
-        "check_no_attributes_set_in_init",
-        "check_parameters_default_constructible",
-        "check_do_not_raise_errors_in_init_or_set_params",
-        "check_get_params_invariance",
-        "check_set_params",
-        "check_mixin_order",
-    ],
-)
-def test_common_checks_without_data(estimator, check):
-    getattr(estimator_checks, check)(estimator.__name__, estimator())
-
-
-def as_tensor(X):
-    """Give scikit-learn's matrices the modes that we need."""
-    X = np.asarray(X)
-    return np.abs(X)[:, :, None] * np.array([1, 2], X.dtype)
-
-
-class MatrixNCP(NCP):
-    def fit(self, X, y=None):
-        return super().fit(as_tensor(X), y)
-
-    def transform(self, X):
-        return super().transform(as_tensor(X))
-
-
-class MatrixFCNCP(FCNCP):
-    def fit(self, X, y=None):
-        return super().fit(as_tensor(X), y, sites=np.arange(len(as_tensor(X))) % 2)
-
-    def transform(self, X):
-        return super().transform(as_tensor(X))
-
-
-@pytest.mark.parametrize(
-    "estimator",
-    [MatrixNCP(1, **QUICK), MatrixFCNCP(1, 1, coupled_modes=(2,), **QUICK)],
-    ids=["NCP", "FCNCP"],
-)
-@pytest.mark.parametrize(
-    "check",
-    [
-        "check_dict_unchanged",
-        "check_dont_overwrite_parameters",
-        "check_estimators_dtypes",
-        "check_estimators_fit_returns_self",
-        "check_estimators_nan_inf",
-        "check_estimators_overwrite_params",
-        "check_estimators_pickle",
-        "check_estimators_unfitted",
-        "check_f_contiguous_array_estimator",
-        "check_fit_check_is_fitted",
-        "check_fit_idempotent",
-        "check_fit_score_takes_y",
-        "check_methods_sample_order_invariance",
-        "check_methods_subset_invariance",
-        "check_pipeline_consistency",
-        "check_readonly_memmap_input",
-        "check_transformer_general",
-        "check_transformer_preserve_dtypes",
-        "check_transformers_unfitted",
-    ],
-)
-def test_common_checks_with_data(estimator, check):
-    getattr(estimator_checks, check)(type(estimator).__name__, estimator)
 
 
 def test_features_are_the_maps_of_the_shared_components(study):

@@ -261,6 +261,25 @@ class FederatedTransferClassifier(Decoder):
         parts = self._split(X, sites)
         return gather(X, parts, self._through(parts, Network.features))
 
+    def fit_transform(self, X: Any, y: Any = None, sites: Any = None) -> Any:
+        """Train every site's network, and return the trials' tangent vectors.
+
+        Parameters
+        ----------
+        X : dict | mne.Epochs | array, shape (n_trials, n_channels, n_times)
+            As in :meth:`fit`.
+        y : dict | array, shape (n_trials,) | None
+            As in :meth:`fit`.
+        sites : array, shape (n_trials,) | str | None
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        features : dict | ndarray, shape (n_trials, n_features)
+            As in :meth:`transform`.
+        """
+        return self.fit(X, y, sites).transform(X, sites)
+
     def score(
         self, X: Any, y: Any = None, sample_weight: Any = None, sites: Any = None
     ) -> float:

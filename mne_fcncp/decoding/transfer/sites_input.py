@@ -70,7 +70,7 @@ def label_sites(
         y = {str(name): labels for name, labels in y.items()}
     elif y is not None:
         n_rows = sum(len(part.rows) for part in parts.values() if part.rows is not None)
-        if n_rows and np.shape(y) != (n_rows,):
+        if n_rows and np.shape(y) not in ((n_rows,), (n_rows, 1)):
             raise ValueError(
                 f"y has the shape {np.shape(y)}, and there are {n_rows} trials. Pass "
                 "one label for each."
