@@ -14,7 +14,8 @@ UNTIMED := recovery model_selection error_rates joining classification
 .PHONY: demo test lint docs packaging lowest bench validate
 
 demo: .venv/core
-	$(BIN)/mne-fcncp demo --out demo-output --overwrite
+	$(BIN)/mne-fcncp demo --method fcncp --out demo-output --overwrite
+	$(BIN)/mne-fcncp demo --method joint --out demo-output/joint --overwrite
 
 # A worker per core, so one BLAS thread each.
 test: .venv/all

@@ -6,7 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
-from mne_fcncp.cli.values import parse_axis, parse_count, parse_ranks, parse_sites
+from mne_fcncp.cli.values import (
+    parse_axis,
+    parse_count,
+    parse_joint_rank,
+    parse_ranks,
+    parse_sites,
+)
 from mne_fcncp.progress import log_level
 
 # So that the table of components fits a terminal.
@@ -17,6 +23,7 @@ _SHORT_NAMES = {
     "restart_stability": "restarts",
     "resample_stability": "resamples",
 }
+_FCNCP_ONLY = {"n_shared", "coupling", "n_resamples"}
 
 
 class Dataset(StrEnum):
@@ -24,6 +31,13 @@ class Dataset(StrEnum):
 
     SIMULATED = "simulated"
     EEGBCI = "eegbci"
+
+
+class Method(StrEnum):
+    """The decompositions of several sites."""
+
+    FCNCP = "fcncp"
+    JOINT = "joint"
 
 
 class Measure(StrEnum):
@@ -79,6 +93,13 @@ def demo(
             "about 80 MB are downloaded. Default: MNE's data folder.",
         ),
     ] = None,
+    method: Annotated[
+        Method | None,
+        typer.Option(
+            help="Run this method at its default settings. Without the option: FCNCP "
+            "with a rank and axes that suit the data, and resamples."
+        ),
+    ] = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
@@ -89,7 +110,7 @@ def demo(
     import mne
     import numpy as np
 
-    from mne_fcncp import FCNCP, ITPC, datasets, viz
+    from mne_fcncp import FCNCP, ITPC, JointNCP, datasets, viz
 
     viz.check_outputs(out, overwrite=overwrite)
     with log_level("warning" if quiet else "info"):
@@ -107,13 +128,16 @@ def demo(
             )
             sites = datasets.simulate_epochs(3, 2, 1, random_state=seed).sites
             freqs, last, rank = np.arange(4.0, 37.0), 1.0, 3
-        times = np.arange(-0.2, last + 0.01, 0.02).round(2)
-        measure = ITPC(freqs, times=times, debias=True)
-        model = FCNCP(rank, measure=measure, n_resamples=5, random_state=seed)
+        model = (JointNCP if method is Method.JOINT else FCNCP)(random_state=seed)
+        if method is None:
+            times = np.arange(-0.2, last + 0.01, 0.02).round(2)
+            measure = ITPC(freqs, times=times, debias=True)
+            model.set_params(n_components=rank, measure=measure, n_resamples=5)
         _finish(model.fit(sites), out, overwrite, quiet)
 
 
 def fit(
+    context: typer.Context,
     site: Annotated[
         list[str],
         typer.Option(
@@ -124,6 +148,13 @@ def fit(
         ),
     ],
     out: Out,
+    method: Annotated[
+        Method,
+        typer.Option(
+            help="Couple the sites' own decompositions, or fit one model to all "
+            "sites' subjects."
+        ),
+    ] = Method.FCNCP,
     task: Annotated[
         list[str] | None,
         typer.Option(
@@ -196,7 +227,8 @@ def fit(
         Missing,
         typer.Option(
             help="Keep the channels that are good in all of a site's subjects, or fit "
-            "bad channels and absent conditions as missing."
+            "bad channels and absent conditions as missing.",
+            show_default="common; mask for joint",
         ),
     ] = Missing.COMMON,
     n_components: Annotated[
@@ -204,7 +236,8 @@ def fit(
         typer.Option(
             metavar="[NAME=]RANK",
             help="Components at every site, or at the site named: a number or pca. "
-            "May be repeated.",
+            "May be repeated. For joint: one number, or auto.",
+            show_default="8; auto for joint",
         ),
     ] = ["8"],  # noqa: B006 (typer copies it)
     n_shared: Annotated[
@@ -229,7 +262,13 @@ def fit(
         ),
     ] = 0,
     max_iter: Annotated[
-        int, typer.Option(min=1, metavar="N", help="The most rounds.")
+        int,
+        typer.Option(
+            min=1,
+            metavar="N",
+            help="The most rounds, or for joint sweeps.",
+            show_default="2000; 250 for joint",
+        ),
     ] = 2000,
     seed: Seed = 0,
     n_jobs: Annotated[
@@ -241,8 +280,25 @@ def fit(
 ) -> None:
     """Find the shared and private components in your own files."""
     sites = parse_sites(site, task=task, session=session, processing=processing)
-    ranks = parse_ranks(n_components, list(sites))
-    shared = parse_count(n_shared, "--n-shared", 0, "auto")
+    # The defaults above are FCNCP's, and JointNCP has its own.
+    given = {
+        name
+        for name in context.params
+        if getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
+    }
+    parameters: dict[str, Any] = {"max_iter": max_iter} if "max_iter" in given else {}
+    if method is Method.JOINT:
+        _refuse(given & _FCNCP_ONLY, "is for FCNCP, and not for --method joint")
+        missing = missing if "missing" in given else Missing.MASK
+        if "n_components" in given:
+            parameters["n_components"] = parse_joint_rank(n_components)
+    else:
+        parameters |= {
+            "n_components": parse_ranks(n_components, list(sites)),
+            "n_shared": parse_count(n_shared, "--n-shared", 0, "auto"),
+            "coupling": coupling.value,
+            "n_resamples": n_resamples,
+        }
     settings: dict[str, Any] = {
         "freqs": parse_axis(freqs, "--freqs", 1.0),
         "times": parse_axis(times, "--times", 0.01),
@@ -254,19 +310,15 @@ def fit(
     }
     import mne
 
-    from mne_fcncp import FCNCP, ITPC, Power, viz
+    from mne_fcncp import FCNCP, ITPC, JointNCP, Power, viz
     from mne_fcncp.inputs.participants import find_table
 
     viz.check_outputs(out, overwrite=overwrite)
-    model = FCNCP(
-        ranks,
-        shared,
+    model = (JointNCP if method is Method.JOINT else FCNCP)(
+        **parameters,
         measure=Power(**settings)
         if measure is Measure.POWER
         else ITPC(**settings, debias=measure is Measure.DEBIASED_ITPC),
-        coupling=coupling.value,
-        n_resamples=n_resamples,
-        max_iter=max_iter,
         random_state=seed,
         n_jobs=n_jobs,
     )
@@ -282,12 +334,17 @@ def fit(
         _finish(model, out, overwrite, quiet)
 
 
+def _refuse(names: set[str], reason: str) -> None:
+    for name in sorted(names):
+        raise ValueError(f"--{name.replace('_', '-')} {reason}. Leave it out.")
+
+
 def _finish(model: Any, out: Path, overwrite: bool, quiet: bool) -> None:
     from mne_fcncp import viz
 
     report = viz.write_outputs(model, out, overwrite=overwrite)
     if not quiet:
-        table = model.summary().drop(columns="weight").dropna(axis="columns", how="all")
-        table = table.rename(columns=_SHORT_NAMES)
+        table = model.summary().drop(columns="weight", errors="ignore")
+        table = table.dropna(axis="columns", how="all").rename(columns=_SHORT_NAMES)
         typer.echo(f"\n{table.to_string(float_format='{:.2f}'.format, na_rep='')}")
         typer.echo(f"\nOpen {report} for the figures and methods.")

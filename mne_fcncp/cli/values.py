@@ -184,3 +184,13 @@ def parse_ranks(entries: Sequence[str], sites: Sequence[str]) -> dict[str, int |
             "one RANK for all the others."
         )
     return {site: ranks[site if site in ranks else ""] for site in sites}
+
+
+def parse_joint_rank(entries: Sequence[str]) -> int | str:
+    """Return the one rank of a model of all sites."""
+    if len(entries) > 1 or "=" in entries[0]:
+        raise ValueError(
+            "--method joint fits one model to all sites. Give --n-components once, "
+            "without a site's name: a number, or auto."
+        )
+    return parse_count(entries[0], "--n-components", 1, "auto")

@@ -8,6 +8,15 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from mne_fcncp.inputs.sites import PERSONAL_MODES
 
+# The consents of a decomposition study, under a policy's key ``allow``.
+TOTALS, SUMMARIES = "totals", "summaries"
+_CONSENTS = {
+    TOTALS: "lets masked sums over the site's subjects leave, of which the "
+    "coordinator reads only the total over all sites",
+    SUMMARIES: "lets counts, effects, presence, scalp maps and stability leave under "
+    "the site's name",
+}
+
 
 @dataclass(frozen=True)
 class Disclosure:
@@ -35,6 +44,7 @@ class Policy(BaseModel):
     version: Literal[1] = 1
     modes: list[str] = ["frequency", "time"]
     min_subjects: Annotated[int, Field(ge=1)] = 3
+    min_cell: Annotated[int, Field(ge=1)] = 3
     allow: list[str] = []
     min_sites: Annotated[int, Field(ge=1)] = 2
     max_exchanges: Annotated[int, Field(ge=1)] | None = None
@@ -79,12 +89,19 @@ class Policy(BaseModel):
             raise PolicyError(
                 f"The study asks for the modes {personal}, which never leave a site."
             )
-        for key, asked in (("modes", disclosure.modes), ("allow", disclosure.extras)):
+        # Scalp maps are among the summaries, whatever the modes that may be coupled.
+        modes = disclosure.modes - (
+            {"channel"} if SUMMARIES in disclosure.extras else set()
+        )
+        for key, asked in (("modes", modes), ("allow", disclosure.extras)):
             if missing := sorted(asked.difference(getattr(self, key))):
+                meanings = [
+                    f" {c!r} {_CONSENTS[c]}." for c in missing if c in _CONSENTS
+                ]
                 raise PolicyError(
                     f"The study asks for {missing}, and this site's policy has "
                     f"{key} = {getattr(self, key)}. If the site agrees, add "
-                    f"{missing} to '{key}' in its policy file."
+                    f"{missing} to '{key}' in its policy file.{''.join(meanings)}"
                 )
 
 
@@ -102,12 +119,20 @@ min_sites = {Policy().min_sites}
 # The site answers at most this many requests in one run.
 max_exchanges = 10000
 
+# No count, effect or map leaves that is of fewer subjects than this.
+min_cell = {Policy().min_cell}
+
 # The modes whose profiles may leave. "subject" and "trial" never do.
 modes = {json.dumps(Policy().modes)}
 
 # With fewer subjects than this, the site does not take part.
 min_subjects = {Policy().min_subjects}
 
-# What else the site agrees to, such as "exact-coupling". See the threat model.
+# What else the site agrees to. See the threat model.
+#   "totals": masked sums, of which the coordinator reads only the total over all
+#       sites. JointNCP and tests across sites need it.
+#   "summaries": counts, effects, presence, scalp maps and stability, under the site's
+#       name. Without it the site takes part all the same.
+#   "exact-coupling", "transfer-learning": for studies of these kinds.
 allow = []
 """

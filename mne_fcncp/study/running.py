@@ -47,7 +47,7 @@ def serve(
 
     Returns
     -------
-    model : FCNCP | FederatedTransferClassifier
+    model : FCNCP | JointNCP | FederatedTransferClassifier
         The global model. It has ``shared_``, and no site's components.
 
     Raises
@@ -106,7 +106,7 @@ def join(
 
     Returns
     -------
-    model : FCNCP | FederatedTransferClassifier
+    model : FCNCP | JointNCP | FederatedTransferClassifier
         The global model, and this site's components.
 
     Raises

@@ -2,11 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mne_fcncp import FCNCP, ITPC, Power, read_fcncp, viz
+from mne_fcncp import FCNCP, ITPC, JointNCP, Power, read_fcncp, viz
 from mne_fcncp.cli.values import parse_axis, parse_ranks, parse_sites
 from mne_fcncp.datasets import simulate_epochs
 
 SITES = ["--site", "a=a/*-epo.fif", "--site", "b=b/*-epo.fif"]
+JOINT = ["--method", "joint"]
 SMALL = ["--freqs", "5:9:2", "--times", "-0.1:0.5:0.1", "--n-components", "1"]
 
 
@@ -96,6 +97,27 @@ def test_every_option_reaches_the_model(run, files, fitted):
     assert set(coords["channel"]) == {"Cz", "Fz", "Oz"}
 
 
+def test_the_joint_method_has_its_own_defaults(run, files, fitted):
+    options = ["fit", *SITES, *JOINT, *SMALL[:4], "--out", "out"]
+    assert run(*options)[0] == 0
+    assert run(*options, "--n-components", 1, "--missing", "common")[0] == 0
+    default, chosen = fitted
+    assert default.get_params(deep=False) == JointNCP(
+        measure=default.measure, random_state=0
+    ).get_params(deep=False)
+    assert (default.measure_.missing, chosen.measure_.missing) == ("mask", "common")
+    assert chosen.n_components_ == 1
+
+
+@pytest.mark.parametrize(("method", "kind"), [("fcncp", FCNCP), ("joint", JointNCP)])
+def test_the_demo_of_a_method_is_at_its_defaults(run, monkeypatch, method, kind):
+    def fit(model, sites):
+        raise ValueError(model.get_params() == kind(random_state=0).get_params())
+
+    monkeypatch.setattr(kind, "fit", fit)
+    assert "Error: True" in run("demo", "--method", method, "--out", "unused")[2]
+
+
 def test_eeglab_and_tfr_files_give_the_same_as_fif(run, study, files, fitted):
     freqs, n_cycles = [6.0, 8.0, 10.0], 2
     for number, (first, second) in enumerate(zip(*study.sites.values(), strict=True)):
@@ -130,6 +152,10 @@ def test_eeglab_and_tfr_files_give_the_same_as_fif(run, study, files, fitted):
         ([*SITES, "--n-components", "a=2"], "no rank for ['b']"),
         ([*SITES, "--n-shared", "two"], "0 or more, or auto"),
         ([*SITES, "--n-shared", "9"], "Site 'a' has 8 components"),
+        ([*SITES, *JOINT, "--n-shared", "auto"], "--n-shared is for FCNCP"),
+        ([*SITES, *JOINT, "--coupling", "exact"], "--coupling is for FCNCP"),
+        ([*SITES, *JOINT, "--n-components", "a=2"], "without a site's name"),
+        ([*SITES, *JOINT, "--n-components", "pca"], "1 or more, or auto"),
         ([*SITES, "--condition", "up"], "'up'"),
         ([*SITES, "--pick", "Xz"], "Xz"),
         ([*SITES, "--n-jobs", "0"], "n_jobs"),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mne_fcncp.study import init_study, join, serve
-from mne_fcncp.study.methods.fcncp import FCNCPMethod
+from mne_fcncp.study.methods.decomposition import DecompositionMethod
 
 STUDY = """\
 name = "test"
@@ -48,6 +48,25 @@ def study_file(tmp_path, free_port):
             text = text.replace(old, new)
         path = tmp_path / "study.toml"
         path.write_text(text, encoding="utf-8")
+        return path
+
+    return write
+
+
+@pytest.fixture
+def joint():
+    """The replacement that makes the study file one of JointNCP."""
+    return STUDY[STUDY.index("[model]") :], "[joint]\nn_components = 3\nmax_iter = 2\n"
+
+
+@pytest.fixture
+def write_policy(tmp_path):
+    def write(*consents, min_cell=3):
+        path = tmp_path / f"policy-{'-'.join(consents)}-{min_cell}.toml"
+        path.write_text(
+            f'modes = ["frequency", "time"]\nmin_subjects = 3\nmin_cell = {min_cell}\n'
+            f"allow = {list(consents)}"
+        )
         return path
 
     return write
@@ -96,17 +115,24 @@ def no_figures(monkeypatch):
     def write(self, model, folder):
         model.save(folder / "model-fcncp.h5", overwrite=True)
 
-    monkeypatch.setattr(FCNCPMethod, "write", write)
+    monkeypatch.setattr(DecompositionMethod, "write", write)
 
 
 @pytest.fixture
 def run_study(no_figures):
     """Run a whole study in threads, and return each party's result."""
 
-    def run(kits, sites, out, **options):
+    def run(kits, sites, out, policies=None, **options):
         with ThreadPoolExecutor(len(sites) + 1) as pool:
             parties = {
-                name: pool.submit(join, kits / name, subjects, out / name, **options)
+                name: pool.submit(
+                    join,
+                    kits / name,
+                    subjects,
+                    out / name,
+                    policy=(policies or {}).get(name),
+                    **options,
+                )
                 for name, subjects in sites.items()
             }
             parties["coordinator"] = pool.submit(

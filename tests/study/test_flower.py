@@ -20,12 +20,13 @@ from flwr.app import ConfigRecord, Context, RecordDict
 from flwr.common.config import parse_config_args
 from flwr.supercore.task_identity import TaskIdentity
 
-from mne_fcncp import FCNCP, read_fcncp
+from mne_fcncp import FCNCP, JointNCP, read_fcncp
 from mne_fcncp.messaging.certificates import Authority, new_key
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports import flower_carrier as flower
 from mne_fcncp.messaging.transports.flower_seal import Seal
 from mne_fcncp.messaging.transports.tls import Credentials
+from mne_fcncp.storage import read_file, write_file
 from mne_fcncp.study import init_study, read_audit, revoke_kit
 from mne_fcncp.study.flower import prepare_site, write_app
 from mne_fcncp.study.flower.apps import client, server
@@ -140,6 +141,35 @@ def test_exact_coupling_sends_only_what_the_audit_log_lists(deploy, tmp_path, si
         assert content["fcncp"]["certificate"] == certificate
     hashes = [hashlib.sha256(c["fcncp"]["data"]).hexdigest() for c in contents]
     assert hashes == read_audit(tmp_path / "oslo")["sha256"].tolist()
+
+
+def test_a_joint_study_gives_the_in_process_model(
+    deploy, tmp_path, sites, joint, write_policy
+):
+    joint = joint[0].replace(*FEW), joint[1]
+    served = deploy(joint, policy=write_policy("totals")).run()
+    measure = read_study(tmp_path / "study.toml").method.measure.build()
+    expected = JointNCP(3, measure=measure, max_iter=2, random_state=0).fit(sites)
+    for mode, profiles in expected.shared_.items():
+        np.testing.assert_allclose(served.shared_[mode], profiles, rtol=0, atol=1e-9)
+    for site, loadings in expected.loadings_.items():
+        own = read_fcncp(tmp_path / site / "model-fcncp.h5")
+        np.testing.assert_allclose(own.loadings_[site], loadings, rtol=0, atol=1e-9)
+        assert own.presence_[site].tolist() == expected.presence_[site].tolist()
+    with catch_logging() as log:
+        write_app(tmp_path / "kits/coordinator", tmp_path / "app")
+    assert "expect hours" in log.getvalue()
+
+
+def test_a_store_of_version_1_still_serves(deploy, tmp_path, sites):
+    grid = deploy()
+    for site in sites:
+        path = tmp_path / site / "flower-site.h5"
+        content = read_file(path, "Flower site", 2)
+        first = ["dims", "coords", "attrs", "n_subjects", "study", "kit", "policy"]
+        content = {key: content[key] for key in [*first, "n_jobs"]}
+        write_file(path, "Flower site", 1, content, overwrite=True)
+    assert_in_process(grid.run(), tmp_path, sites)
 
 
 def test_a_run_survives_other_nodes_a_lost_message_and_a_restart(
@@ -310,9 +340,9 @@ def test_results_that_could_not_be_written_are_not_lost(
 def test_the_tensor_comes_back_mapped_with_all_its_labels(kits, tmp_path, sites):
     stored = read_site(prepare_site(kits / "oslo", sites["oslo"], tmp_path / "out"))
     method = read_study(kits / "oslo/study.toml").method
-    expected = method.measure_site("oslo", sites["oslo"], None)
-    xr.testing.assert_identical(stored.tensor, expected)
-    assert isinstance(stored.tensor.data.base.obj.base, mmap.mmap)
+    expected = method.measure_site("oslo", sites["oslo"], None).tensor
+    xr.testing.assert_identical(stored.measured.tensor, expected)
+    assert isinstance(stored.measured.tensor.data.base.obj.base, mmap.mmap)
 
 
 @pytest.mark.parametrize("name", ["a b=c", 'it\'s "ä" 🧠', "back\\slash", "a.toml"])

@@ -9,12 +9,9 @@ from pydantic import AfterValidator, Field
 from mne_fcncp.federation.joint.caps import Cap
 from mne_fcncp.inputs.parameters import NonNegative, Positive, Whole
 from mne_fcncp.messaging.message_set import MessageSet
-from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.policy import TOTALS, Disclosure
 from mne_fcncp.messaging.protocol import Message
 from mne_fcncp.messaging.sums import Array, Terms
-
-# What a site's policy must allow.
-TOTALS = "totals"
 
 
 def _check_stack(stack: np.ndarray) -> np.ndarray:

@@ -113,8 +113,8 @@ def _resume(
             f"{own.folder / STUDY_FILE} has changed since {folder} was prepared. "
             f"{PREPARE} again."
         )
-    prepared = method_of(own).prepare_tensor(
-        own.site, stored.tensor, stored.n_subjects, stored.n_jobs
+    prepared = method_of(own).prepare_measured(
+        own.site, stored.measured, stored.n_subjects, stored.n_jobs
     )
     # A SuperNode holds this in memory between messages, and sends it nowhere.
     memory = context.state.config_records.setdefault("fcncp-masks", ConfigRecord())

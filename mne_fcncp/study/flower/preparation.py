@@ -11,7 +11,7 @@ from mne_fcncp import __version__
 from mne_fcncp.storage import PathLike, publish, writing
 from mne_fcncp.study.flower.store import StoredSite, write_site
 from mne_fcncp.study.kits.reading import POLICY_FILE, STUDY_FILE, Kit, read_kit
-from mne_fcncp.study.methods.fcncp import FCNCPMethod
+from mne_fcncp.study.methods.decomposition import DecompositionMethod
 from mne_fcncp.study.run_folder import (
     claim_folder,
     discard_checkpoint,
@@ -23,8 +23,6 @@ from mne_fcncp.study.sessions import SiteSession
 # The key of a SuperNode's configuration that names its site's folder.
 NODE_KEY = "fcncp-site"
 
-# At seconds a round, more than this many take hours.
-_MANY_ROUNDS = 500
 _HEADING = "# A Flower app, written by 'mne-fcncp flower app'.\n"
 _APP = """\
 # It holds no code and no key: every machine runs its own installed mne-fcncp.
@@ -91,8 +89,8 @@ def prepare_site(
     policy = own.folder / POLICY_FILE if policy is None else policy
     option = _node_option(_absolute(out))
     with claim_folder(_absolute(out), study, restart) as folder:
-        tensor = method.measure_site(own.site, subjects, n_jobs)
-        prepared = method.prepare_tensor(own.site, tensor, len(subjects), n_jobs)
+        measured = method.measure_site(own.site, subjects, n_jobs)
+        prepared = method.prepare_measured(own.site, measured, len(subjects), n_jobs)
         logger.info(f"Site {own.site!r} has {prepared.description}.")
         if restart:
             discard_checkpoint(folder)
@@ -100,7 +98,7 @@ def prepare_site(
         session = SiteSession(own, rules, prepared, folder)
         paths = _absolute(own.folder), _absolute(policy)
         n_people = subjects.census.n_people  # for a policy that is tightened later
-        write_site(folder, StoredSite(tensor, n_people, study.digest, *paths, n_jobs))
+        write_site(folder, StoredSite(measured, n_people, study.digest, *paths, n_jobs))
         if session.guard.finished:
             report_finished_site(folder)
             session.conclude()
@@ -136,7 +134,7 @@ def write_app(
         The app's folder.
     """
     own = read_kit(kit, "coordinator")
-    settings = method_of(own).model
+    advice = method_of(own).flower_advice()
     folder = _absolute(out)
     results = _absolute(own.folder / "results" if results is None else results)
     path = folder / "pyproject.toml"
@@ -159,23 +157,20 @@ def write_app(
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     publish(path, text.encode())
-    if settings.max_iter > _MANY_ROUNDS:
-        logger.warning(
-            f"The study allows {settings.max_iter} rounds, and each takes Flower "
-            "seconds. Consider max_iter = 40 and local_sweeps = 20 under [model]."
-        )
+    if advice:
+        logger.warning(advice)
     logger.info(
         f"Start the study with: flwr run {shlex.quote(str(folder))} SUPERLINK --stream"
     )
     return folder
 
 
-def method_of(kit: Kit) -> FCNCPMethod:
+def method_of(kit: Kit) -> DecompositionMethod:
     """Return the study's method, or raise `ValueError` if Flower cannot run it."""
-    if not isinstance(kit.study.method, FCNCPMethod):
+    if not isinstance(kit.study.method, DecompositionMethod):
         raise ValueError(
-            f"{kit.folder / STUDY_FILE} has no [model] table, and only such studies "
-            "run on Flower. Use 'mne-fcncp serve' and 'mne-fcncp join'."
+            f"{kit.folder / STUDY_FILE} has no [model] or [joint] table, and only such "
+            "studies run on Flower. Use 'mne-fcncp serve' and 'mne-fcncp join'."
         )
     return kit.study.method
 

@@ -20,6 +20,7 @@ from mne_fcncp.messaging.protocol import Leader, Message, Participant, State
 # It is imported only for a study file that has the table.
 METHODS = {
     "model": "mne_fcncp.study.methods.fcncp:FCNCPMethod",
+    "joint": "mne_fcncp.study.methods.joint:JointMethod",
     "transfer": "mne_fcncp.decoding.transfer.study:TransferMethod",
 }
 

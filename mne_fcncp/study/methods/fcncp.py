@@ -1,12 +1,6 @@
-"""FCNCP as the method of a study.
+"""FCNCP as the method of a study."""
 
-The measures, the estimator and the figures are imported when they are needed, so that
-making kits and waiting for sites start quickly.
-"""
-
-import threading
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -18,25 +12,19 @@ from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.messages import EXACT_COUPLING, FCNCP_MESSAGES
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
-from mne_fcncp.messaging.checkpoint import fingerprint
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.messaging.protocol import Message, ProtocolError
-from mne_fcncp.study.methods.base import Method, Prepared
-from mne_fcncp.study.methods.measure_table import MeasureTable
+from mne_fcncp.study.methods.decomposition import DecompositionMethod, Measured
 from mne_fcncp.tensors.modes import describe_axis, find_labels, resolve_rank, same_axis
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from mne_fcncp.decomposition import FCNCP
 
 # The key of [measure] that lists the entries of a named mode.
 _LISTED_BY = {"channel": "picks", "condition": "conditions"}
-
-
-# Parties may be threads of one notebook, and Matplotlib is not thread-safe.
-_DRAWING = threading.Lock()
+# At seconds a round, more than this many take Flower hours.
+_MANY_ROUNDS = 500
 
 
 class _StudyCoordinator(Coordinator):
@@ -57,20 +45,11 @@ class _StudyCoordinator(Coordinator):
                 )
 
 
-class FCNCPMethod(Method):
+class FCNCPMethod(DecompositionMethod):
     """The tables ``[measure]`` and ``[model]`` of a study file."""
 
     message_set: ClassVar[MessageSet] = FCNCP_MESSAGES
-    outputs: ClassVar[tuple[str, ...]] = (
-        "model-fcncp.h5",
-        "report.html",
-        "components.csv",
-        "loadings.csv",
-        "shared.csv",
-        "figures/*",
-    )
 
-    measure: MeasureTable
     model: Settings
 
     @model_validator(mode="after")
@@ -102,14 +81,9 @@ class FCNCPMethod(Method):
         axes |= {"frequency": self.measure.freqs, "time": self.measure.times}
         return _StudyCoordinator(self.model, sites, axes)
 
-    def prepare(self, site: str, subjects: Sequence, n_jobs: int | None) -> Prepared:
-        """Read a site's subjects, which are MNE objects or paths."""
-        tensor = self.measure_site(site, subjects, n_jobs)
-        return self.prepare_tensor(site, tensor, len(subjects), n_jobs)
-
     def measure_site(
         self, site: str, subjects: Sequence, n_jobs: int | None
-    ) -> "xr.DataArray":
+    ) -> Measured:
         """Return the site's tensor, its coupled modes in the study file's order."""
         from mne_fcncp.tensors.sites import to_tensors
 
@@ -125,26 +99,19 @@ class FCNCPMethod(Method):
                     'order. Remove them from the study file, or set missing = "mask".'
                 )
             tensor = tensor.isel({mode: order})
-        return tensor
+        return Measured(tensor)
 
-    def prepare_tensor(
-        self, site: str, tensor: "xr.DataArray", n_subjects: int, n_jobs: int | None
-    ) -> Prepared:
-        """Make the site from what `measure_site` returned, now or earlier."""
-        # Subjects' labels are left out: files may be moved or renamed meanwhile.
-        labels = [tensor[mode].values.tolist() for mode in tensor.dims[1:]]
-        data = {
-            "the number of subjects or trials": len(tensor),
-            "the channels or conditions": labels,
-            "the data, or the order of the subjects,": fingerprint(tensor.values),
-        }
-        modes = " x ".join(map(str, tensor.dims))
-        return Prepared(
-            Site(site, tensor, self.model, n_jobs=n_jobs),
-            n_subjects,
-            data,
-            f"{n_subjects} subjects, as a {modes} tensor of shape {tensor.shape}",
+    def flower_advice(self) -> str | None:
+        """Return a warning, if these settings would take Flower hours."""
+        if self.model.max_iter <= _MANY_ROUNDS:
+            return None
+        return (
+            f"The study allows {self.model.max_iter} rounds, and each takes Flower "
+            "seconds. Consider max_iter = 40 and local_sweeps = 20 under [model]."
         )
+
+    def _fitter(self, site: str, data: Measured, n_jobs: int | None) -> Site:
+        return Site(site, data.tensor, self.model, n_jobs=n_jobs)
 
     def preview(self, participant: Site) -> list[tuple[Message, str]]:
         """Return a stand-in for each kind of reply, and how often it is sent."""
@@ -195,10 +162,3 @@ class FCNCPMethod(Method):
                 "max_iter, local_sweeps or tol under [model] in the study file."
             )
         return model
-
-    def write(self, result: "FCNCP", folder: Path) -> None:
-        """Write the model, its figures, its table and its report into ``folder``."""
-        from mne_fcncp.viz import write_outputs
-
-        with _DRAWING:
-            write_outputs(result, folder, overwrite=True)
