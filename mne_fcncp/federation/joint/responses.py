@@ -15,10 +15,10 @@ RANKS = (1, 2, 4, 6, 8, 12, 16)
 LEVEL = 0.01
 # The congruence from which a component found on half the data stands for another.
 SAME = 0.7
-# Two components are one response if they are this alike in all modes but one.
-_TWINS = 0.4
+# The likeness from which two components are parts of one response.
+_TWINS = 0.28
 # With fewer subjects than this, in effect, a component is one person's.
-_FEWEST_SUBJECTS = 1.5
+_FEWEST_SUBJECTS = 1.3
 
 
 def held_out_p_values(totals: Totals, profiles: Sequence[Stack]) -> np.ndarray:
@@ -34,16 +34,15 @@ def distinct_responses(
     """Return each model's responses, strongest first, each by its strongest component.
 
     Phase coherence saturates, so a strong response is not of rank one, and spare
-    components split it. The parts overlap, or differ in one mode only: a sum of
-    components that agree in all other modes is itself a single component.
+    components split it. The parts overlap in frequency and time. They divide it either
+    by subjects, and then have one scalp map, or over the scalp, and then have the same
+    subjects.
     """
     loadings = totals["loadings"]
     weights = np.sqrt(loadings.diagonal(axis1=1, axis2=2).clip(1e-30))
-    cosines = [
-        loadings / weights[..., None] / weights[:, None],
-        *map(gram_of, profiles),
-    ]
-    likeness = np.sort(cosines, axis=0)[1:].prod(axis=0)
+    subjects = loadings / weights[..., None] / weights[:, None]
+    scalp, *others = map(gram_of, profiles)
+    likeness = hadamard([np.maximum(subjects, scalp), *others])
     if "squares" in totals:
         in_effect = totals["squares"] ** 2 / totals["fourths"].clip(1e-300)
         reproducible = reproducible & (in_effect >= _FEWEST_SUBJECTS)
