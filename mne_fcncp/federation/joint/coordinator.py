@@ -24,6 +24,7 @@ from mne_fcncp.tensors.modes import folded
 # on all data to compare starts. With 250 for the fit, that is under 1,500 exchanges.
 _SEARCH_SWEEPS, _REFIT_SWEEPS, _START_SWEEPS = 50, 25, 80
 _MOST_REFITS = 3
+_UNMOVED = 0.8  # the congruence with its start of a component that has stayed in place
 
 
 @dataclass
@@ -37,6 +38,7 @@ class Record:
     held_out: list[Stack] = field(default_factory=list)
     p_values: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     n_refits: int = 0
+    fitted: list[Stack] = field(default_factory=list)
     starts: list[Stack] = field(default_factory=list)
     history: list[float] = field(default_factory=list)
     converged: bool = True
@@ -186,6 +188,8 @@ class JointCoordinator:
         record.p_values = responses.held_out_p_values(totals, tested)
         if not self._auto:
             return self._start()
+        if record.fitted:
+            return self._conclude(with_background(record.fitted))
         reproducible = record.p_values < responses.LEVEL
         found = responses.distinct_responses(totals, tested, reproducible)
         counts = [len(components) for components in found]
@@ -196,16 +200,18 @@ class JointCoordinator:
                 "n_responses": list(map(float, counts)),
             }
         best = int(np.argmax(counts))
-        chosen = [profile[best : best + 1, found[best]] for profile in tested]
+        chosen = [profile[best : best + 1, [*found[best]]] for profile in tested]
         if not counts[best]:
             self._conclude(with_background(chosen))
         elif record.n_refits and (
             counts[best] == rank or record.n_refits == _MOST_REFITS
         ):
             self._descend("fit", "rough", chosen, self.settings.max_iter // 2, True)
+            self._descent.watched[:, 1:] = True
         else:  # each response takes up its twins, and is tested again
             record.n_refits += 1
             self._search(chosen, _REFIT_SWEEPS)
+            self._descent.watched[0, -counts[best] :] = [*found[best].values()]
 
     def _after_descent(self, descent: Descent) -> None:
         record, max_iter = self._record, self.settings.max_iter
@@ -222,12 +228,23 @@ class JointCoordinator:
                 n_left = max_iter - len(record.history)
                 self._descend("polish", "exact", profiles, n_left, descent.background)
                 self._descent.smoothed = 1.0 * (descent.faint > 0)
+                self._descent.held = descent.held
             case "polish":
                 record.history = record.history + descent.history
                 record.converged = descent.converged
                 energies = descent.energies[0, descent.background :]
                 ordered = [p[:, np.argsort(-energies, kind="stable")] for p in profiles]
-                self._conclude(with_background(ordered) if self._auto else ordered)
+                self._after_fit(ordered)
+
+    def _after_fit(self, profiles: list[Stack]) -> None:
+        record = self._record
+        if not self._auto:
+            self._conclude(profiles)
+        elif responses.find_partners(profiles, record.held_out)[1].min() >= _UNMOVED:
+            self._conclude(with_background(profiles))
+        else:  # all the data led elsewhere: see whether half of them follow
+            record.fitted = profiles
+            self._search(profiles, _REFIT_SWEEPS)
 
     def _descend(
         self, stage: str, data: str, profiles: list[Stack], limit: int, background: bool
@@ -281,10 +298,10 @@ class JointCoordinator:
     def _random(self, ranks: Sequence[int], stream: int) -> list[Stack]:
         """Draw starts that do not depend on the order of the sites' channels."""
         standings = [
-            np.argsort(np.argsort(folded(np.array(axis)), kind="stable"))
+            np.argsort(np.argsort(folded(np.array(axis), mode), kind="stable"))
             if isinstance(axis[0], str)
             else np.arange(len(axis))
-            for axis in self.arrangement.layout.axes.values()
+            for mode, axis in self.arrangement.layout.axes.items()
         ]
         rng = np.random.default_rng([self.settings.random_state, stream])
         return random_profiles(ranks, standings, rng)

@@ -12,10 +12,13 @@ from mne_fcncp.messaging.protocol import State
 from mne_fcncp.messaging.sums import Totals
 from mne_fcncp.solvers.batch import Stack, update_stack
 from mne_fcncp.solvers.descent import Pace
+from mne_fcncp.solvers.model import hadamard
 
 _N_PASSES = 3
 # Below this energy, a component's totals are mostly the rounding of the sums.
 _FAINTEST = 1e-10
+# With less congruence than this with its start, a response has become something else.
+_STRAYED = 0.85
 
 
 def random_profiles(
@@ -55,13 +58,18 @@ class Descent:
     background: bool
     previous: list[Stack]
     trial: list[Stack]
-    energies: np.ndarray  # (n_models, rank), as shares of the data's
+    start: list[Stack]
+    # By model and component: its share of the data's energy; whether its map is kept
+    # smooth; at how many sites it is faint; whether it may not stray from its start;
+    # and whether it did, so that its frequency and time profiles are now held there.
+    energies: np.ndarray
     smoothed: np.ndarray
-    faint: np.ndarray  # at how many sites each component is
+    faint: np.ndarray
+    watched: np.ndarray
+    held: np.ndarray
     mode: int = 0
-    history: list[float] = field(
-        default_factory=list
-    )  # the best error after each sweep
+    # The least error after each sweep.
+    history: list[float] = field(default_factory=list)
 
     @classmethod
     def begin(
@@ -83,6 +91,9 @@ class Descent:
             energies=zeros,
             smoothed=zeros + 1,
             faint=zeros,
+            start=profiles,
+            watched=zeros > 0,
+            held=zeros > 0,
         )
 
     @property
@@ -116,17 +127,15 @@ class Descent:
         """Update one mode from the totals; after the last, judge the sweep."""
         before = self.trial[self.mode]
         n_models, rank, _ = before.shape
-        shapes = {"gradient": before.shape, "gram": (n_models, rank, rank)}
+        shapes: dict = {"gradient": before.shape, "gram": (n_models, rank, rank)}
         last = self.mode == len(self.trial) - 1
-        check_shapes(
-            totals,
-            shapes | {"loss": (n_models,), "faint": (n_models, rank)}
-            if last
-            else shapes,
-        )
+        if last:
+            shapes |= {"loss": (n_models,), "faint": (n_models, rank)}
+        check_shapes(totals, shapes)
         gradient, gram = totals["gradient"], totals["gram"]
         diagonal = gram.diagonal(axis1=1, axis2=2)
         free = (diagonal > _FAINTEST) & (np.arange(rank) >= self.background)
+        free &= ~self.held | (self.mode == 0)
         after = update_stack(before, gradient + gram @ before, gram, _N_PASSES, free)
         self.trial[self.mode] = after
         self.mode = 0 if last else self.mode + 1
@@ -144,19 +153,25 @@ class Descent:
         )
         self.history.append(float(self.losses.min() ** 0.5))
         self.energies = np.where(accepted[:, None], energies, self.energies)
-        taken = accepted[:, None, None]
+        self.previous = _where(accepted[:, None], self.profiles, self.previous)
+        trial = list(map(_unit, self.trial, self.profiles))
+        self.profiles = _where(accepted[:, None], trial, self.profiles)
+        self._hold_strays()
         momentum = np.array([pace.momentum for pace in self.paces])[:, None, None]
         # A model that has converged travels as zeros, and costs the sites nothing.
         going = np.array([not pace.converged for pace in self.paces])[:, None, None]
-        profiles, previous = [], []
-        for n, (old, older) in enumerate(
-            zip(self.profiles, self.previous, strict=True)
-        ):
-            profiles.append(np.where(taken, _unit(self.trial[n], old), old))
-            previous.append(np.where(taken, old, older))
-            ahead = profiles[n] + momentum * (profiles[n] - previous[n])
-            self.trial[n] = _unit(np.maximum(ahead, 0), profiles[n]) * going
-        self.profiles, self.previous = profiles, previous
+        self.trial = [
+            _unit(np.maximum(now + momentum * (now - before), 0), now) * going
+            for now, before in zip(self.profiles, self.previous, strict=True)
+        ]
+
+    def _hold_strays(self) -> None:
+        """Bring back a weak response that is leaving to split a stronger one."""
+        likeness = hadamard(list(map(np.vecdot, self.profiles[1:], self.start[1:])))
+        if (strayed := self.watched & (likeness < _STRAYED)).any():
+            self.held = self.held | strayed
+            self.profiles = self.previous = _where(strayed, self.start, self.profiles)
+            self.paces = [Pace(p.tol, False, p.precise) for p in self.paces]
 
     def get_state(self) -> State:
         """Return all that is needed to go on."""
@@ -168,6 +183,11 @@ class Descent:
         descent = cls(**state)
         descent.paces = [Pace(**pace) for pace in state["paces"]]
         return descent
+
+
+def _where(chosen: np.ndarray, these: list[Stack], others: list[Stack]) -> list[Stack]:
+    pairs = zip(these, others, strict=True)
+    return [np.where(chosen[..., None], this, other) for this, other in pairs]
 
 
 def _unit(stack: Stack, otherwise: Stack) -> Stack:

@@ -12,7 +12,7 @@ from mne_fcncp.solvers.model import hadamard
 # The ranks that "auto" tries, side by side.
 RANKS = (1, 2, 4, 6, 8, 12, 16)
 # The chance that noise alone gives a component that counts as reproducible.
-LEVEL = 0.01
+LEVEL = 0.025
 # The congruence from which a component found on half the data stands for another.
 SAME = 0.7
 # The likeness from which two components are parts of one response.
@@ -30,8 +30,10 @@ def held_out_p_values(totals: Totals, profiles: Sequence[Stack]) -> np.ndarray:
 
 def distinct_responses(
     totals: Totals, profiles: Sequence[Stack], reproducible: np.ndarray
-) -> list[list[int]]:
+) -> list[dict[int, bool]]:
     """Return each model's responses, strongest first, each by its strongest component.
+
+    With each comes whether it is in one piece.
 
     Phase coherence saturates, so a strong response is not of rank one, and spare
     components split it. The parts overlap in frequency and time. They divide it either
@@ -49,8 +51,9 @@ def distinct_responses(
     responses = []
     for model, order in enumerate(np.argsort(-weights, kind="stable")):
         order = order[reproducible[model, order]]
-        twin = np.triu(likeness[model][np.ix_(order, order)] >= _TWINS, 1).any(axis=0)
-        responses.append(order[~twin].tolist())
+        twins = np.triu(likeness[model][np.ix_(order, order)] >= _TWINS, 1)
+        first, alone = ~twins.any(axis=0), ~twins.any(axis=1)
+        responses.append(dict(zip(order[first], alone[first], strict=True)))
     return responses
 
 
