@@ -16,7 +16,7 @@ from workloads import print_table
 
 from mne_fcncp.datasets import simulate_tensors
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
-from mne_fcncp.federation.joint.messages import JOINT_MESSAGES, TOTALS, Step
+from mne_fcncp.federation.joint.messages import DISCLOSURE, JOINT_MESSAGES, TOTALS, Step
 from mne_fcncp.federation.joint.settings import JointSettings
 from mne_fcncp.federation.joint.site import JointSite
 from mne_fcncp.messaging.certificates import Authority, new_key
@@ -44,7 +44,11 @@ class Plain(Message):
     exact: dict[str, Array]
 
 
-PLAIN_MESSAGES = replace(JOINT_MESSAGES, replies=(*JOINT_MESSAGES.named, Plain))
+PLAIN_MESSAGES = replace(
+    JOINT_MESSAGES,
+    replies=(*JOINT_MESSAGES.named, Plain),
+    disclose=lambda *_: DISCLOSURE,
+)
 
 
 class PlainSite(JointSite):
