@@ -13,6 +13,7 @@ from mne_fcncp.federation.fcncp.site import Site
 from mne_fcncp.messaging import audit, checkpoint
 from mne_fcncp.messaging.transports import attendance
 from mne_fcncp.study import join, read_audit, serve
+from mne_fcncp.study.methods.fcncp import FCNCPMethod
 from mne_fcncp.study.run_folder import lock_folder
 
 
@@ -57,18 +58,16 @@ def test_a_site_is_told_where_why_and_how_to_resume(
     assert list(read_audit(out)["kind"]).count("Candidates") == 1
 
 
-def test_a_read_only_disk_is_refused_before_any_recording_is_read(
-    tmp_path, kits, monkeypatch
+def test_a_read_only_disk_is_refused_before_the_tensor_is_computed(
+    tmp_path, kits, sites, monkeypatch
 ):
     def read_only(*args, **kwargs):
         raise OSError(errno.EROFS, "Read-only file system")
 
-    files = [tmp_path / f"{name}-epo.fif" for name in "abc"]
-    for path in files:
-        path.write_text(path.name)
+    monkeypatch.setattr(FCNCPMethod, "prepare", lambda *_: pytest.fail("computed"))
     monkeypatch.setattr(type(tmp_path), "write_bytes", read_only)
     with pytest.raises(OSError, match="out: the disk is read-only"):
-        join(kits / "oslo", files, tmp_path / "out")
+        join(kits / "oslo", sites["oslo"], tmp_path / "out")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs flock")
