@@ -29,20 +29,30 @@ PRELOADED = [
     "mne.forward",
     "mne_fcncp.decomposition.reading",
     "mne_fcncp.study.methods.fcncp",
+    "mne_fcncp.study.methods.joint",
     "mne_fcncp.study.running",
 ]
 PARTY = """
 import threading, tqdm
 from mne_fcncp import study
+from mne_fcncp.messaging import key_agreement
+from mne_fcncp.messaging.codec import digest, pack
 from mne_fcncp.messaging.transports import tls
-from mne_fcncp.study.methods.fcncp import FCNCPMethod
+from mne_fcncp.study.methods.decomposition import DecompositionMethod as Method
 
+def mask(terms, agreement, secrets, occasion, mask=key_agreement.mask):
+    with (arguments[-1] / "masks.txt").open("a") as file:
+        parts = [secrets, occasion], occasion, terms
+        file.write(" ".join(digest(pack(part)).hex() for part in parts) + "\\n")
+    return mask(terms, agreement, secrets, occasion)
+
+key_agreement.mask = mask
 tls.LINGER = 3
 tqdm.tqdm.set_lock(threading.RLock())  # a killed process would leak its semaphore
-FCNCPMethod.write = lambda _, model, out: model.save(out / "m-fcncp.h5", overwrite=True)
+Method.write = lambda _, model, out: model.save(out / "m-fcncp.h5", overwrite=True)
 getattr(study, command)(*arguments, verbose="warning")
 """
-SITES, N_RUNS = ("oslo", "turku"), 4
+SITES = ("oslo", "turku")
 FAULTS = ["oslo", "coordinator", "cut", "turku", "coordinator", "cut"] * 4
 
 
@@ -120,41 +130,73 @@ class Relay:
         self.struck += [fault] if fault else []
 
 
-def test_every_run_ends_with_the_uninterrupted_result(
-    tmp_path, study_file, make_subjects, free_port
-):
+@pytest.fixture
+def struck_runs(tmp_path, make_subjects, free_port):
+    """Run a study calmly, and then yield the folders of runs with twenty faults."""
     files = {site: [] for site in SITES}
     for seed, site in enumerate(SITES):
         for number, epochs in enumerate(make_subjects(seed)):
             files[site].append(tmp_path / f"{site}-{number}-epo.fif")
             epochs.save(files[site][-1])
+
+    def runs(n_runs):
+        calm = Relay(tmp_path / "kits", files, tmp_path / "calm", free_port)
+        calm.run([])
+        rng, struck, n = np.random.default_rng(0), Counter(), 20 // n_runs
+        for run in range(n_runs):
+            # Faults only add bytes, so each of these moments comes.
+            offsets = np.sort(rng.integers(0.97 * calm.n_bytes, size=n))
+            faults = rng.permutation(FAULTS[n * run : n * run + n]).tolist()
+            out = tmp_path / f"run-{run}"
+            relay = Relay(tmp_path / "kits", files, out, free_port)
+            relay.run(list(zip(offsets, faults, rng.uniform(0, 0.002, n), strict=True)))
+            struck.update(relay.struck)
+            yield out
+        assert struck == {"oslo": 4, "turku": 3, "coordinator": 7, "cut": 6}
+
+    return runs
+
+
+def assert_same_models(out, calm):
+    for party in ("coordinator", *SITES):
+        found, expected = (read_fcncp(o / party / "m-fcncp.h5") for o in (out, calm))
+        np.testing.assert_equal(found.shared_, expected.shared_)
+        np.testing.assert_equal(found.history_, expected.history_)
+        for site, components in expected.components_.items():
+            np.testing.assert_equal(found.components_[site].factors, components.factors)
+            np.testing.assert_equal(found.components_[site].weights, components.weights)
+
+
+def test_every_run_ends_with_the_uninterrupted_result(
+    tmp_path, study_file, struck_runs
+):
     init_study(study_file(("max_iter = 8", "max_iter = 30")), tmp_path / "kits")
-    calm = Relay(tmp_path / "kits", files, tmp_path / "calm", free_port)
-    calm.run([])
-    rng, struck = np.random.default_rng(0), Counter()
-    for run in range(N_RUNS):
-        # Faults only add bytes, so each of these moments comes.
-        offsets = np.sort(rng.integers(0.97 * calm.n_bytes, size=5))
-        faults = rng.permutation(FAULTS[5 * run : 5 * run + 5]).tolist()
-        out = tmp_path / f"run-{run}"
-        relay = Relay(tmp_path / "kits", files, out, free_port)
-        relay.run(list(zip(offsets, faults, rng.uniform(0, 0.002, 5), strict=True)))
-        struck.update(relay.struck)
-        for party in relay.commands:
-            found = read_fcncp(out / party / "m-fcncp.h5")
-            expected = read_fcncp(tmp_path / "calm" / party / "m-fcncp.h5")
-            assert found.n_rounds_ == expected.n_rounds_ == 30
-            np.testing.assert_equal(found.shared_, expected.shared_)
-            np.testing.assert_equal(found.history_, expected.history_)
-            for site, components in expected.components_.items():
-                np.testing.assert_equal(
-                    found.components_[site].factors, components.factors
-                )
-                np.testing.assert_equal(
-                    found.components_[site].weights, components.weights
-                )
+    for out in struck_runs(4):
+        assert_same_models(out, tmp_path / "calm")
+        for party in ("coordinator", *SITES):
+            assert read_fcncp(out / party / "m-fcncp.h5").n_rounds_ == 30
         for site in SITES:  # a fault makes a site repeat itself, and say nothing new
             logs = [read_audit(o / site) for o in (out, tmp_path / "calm")]
             said, needed = ({*log.query("kind != 'Hello'")["sha256"]} for log in logs)
             assert said == needed
-    assert struck == {"oslo": 4, "turku": 3, "coordinator": 7, "cut": 6}
+
+
+def test_masked_runs_end_alike_and_no_mask_covers_two_values(
+    tmp_path, study_file, joint, edit, struck_runs
+):
+    study = study_file((joint[0], "[joint]\nmax_iter = 6\n"))
+    for kit in init_study(study, tmp_path / "kits").values():
+        edit(kit / "policy.toml", "allow = []", 'allow = ["totals"]')
+    for out in struck_runs(2):
+        assert_same_models(out, tmp_path / "calm")
+        assert read_fcncp(out / "coordinator/m-fcncp.h5").n_components_
+        for site in SITES:
+            uses, calm = (
+                {*map(tuple, np.loadtxt(o / site / "masks.txt", str))}
+                for o in (out, tmp_path / "calm")
+            )
+            assert len({mask for mask, _, _ in uses}) == len(uses)
+            # New keys mask some terms again, but the site says nothing new.
+            assert len(uses) > len(calm)
+            assert {use[1:] for use in uses} == {use[1:] for use in calm}
+            assert set(read_audit(out / site)["run"]) == {1}
