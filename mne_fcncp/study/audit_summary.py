@@ -135,7 +135,9 @@ def preview_messages(replies: Iterable[tuple[Message, str]]) -> list[str]:
 def _contents(shapes: dict[str, list[int]], values: dict[str, Any]) -> list[str]:
     """Return a line for each field of a message."""
     lines = [
-        f"{name}: {' x '.join(map(str, shape)) or 1} values"
+        f"{name}: {' x '.join(map(str, shape))} values"
+        if shape
+        else f"{name}: one number"
         for name, shape in shapes.items()
     ]
     for name, value in values.items():
@@ -168,6 +170,7 @@ def _overview(entries: list[_Entry]) -> list[str]:
     masked = [entry for entry in entries if entry.masked]
     readable = [entry for entry in entries if not entry.masked]
     modes = {mode for entry in entries for mode in entry.modes}
+    named = {mode for entry in readable for mode in entry.modes}
     extras = {extra for entry in entries for extra in entry.extras}
     personal = modes.intersection(PERSONAL_MODES)
     times = [entry.time for entry in entries]
@@ -181,7 +184,8 @@ def _overview(entries: list[_Entry]) -> list[str]:
         + (f", of which {n_repeats:,} repeated an earlier one" if n_repeats else ""),
         f"Masked: {_amount(masked)}",
         f"Readable by the recipient, under the site's name: {_amount(readable)}",
-        f"Modes that left the site: {', '.join(sorted(modes)) or 'none'}",
+        f"Modes that left the site{' unmasked' * bool(masked)}: "
+        f"{', '.join(sorted(named)) or 'none'}",
         f"Subject or trial modes among them: {', '.join(sorted(personal)) or 'none'}",
         f"Sent by special permission: {', '.join(sorted(extras)) or 'nothing'}",
     ]
