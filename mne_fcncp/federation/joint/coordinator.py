@@ -9,7 +9,13 @@ import numpy as np
 
 from mne_fcncp.federation.joint import messages as m
 from mne_fcncp.federation.joint import responses
-from mne_fcncp.federation.joint.descent import Descent, random_profiles, with_background
+from mne_fcncp.federation.joint.descent import (
+    N_PROBES,
+    Descent,
+    random_profiles,
+    swapped,
+    with_background,
+)
 from mne_fcncp.federation.joint.layout import agree
 from mne_fcncp.federation.joint.presence import LEVEL
 from mne_fcncp.federation.joint.settings import JointSettings
@@ -22,7 +28,7 @@ from mne_fcncp.tensors.modes import folded
 
 # The most sweeps on half the data, for the ranks and for the responses among them, and
 # on all data to compare starts. With 250 for the fit, that is under 1,500 exchanges.
-_SEARCH_SWEEPS, _REFIT_SWEEPS, _START_SWEEPS = 50, 25, 80
+_SEARCH_SWEEPS, _REFIT_SWEEPS, _START_SWEEPS, _PROBE_SWEEPS = 50, 25, 60, 10
 _MOST_REFITS = 3
 _UNMOVED = 0.8  # the congruence with its start of a component that has stayed in place
 
@@ -93,7 +99,7 @@ class JointCoordinator:
                 request: Message = m.Describe()
             case "arrange":
                 request = self.arrangement
-            case "search" | "start" | "fit" | "polish":
+            case "search" | "start" | "probe" | "swap" | "fit" | "polish":
                 request = self._descent.request()
             case "validate":
                 request = m.Validate(
@@ -125,7 +131,7 @@ class JointCoordinator:
             case "arrange":
                 self.arrangement = self.arrangement.checked()
                 self._begin(add_up(replies))
-            case "search" | "start" | "fit" | "polish":
+            case "search" | "start" | "probe" | "swap" | "fit" | "polish":
                 self._descent.advance(add_up(replies))
                 if self._descent.finished:
                     self._after_descent(self._descent)
@@ -222,6 +228,14 @@ class JointCoordinator:
                 record.held_out, record.stage = descent.profiles, "validate"
             case "start":
                 record.starts = [np.delete(p, best, axis=0) for p in descent.profiles]
+                probes = self._random([N_PROBES], 2)
+                both = [np.hstack(pair) for pair in zip(profiles, probes, strict=True)]
+                self._descend("probe", "rough", both, _PROBE_SWEEPS, False)
+                self._descent.held[:, :-N_PROBES] = True
+            case "probe":  # a way out of local minima
+                starts = swapped(descent, int(self.settings.n_components))
+                self._descend("swap", "rough", starts, _START_SWEEPS, False)
+            case "swap":
                 self._descend("fit", "rough", profiles, max_iter // 2, False)
             case "fit":
                 record.history = descent.history

@@ -15,6 +15,8 @@ from mne_fcncp.solvers.descent import Pace
 from mne_fcncp.solvers.model import hadamard
 
 _N_PASSES = 3
+N_PROBES = 4
+_SWAPS = [(0, 0), (0, 1), (0, 2), (1, 0)]  # which spare component, for which probe
 # Below this energy, a component's totals are mostly the rounding of the sums.
 _FAINTEST = 1e-10
 # With less congruence than this with its start, a response has become something else.
@@ -39,6 +41,25 @@ def with_background(profiles: Sequence[Stack]) -> list[Stack]:
         )
         for p in profiles
     ]
+
+
+def swapped(probed: "Descent", rank: int) -> list[Stack]:
+    """Return a model's first ``rank`` components, and new starts made from them.
+
+    The others were fitted to its residual. In each new start, one of the strongest of
+    those takes the place of a component that the rest can best make up for.
+    """
+    (energies,), profiles = probed.energies, [stack[0] for stack in probed.profiles]
+    gram = hadamard([rows[:rank] @ rows[:rank].T for rows in profiles])
+    costs = energies[:rank] / np.linalg.inv(gram + 1e-9 * np.eye(rank)).diagonal()
+    spare, found = (
+        np.argsort(costs, kind="stable"),
+        np.argsort(-energies[rank:], kind="stable"),
+    )
+    orders = np.tile(np.arange(rank), (1 + len(_SWAPS), 1))
+    for order, (old, new) in zip(orders[1:], _SWAPS, strict=True):
+        order[spare[min(old, rank - 1)]] = rank + found[new]
+    return [rows[orders] for rows in profiles]
 
 
 @dataclass
