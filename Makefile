@@ -8,8 +8,8 @@ export MNE_FCNCP_TEST_DATA ?= $(abspath ../shared/data)
 endif
 export MPLBACKEND := Agg
 
-TIMED := itpc ncp sweep pipeline study transport masking artifacts fusion decoding
-UNTIMED := recovery model_selection error_rates joining classification
+TIMED := joint_cost itpc ncp sweep pipeline study transport masking artifacts fusion decoding
+UNTIMED := joint recovery model_selection error_rates joining classification
 
 .PHONY: demo test lint docs packaging lowest bench validate
 

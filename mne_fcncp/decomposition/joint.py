@@ -143,7 +143,7 @@ class JointNCP(Recorded, Decomposition):
         n_components: int | str = "auto",
         *,
         measure: Any = None,
-        n_init: int = 4,
+        n_init: int = 8,
         max_iter: int = 250,
         tol: float = 1e-8,
         transport: str = "in_process",

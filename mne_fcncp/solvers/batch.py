@@ -6,6 +6,7 @@ with rows of zeros, which cost nothing in the products.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -126,8 +127,9 @@ class BatchTensor:
         blocks = bases is None and array.dtype != np.float64 and array.any()
         self._in_blocks = Tensor(self._matrix) if blocks else None
 
+    @cached_property
     def energies(self) -> Matrix:
-        """Return the squared norm of each map, for the first two modes' entries."""
+        """The squared norm of each map, for the first two modes' entries."""
         found, triangles = [], [np.linalg.qr(basis.T).R for basis in self.bases or ()]
         for maps in self.array:
             maps = maps.astype(np.float64, copy=False)
@@ -139,7 +141,7 @@ class BatchTensor:
 
     def compressed(self) -> Self:
         """Return the tensor in its maps' leading directions. Smooth maps have few."""
-        scale = math.sqrt(self.energies().sum()) or 1.0
+        scale = math.sqrt(self.energies.sum()) or 1.0
         sizes = self.array.shape[2:]
         grams = [
             np.zeros((size, size) * (size <= _LONGEST_COMPRESSED)) for size in sizes

@@ -17,7 +17,7 @@ class JointSettings(Checked):
             "auto", description=f"a whole number from 1 to {MOST_COMPONENTS}, or 'auto'"
         )
     )
-    n_init: Count = 4
+    n_init: Count = 8
     max_iter: Count = 250
     tol: NonNegative = 1e-8
     random_state: Seed = 0

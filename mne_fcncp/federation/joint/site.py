@@ -102,7 +102,7 @@ class JointSite:
         check_arrangement(request, self.name, self.layout)
         self.arrangement = request.checked()
         other = self.folds.tensor("even") if self._by_trials else self._exact  # type: ignore[union-attr]
-        other_half = other.energies()[~self._fitted | self._by_trials][:, self._shared]
+        other_half = other.energies[~self._fitted | self._by_trials][:, self._shared]
         energies = {"whole": self._energy, "half": self._half_energy}
         energies["other_half"] = other_half.sum()
         return Terms(exact={name: np.array(value) for name, value in energies.items()})
@@ -217,7 +217,7 @@ class JointSite:
             coverage,
             p_values,
             presence.verdicts(folds, p_values, coverage, request.level),
-            float(np.sqrt(self._exact.energies().sum())),
+            float(np.sqrt(self._exact.energies.sum())),
         )
         energy = self.findings.energies.sum(axis=1)
         return Terms(exact={"energy": energy, "loss": np.array(loss / request.norm**2)})
@@ -296,12 +296,12 @@ class JointSite:
 
     @cached_property
     def _energy(self) -> float:
-        return float(self._exact.energies()[:, self._shared].sum())
+        return float(self._exact.energies[:, self._shared].sum())
 
     @cached_property
     def _half_energy(self) -> float:
         half = self._half if self._by_trials else self._exact
-        return float(half.energies()[self._fitted][:, self._shared].sum())
+        return float(half.energies[self._fitted][:, self._shared].sum())
 
     def arguments(self) -> State:
         """Return what `build_site` needs to make this site in another process."""
