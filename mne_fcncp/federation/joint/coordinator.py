@@ -264,14 +264,19 @@ class JointCoordinator:
         self, stage: str, data: str, profiles: list[Stack], limit: int, background: bool
     ) -> None:
         tol = self.settings.tol if stage in ("fit", "polish") else SEARCH_TOL
-        self._descent = Descent.begin(
-            data,
-            self._record.norms["half" if data == "half" else "whole"],
-            with_background(profiles) if background else profiles,
-            max(tol, self.settings.tol),
-            min(limit, self.settings.max_iter),
-            background,
+        before, self._descent = (
+            self._descent,
+            Descent.begin(
+                data,
+                self._record.norms["half" if data == "half" else "whole"],
+                with_background(profiles) if background else profiles,
+                max(tol, self.settings.tol),
+                min(limit, self.settings.max_iter),
+                background,
+            ),
         )
+        if before is not None and stage != "start":
+            self._descent.noise = before.noise
         self._record.stage = stage
 
     def _conclude(self, profiles: list[Stack]) -> None:

@@ -88,6 +88,7 @@ class Descent:
     faint: np.ndarray
     watched: np.ndarray
     held: np.ndarray
+    noise: float = 1.0  # smoothing guards against noise, so it falls with the error
     mode: int = 0
     # The least error after each sweep.
     history: list[float] = field(default_factory=list)
@@ -141,7 +142,7 @@ class Descent:
             mode=self.mode,
             fresh=not self.history,
             energies=self.energies,
-            smoothed=self.smoothed,
+            smoothed=self.smoothed * self.noise,
         )
 
     def advance(self, totals: Totals) -> None:
@@ -173,6 +174,7 @@ class Descent:
             ]
         )
         self.history.append(float(self.losses.min() ** 0.5))
+        self.noise = min(self.noise, 1.5 * self.history[-1])
         self.energies = np.where(accepted[:, None], energies, self.energies)
         self.previous = _where(accepted[:, None], self.profiles, self.previous)
         trial = list(map(_unit, self.trial, self.profiles))

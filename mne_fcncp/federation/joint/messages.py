@@ -64,7 +64,7 @@ class Step(Message):
     ``fresh``. ``data`` is the half that is fitted before a test, the compressed tensor
     or the tensor itself, and ``norm`` is its norm over all sites. ``energies``,
     (n_models, rank), are the components' shares of its square after the last sweep,
-    and ``smoothed`` is 1 where a map is kept smooth at the channels that a site lacks.
+    and ``smoothed``, from 0 to 1, is how smooth a map is kept where a site has no data.
     """
 
     meaning = "sums over all subjects, weighted by their loadings, and the fit"
