@@ -60,17 +60,18 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
         return viz.plot_convergence(self, axes=axes, show=show)
 
     def report(self, *, title: str | None = None) -> mne.Report:
-        """Gather data, convergence, components, stability and methods in a report.
+        """Gather the results, warnings, methods and diagnostics in a report.
 
         Parameters
         ----------
         title : str | None
-            The report's title.
+            The report's title. By default it names the study and the method.
 
         Returns
         -------
         mne.Report
-            The report. Its ``save`` writes one self-contained HTML file.
+            The report. Its ``save`` writes one self-contained HTML file. Unlike
+            the files of `mne_fcncp.viz.write_outputs`, other users may read it.
         """
         from mne_fcncp import viz
 

@@ -12,7 +12,7 @@ import numpy as np
 from mne_fcncp.inputs.sites import PERSONAL_MODES
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.viz.grid import add_colorbar, make_grid
-from mne_fcncp.viz.labels import entry, site_title
+from mne_fcncp.viz.labels import NO_COMPONENT, entry, site_title
 from mne_fcncp.viz.panels import Panel, mode_panels
 from mne_fcncp.viz.strengths import strength_key, strength_panel
 from mne_fcncp.viz.style import finish, literal, paper_style, plot_note
@@ -21,11 +21,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from mne_fcncp.decomposition import FCNCP, Components, JointNCP
+    from mne_fcncp.decomposition import FCNCP, Components, JointNCP, Record
 
 Picks = int | slice | Sequence[int] | None
 
-NO_COMPONENT = "No response was confirmed, so the model has no component."
 _TITLE_WIDTH = 17  # characters above a topomap
 
 
@@ -76,7 +75,7 @@ def plot_shared(
     Parameters
     ----------
     model : FCNCP
-        A fitted model. Only the sites whose components it holds have a topomap.
+        A fitted model. Only the sites whose maps it holds have a topomap.
     picks : int | slice | list of int | None
         The shared components' numbers, or None for all.
     axes : array of matplotlib.axes.Axes, shape (n_picks, n_panels) | None
@@ -99,17 +98,17 @@ def plot_shared(
         + _peaks(profiles, model.coords_, component)
         for component in _check_picks(picks, n_shared, "shared component")
     }
+    record = model.record_
     # If channels are coupled they are the same everywhere, so any site's will do.
-    info = next((site.info for site in model.components_.values()), None)
+    info = next(iter(record.infos.values()), None)
     panels = mode_panels(model.shared_, model.coords_, info)
-    if model.components_:
+    own = [p for site in record.sites.index for p in _site_panels(model, record, site)]
+    if own:
         panels = [
             replace(panel, title=f"All sites\n{panel.title}".strip())
             for panel in panels
         ]
-    for site, components in model.components_.items():
-        panels += _site_panels(model, site, components)
-    return _plot_rows(headings, panels, None, axes, show)
+    return _plot_rows(headings, panels + own, None, axes, show)
 
 
 def plot_joint(
@@ -135,24 +134,36 @@ def plot_joint(
     return _plot_rows(headings, panels, None, axes, show, strength_key(model))
 
 
-def _site_panels(model: FCNCP, site: str, components: Components) -> list[Panel]:
+def _site_panels(model: FCNCP, record: Record, site: str) -> list[Panel]:
     """Return a site's topomaps or, without channels, its first uncoupled mode."""
-    own = [m for m in components.factors if m not in (*model.shared_, *PERSONAL_MODES)]
-    modes = ["channel"] if "channel" in components.factors else own[:1]
-    factors = {mode: components.factors[mode] for mode in modes}
+    if site in record.maps:
+        maps = record.maps[site]
+        factors: Any = {"channel": maps.to_numpy(float)}
+        coords: Any = {"channel": np.array(maps.index.tolist())}
+    elif site in model.components_:
+        factors, coords = (
+            model.components_[site].factors,
+            model.components_[site].coords,
+        )
+        own = [
+            mode for mode in factors if mode not in (*model.shared_, *PERSONAL_MODES)
+        ]
+        factors = {mode: factors[mode] for mode in own[:1]}
+    else:
+        return []
     first, *rest = textwrap.wrap(site_title(site), _TITLE_WIDTH) or [""]
     name = [literal(line, _TITLE_WIDTH) for line in (first, " ".join(rest))]
 
     def with_agreement(panel: Panel) -> Panel:
         def draw(ax: Axes, component: int) -> None:
             panel.draw(ax, component)
-            if ax.images and not ax.get_xlabel():
+            if ax.images and not ax.get_xlabel() and site in model.agreement_:
                 agreement = model.agreement_[site].iloc[component]
                 ax.set_xlabel(f"Agreement {agreement:.2f}", size=7, labelpad=2)
 
         return Panel(panel.slot, draw, "\n".join(filter(None, [*name, panel.title])))
 
-    panels = mode_panels(factors, components.coords, components.info)
+    panels = mode_panels(factors, coords, record.infos.get(site))
     return [with_agreement(panel) for panel in panels]
 
 
@@ -179,7 +190,7 @@ def _plot_rows(
                 # With a position given, Matplotlib skips its costly search for one.
                 ax.set_title(panel.title, y=1, pad=4)
         if axes is None:
-            add_colorbar(figure, beside=grid[0, 0])
+            add_colorbar(figure, grid[0, 0], [panel.slot for panel in panels])
     return finish(figure, show)
 
 

@@ -86,15 +86,14 @@ def make_grid(
     n_lines = places[-1][1] + 1
     line_height = above + PANEL_HEIGHT + max(slot.below for slot in slots)
     row_height = _HEADING + n_lines * line_height
-    row_width = 2 * _GAP + max(
-        _NARROWEST,
-        *(x + s.width + s.right for (x, _), s in zip(places, slots, strict=True)),
-        text_width(headings, 9.3),  # bold is wider
-    )
+    widest = max(_NARROWEST, text_width(headings, 9.3))  # bold type is wider
+    row_width = 2 * _GAP + max(_extent(slots), widest)
     n_blocks = min(len(headings), math.ceil(len(headings) * n_lines / _MOST_LINES))
     n_rows = math.ceil(len(headings) / n_blocks)
     top = _MARGIN + (_FIGURE_TITLE if title else 0)
     width = 2 * _MARGIN + math.ceil(len(headings) / n_rows) * row_width + _COLORBAR
+    if n_blocks == 1:  # a long heading may run above the colour bar
+        width = 2 * (_MARGIN + _GAP) + max(_extent(slots) + _COLORBAR, widest)
     height = top + n_rows * row_height + _MARGIN + _KEY * bool(key)
 
     figure = plt.figure(figsize=(width, height), layout="none")
@@ -150,7 +149,7 @@ def make_two_grids(
     )
 
 
-def add_colorbar(figure: Figure, beside: Axes) -> None:
+def add_colorbar(figure: Figure, beside: Axes, slots: Sequence[Slot]) -> None:
     """Give a figure from `make_grid` the scale of all its maps, if it has any."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import QuadMesh
@@ -162,10 +161,19 @@ def add_colorbar(figure: Figure, beside: Axes) -> None:
         return
     width, height = figure.get_size_inches()
     down = (1 - beside.get_position(original=True).y1) * height
-    ax = _add_axes(figure, width - _COLORBAR, down, 0.09)
+    left = 2 * (_MARGIN + _GAP) + _extent(slots)
+    if any(width * ax.get_position(original=True).x1 > left for ax in figure.axes):
+        left = width - _COLORBAR  # the rows continue in further blocks
+    ax = _add_axes(figure, left, down, 0.09)
     scale = ScalarMappable(cmap=SEQUENTIAL)
     scale.set_clim(0, 1)
     figure.colorbar(scale, cax=ax, ticks=[0, 0.5, 1], label="Relative to peak")
+
+
+def _extent(slots: Sequence[Slot]) -> float:
+    """Return the width that a row's panels take."""
+    places = zip(_wrap(slots), slots, strict=True)
+    return max(x + slot.width + slot.right for (x, _), slot in places)
 
 
 def _wrap(slots: Sequence[Slot]) -> list[tuple[float, int]]:

@@ -10,10 +10,11 @@ import numpy as np
 from mne_fcncp.tensors.modes import Mode, is_text
 
 if TYPE_CHECKING:
-    from mne_fcncp.decomposition import FCNCP, NCP, Components, JointNCP
+    from mne_fcncp.decomposition import FCNCP, NCP, Components, JointNCP, Record
 
     Model = FCNCP | JointNCP | NCP
 
+NO_COMPONENT = "No response was confirmed, so the model has no component."
 UNITS: dict[Mode, str] = {"frequency": "Hz", "time": "s"}
 _PLURALS: dict[Mode, str] = {
     "subject": "subjects",
@@ -110,12 +111,17 @@ def is_joint(model: Model) -> bool:
     return hasattr(model, "find_presence")
 
 
+def record_of(model: Model) -> Record | None:
+    """Return the record of a model of several sites."""
+    return getattr(model, "record_", None)
+
+
 def measure_name(model: Model) -> str | None:
     """Return what the tensors measure, if the model knows."""
     names = [site.measure for site in held_components(model) if site.measure]
     if not names and model.measure_ is not None:
         debiased = getattr(model.measure_, "debias", False)
-        names = ["debiased " * debiased + type(model.measure_).__name__]
+        names = ["Debiased " * debiased + type(model.measure_).__name__]
     return ", ".join(dict.fromkeys(names)) or None
 
 

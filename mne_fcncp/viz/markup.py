@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_number
 
 from mne_fcncp.viz.labels import (
     count,
@@ -25,18 +26,31 @@ if TYPE_CHECKING:
 
 # The last two stop notebooks from reading dollar signs in names as mathematics.
 _CLASSES = "table table-sm table-hover w-auto small tex2jax_ignore mathjax_ignore"
-_CELL = "text-align: right; padding-left: 1.2em"
+_CELL = "padding-right: 1.2em; text-align: {}"
 _MOST_ROWS = 60  # in a notebook
 _HEADERS = {
     "peak_frequency": "Peak frequency (Hz)",
     "peak_time": "Peak time (s)",
     "p_value": "p",
     "n_sites": "Sites",
+    "n_subjects": "Subjects",
+    "p_corrected": "Corrected p",
+    "df": "df",
+    "interval": "95% CI",
+    "q": "Q",
+    "i_squared": "I\N{SUPERSCRIPT TWO}",
+    "p_heterogeneity": "p of Q",
+    "random_estimate": "Random-effects estimate",
+    "random_interval": "95% CI",
 }
 _TWO_DECIMALS = (
     "strength",
     "agreement",
     "congruence",
+    "map_correlation",
+    "statistic",
+    "effect_size",
+    "q",
     "restart_stability",
     "resample_stability",
 )
@@ -140,22 +154,32 @@ def table_html(table: pd.DataFrame) -> str:
     """Return a table with its index, leaving out empty columns."""
     table = table.dropna(axis="columns", how="all")
     names = list(map(str, [*table.index.names, *table.columns]))
+    styles = [_CELL.format("left")] * table.index.nlevels + [
+        _CELL.format("right" if any(map(is_number, column.dropna())) else "left")
+        for _, column in table.items()
+    ]
     head = "".join(
-        f'<th scope="col" style="{_CELL}">{escape(_header(name))}</th>'
-        for name in names
+        f'<th scope="col" style="{style}">{escape(_header(name))}</th>'
+        for name, style in zip(names, styles, strict=True)
     )
     body = ""
     for index, values in zip(table.index, table.to_numpy(dtype=object), strict=True):
         row = [*(index if isinstance(index, tuple) else [index]), *values]
         cells = "".join(
-            f'<td style="{_CELL}">{escape(_cell(name, value))}</td>'
-            for name, value in zip(names, row, strict=True)
+            f'<td style="{style}">{escape(_cell(name, value))}</td>'
+            for name, value, style in zip(names, row, styles, strict=True)
         )
         body += f"<tr>{cells}</tr>"
     return (
         f'<div style="overflow-x: auto"><table class="{_CLASSES}">'
         f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
     )
+
+
+def p_text(value: float, name: str = "") -> str:
+    """Return a p-value as papers print it, after its ``name`` if one is given."""
+    text = "< 0.001" if value < 0.001 else f"{'= ' * bool(name)}{value:.3f}"
+    return f"{name} {text}".lstrip()
 
 
 def _summary_html(described: Any) -> str:
@@ -174,6 +198,9 @@ def _titled(title: str, html: str) -> str:
 def _header(name: str) -> str:
     if not name.isidentifier():  # already words, perhaps with a site's name
         return name
+    if name not in _HEADERS and name.startswith(("mean_", "n_")):  # of a user's level
+        kind, level = name.split("_", 1)
+        return f"{'Mean' if kind == 'mean' else 'n'}, {level}"
     return _HEADERS.get(name, name.replace("_", " ").capitalize())
 
 
@@ -184,8 +211,9 @@ def _cell(column: str, value: Any) -> str:
         return str(value)
     if column in ("peak_frequency", "peak_time"):
         return number(float(value))
-    if column == "p_value":
-        return "< 0.001" if value < 0.001 else f"{value:.3f}"
-    if column == "explained":
+    if column.startswith("p_"):
+        return p_text(float(value))
+    if column in ("explained", "i_squared"):
         return f"{value:.1%}"
-    return f"{value:.2f}" if column in _TWO_DECIMALS else f"{value:.4g}"
+    digits = ".2f" if column in _TWO_DECIMALS else ".3g" if abs(value) < 100 else ".4g"
+    return format(value, digits).replace("-", "\N{MINUS SIGN}")

@@ -1,174 +1,323 @@
-"""A fitted model as one self-contained `mne.Report`."""
+"""A fitted model as one self-contained `mne.Report`, with its results first."""
 
 from __future__ import annotations
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from html import escape
 from typing import TYPE_CHECKING, Any
 
 import mne
 import pandas as pd
 
-from mne_fcncp.viz.labels import held_components, is_coupled, is_joint
+from mne_fcncp.viz.labels import (
+    NO_COMPONENT,
+    count,
+    is_coupled,
+    is_joint,
+    listed,
+    record_of,
+    shared_count,
+    site_title,
+)
 from mne_fcncp.viz.markup import (
     facts_html,
     outcome,
+    p_text,
     parameters,
     table_html,
     tensor_shape,
 )
-from mne_fcncp.viz.report.methods import methods_paragraph
-from mne_fcncp.viz.report.pages import Page, render_pages
-from mne_fcncp.viz.topography import channel_groups, type_title
+from mne_fcncp.viz.report.cautions import cautions, own_warnings
+from mne_fcncp.viz.report.methods import methods_paragraph, references
+from mne_fcncp.viz.report.pages import Pages, render_pages
+from mne_fcncp.viz.report.tables import by_site
 
 if TYPE_CHECKING:
-    from mne_fcncp.decomposition import FCNCP, NCP, Components
+    from mne_fcncp.decomposition import Components, Record
+    from mne_fcncp.viz.labels import Model
 
-_PIXELS_PER_INCH = 130
-_CAPTIONS = {
-    "joint": "Each map is relative to its own peak. Strength is what a component adds "
-    "at its peak.",
-    "rank": "The components that were confirmed in the half of the data that was not "
-    "fitted, and the distinct responses among them.",
-    "convergence": "The relative error is the norm of the residual over that of the "
-    "tensor. The fit stops once it changes by less than tol.",
-    "shared": "The global profiles of each shared component, and its pattern at each "
-    "site. Each map is relative to its own peak.",
-    "correlations": "Correlations between the profiles that the sites found alone. A "
-    "shared component matches in every coupled mode. Candidates are numbered as "
-    "before coupling, not as the final components.",
-    "components": "Each map is relative to its own peak. Each mode's loadings have "
-    "unit norm.",
-    "stability": "Mean congruence of each component with its partner in fits from "
-    "other random starts, and in fits to resampled subjects where these were made. "
-    "At 1 a component always comes back; one far below should not be interpreted.",
-}
-_REFERENCE = (
-    "Cai Y, Liu H, Wang X, Li H, Wang Z, Yang C, Cong F. FCNCP: A coupled nonnegative "
-    "CANDECOMP/PARAFAC decomposition based on federated learning."
-)
+_PIXELS_PER_INCH = 125
+_PROSE = 'style="max-width: 52em; overflow-wrap: anywhere"'
+_Section = tuple[str, str, str]  # its title, tag and HTML
 
 
-def make_report(model: FCNCP | NCP, *, title: str | None = None) -> mne.Report:
-    """Gather data, convergence, components, stability and methods in a report.
+def make_report(model: Model, *, title: str | None = None) -> mne.Report:
+    """Gather a model's results, warnings, methods and diagnostics in a report.
 
     Parameters
     ----------
-    model : FCNCP | NCP
+    model : FCNCP | JointNCP | NCP
         A fitted model.
     title : str | None
-        The report's title.
+        The report's title. By default it names the study and the method.
 
     Returns
     -------
     report : mne.Report
         The report. Its ``save`` writes one self-contained HTML file.
     """
-    return assemble_report(model, list(render_pages(model, ["png"])), title)
+    return assemble_report(model, render_pages(model, ["png"]), title)
 
 
-def assemble_report(
-    model: FCNCP | NCP, pages: Sequence[Page], title: str | None = None
-) -> mne.Report:
+def assemble_report(model: Model, pages: Pages, title: str | None = None) -> mne.Report:
     """Return the report of ``model``, whose figures are ``pages``."""
-    sites = held_components(model)
-    elsewhere = "Each site's components stay in that site's own report."
-    if is_joint(model):
-        report = mne.Report(title=title or "JointNCP report", verbose=False)
-        components = table_html(model.summary()) + _figures(pages, "joint")
-        fit = _figures(pages, "rank") + _figures(pages, "convergence")
-        report.add_html(facts_html(outcome(model)) + _data(sites, elsewhere), "Data")
-        report.add_html(components, "Components")
-        report.add_html(fit, "Fit")
-        return report
-    sections = [
-        ("Data", "data", facts_html(outcome(model)) + _data(sites, elsewhere)),
-        (
-            "Convergence",
-            "convergence",
-            _figures(pages, "convergence")
-            or _paragraph("The history of the rounds is in the coordinator's report."),
-        ),
-    ]
-    if is_coupled(model):
-        figures = _figures(pages, "shared") + _figures(pages, "correlations")
-        sections.append(("Shared components", "components", _shared(model) + figures))
-    for index, site in enumerate(sites):
-        name = "Components" if site.site is None else f"Components of {site.site}"
-        html = table_html(site.summary()) + _paragraph(
-            "Weight is a component's norm, and strength is that over the tensor's norm."
-        )
-        sections.append(
-            (name, "components", html + _figures(pages, "components", index))
-        )
-    unmeasured = "Stability was not measured. Fit with n_init > 1 or n_resamples > 0."
-    stability = _figures(pages, "stability")
-    sections += [
-        (
-            "Stability",
-            "stability",
-            stability or _paragraph(unmeasured if sites else elsewhere),
-        ),
-        ("Methods", "methods", _methods(model)),
-    ]
-    report = mne.Report(title=title or f"{type(model).__name__} report", verbose=False)
-    for name, tag, html in sections:
+    record = record_of(model)
+    study = f"{record.study}: " if record and record.study else ""
+    title = title or f"{study}{type(model).__name__} report"
+    report = mne.Report(title=title, verbose=False)
+    for name, tag, html in _sections(model, record, pages):
         report.add_html(html, name, tags=(tag,))
     return report
 
 
-def _data(sites: Sequence[Components], otherwise: str) -> str:
-    html = ""
-    for site in sites:
-        channels = trials = None
-        if site.info is not None:
-            groups = channel_groups(site.info).items()
-            channels = ", ".join(f"{len(i)} {type_title(kind)}" for kind, i in groups)
-        if (
-            site.n_trials is not None
-            and (known := site.n_trials[site.n_trials > 0]).size
-        ):
-            span = " to ".join(dict.fromkeys(map(str, (known.min(), known.max()))))
-            trials = f"{span} per subject and condition, {known.sum()} in all"
-        facts = {"Channels": channels, "Trials": trials}
-        if site.site is not None:
-            html += f"<h6>{escape(site.site)}</h6>"
-            facts = {"Tensor": tensor_shape(site)} | facts
-        html += facts_html(facts)
-    return html or _paragraph(otherwise)
+def _sections(model: Any, record: Record | None, pages: Pages) -> Iterator[_Section]:
+    yield "Summary", "results", _summary(model, record) + _warnings(model)
+    if record is None:
+        own = model.components_
+        facts = {"Tensor": tensor_shape(own), "Trials": _trials(own)}
+        yield "Data", "data", facts_html({"Measure": own.measure} | facts)
+        yield "Components", "results", _own(own) + _figures(pages, "own")
+    else:
+        yield "Sites", "data", _sites(model, record)
+        yield from (_joint if is_joint(model) else _shared)(model, pages)
+        for name, test in record.tests.items():
+            yield (
+                f"Test: {name}",
+                "results",
+                _test(test) + _figures(pages, "test", name),
+            )
+        for site, own in model.components_.items():
+            if figures := _figures(pages, "own", site):
+                table = _own(own) if is_coupled(model) else ""
+                yield f"Components of {site}", "results", table + figures
+        if withheld := _withheld(record):
+            yield "What was withheld", "data", _items(withheld)
+    yield "Methods", "methods", _methods(model)
+    fit = facts_html(outcome(model)) + _figures(pages, "diagnostics")
+    yield "Diagnostics", "diagnostics", fit
 
 
-def _shared(model: Any) -> str:
+def _summary(model: Any, record: Record | None) -> str:
+    if record is None:
+        found = count(len(model.components_), "component")
+        return _paragraph(f"NCP decomposed one tensor into {found}.", "lead")
+    data = count(len(record.sites), "site")
+    if record.n_subjects is not None:
+        data = f"{count(record.n_subjects, 'subject')} at {data}"
+    if is_joint(model):
+        verb = "found" if model.n_components == "auto" else "fitted"
+        text = f"JointNCP {verb} {count(model.n_components_, 'component')} in {data}"
+        kinds = model.summary()["kind"].value_counts(sort=False)
+        if not kinds.index.astype(str).str.startswith("not tested").all():
+            text += ": " + listed([f"{n} {kind}" for kind, n in kinds.items()])
+    else:
+        verb = "found" if isinstance(model.n_shared, str) else "was asked for"
+        shared = f"shared components ({shared_count(model)})"
+        if len(counts := set(model.n_shared_.values())) == 1:
+            shared = count(max(counts), "shared component")
+        text = f"FCNCP {verb} {shared} in {data}"
+    notes = [_verdict(name, test.table) for name, test in record.tests.items()]
+    if len(model.components_) == 1:
+        notes.append(
+            f"This is the report of {site_title(*model.components_)}. It shows the "
+            "consortium's results, and then the site's own. It holds values of single "
+            "subjects, so treat it as personal data."
+        )
+    if _withheld(record):
+        notes.append('Some results stayed at the sites: see "What was withheld".')
+    return _paragraph(f"{text}.", "lead") + "".join(map(_paragraph, notes))
+
+
+def _verdict(name: str, table: pd.DataFrame) -> str:
+    tested = table["p_corrected"].dropna()
+    if tested.empty:
+        return f'The test "{name}" could not be made for any component.'
+    found = [f"component {n} ({p_text(p, 'p')})" for n, p in tested.items() if p < 0.05]
+    effects = f"an effect in {listed(found)}" if found else "no effect at p < 0.05"
+    return (
+        f'The test "{name}" found {effects}, corrected for '
+        f"{count(len(tested), 'component')}."
+    )
+
+
+def _warnings(model: Any) -> str:
+    what = "Shared component" if is_coupled(model) else "Component"
+    items = [
+        f"<strong>{what} {n}: {escape(warning)}.</strong> {escape(explanation)}"
+        for n, warning, explanation in cautions(model).to_numpy()
+    ]
+    if not model.converged_:
+        advice = "Raise max_iter or tol, or use fewer components."
+        items.insert(0, f"<strong>The fit did not converge.</strong> {advice}")
+    if not items:
+        return ""
+    return (
+        f'<div class="alert alert-warning" role="note" {_PROSE}><h6>Warnings</h6>'
+        f'<ul class="mb-0"><li>{"</li><li>".join(items)}</li></ul></div>'
+    )
+
+
+def _sites(model: Any, record: Record) -> str:
+    table = record.sites.dropna(axis="columns", how="all").astype(object)
+    if "cap" in table:
+        table = table.drop(columns="channels", errors="ignore")
+    table = table.where(table.notna(), "not known here")
+    spans = {site: _span(own) for site, own in model.components_.items()}
+    if any(spans.values()):
+        table["Trials per subject and condition"] = pd.Series(spans)
+    totals = {"subjects": record.n_subjects, "trials": record.n_trials}
+    rows = [*table.to_dict("records")] or [{}] * len(table)
+    names = list(map(site_title, table.index))
+    if known := {name: n for name, n in totals.items() if n is not None}:
+        rows, names = [*rows, known], [*names, "All sites"]
+    return table_html(pd.DataFrame(rows, pd.Index(names, name="site"), dtype=object))
+
+
+def _span(own: Components) -> str | None:
+    if own.n_trials is None or not (known := own.n_trials[own.n_trials > 0]).size:
+        return None
+    return " to ".join(dict.fromkeys(map(str, (known.min(), known.max()))))
+
+
+def _trials(own: Components) -> str | None:
+    if own.n_trials is None:
+        return None
+    return f"{_span(own)} per subject and condition, {own.n_trials.sum()} in all"
+
+
+def _joint(model: Any, pages: Pages) -> Iterator[_Section]:
+    if not model.n_components_:
+        advice = (
+            "Check that time zero is the stimulus, and that the frequencies and times "
+            "cover the response. To look at weaker ones, give n_components a number."
+        )
+        yield "Components", "results", _paragraph(f"{NO_COMPONENT} {advice}")
+        return
+    table = model.summary().drop(columns="warnings")
+    note = "Explained is a component's share of the data's sum of squares."
+    if table["congruence"].notna().any():
+        note += (
+            " Congruence, from 0 to 1, is its likeness to its partner in a fit to half "
+            "of the data, and p is that partner's corrected test on the other half."
+        )
+    html = _figures(pages, "common") + table_html(table) + _note(note)
+    yield "Components", "results", html
+
+    found = model.by_site_
+    cells = [
+        result if pd.isna(p) or ":" in result else f"{result} ({p_text(p, 'p')})"
+        for result, p in zip(found["result"], found["p_value"], strict=True)
+    ]
+    wide = pd.Series(cells, found.index).unstack("component")
+    wide = wide.reindex(model.presence_.columns).add_prefix("Component ")
+    meanings = {
+        "present": "Present: the site's own held-out trials confirm the component. "
+        "The p-values are corrected over all sites and components.",
+        "not found": "Not found is no proof of absence: a small site may lack the "
+        "power.",
+        "not measurable here": "Not measurable here: the site's channels miss most of "
+        "the scalp map.",
+        "not tested: no single trials": "The test needs phase coherence, and single "
+        "trials at every site.",
+    }
+    note = " ".join(
+        text for key, text in meanings.items() if key in set(found["result"])
+    )
+    table = wide.rename(index=site_title)
+    yield "Presence by site", "results", table_html(table) + _note(note)
+
+
+def _shared(model: Any, pages: Pages) -> Iterator[_Section]:
     if not any(model.n_shared_.values()):
-        return _paragraph("The sites share no component.")
+        text = "The sites share no component."
+        if isinstance(model.n_shared, str):
+            text += (
+                " FCNCP shares only what every site has found alone. Try a lower rank "
+                "or, for weak responses and small sites, JointNCP."
+            )
+        yield "Shared components", "results", _paragraph(text)
+        return
     peaks = {
         f"peak_{mode}": pd.Series(model.coords_[mode][profiles.argmax(axis=0)])
         for mode, profiles in model.shared_.items()
         if mode in ("channel", "frequency", "time")
     }
-    agreement = {
-        f"Agreement at {site}": values.map("{:.2f}".format)
-        for site, values in model.agreement_.items()
-    }
-    table = pd.DataFrame(peaks | {"p_value": pd.Series(model.p_values_)} | agreement)
-    return table_html(table.rename_axis("component")) + _paragraph(
-        "Agreement is the weakest correlation, over the coupled modes, of a site's own "
-        "profiles with the other sites', before coupling. Where it is given, p is the "
-        "chance of so good a match among profiles shifted at random."
+    table = pd.DataFrame(peaks | {"p_value": pd.Series(model.p_values_)})
+    note = "p is the chance of so good a match among profiles shifted at random."
+    html = _figures(pages, "common") + table_html(table.rename_axis("component"))
+    yield (
+        "Shared components",
+        "results",
+        html + _note(note if table["p_value"].notna().any() else ""),
     )
+
+    table = by_site(model).drop(columns="one_subject").dropna(how="all")
+    meanings = {
+        "agreement": "Agreement is the weakest correlation, over the coupled modes, of "
+        "a site's own profiles with the other sites', before coupling.",
+        "map_correlation": "Map correlation is the mean correlation of its scalp map "
+        "with the other sites', on the electrodes that they have in common.",
+        "restart_stability": "Stability is the mean congruence, from 0 to 1, with the "
+        "site's other fits.",
+    }
+    note = " ".join(text for key, text in meanings.items() if table[key].notna().any())
+    yield "Agreement by site", "results", table_html(table) + _note(note)
+
+
+def _test(test: Any) -> str:
+    def interval(table: pd.DataFrame, prefix: str = "") -> pd.Series:
+        ends = table.reindex(columns=[f"{prefix}ci_low", f"{prefix}ci_high"]).dropna()
+        return pd.Series(
+            [f"{a:.3g} to {b:.3g}" for a, b in ends.to_numpy()], ends.index
+        )
+
+    def tidy(table: pd.DataFrame) -> pd.DataFrame:
+        table = table.copy()
+        for prefix in ("", "random_"):
+            if f"{prefix}ci_low" in table:
+                table[f"{prefix}ci_low"] = interval(table, prefix)
+                table = table.drop(columns=f"{prefix}ci_high")
+        return table.rename(columns=lambda name: name.replace("ci_low", "interval"))
+
+    table = tidy(test.table)
+    mixed = ["q", "i_squared", "p_heterogeneity", "random_estimate", "random_interval"]
+    between = table.reindex(columns=mixed).dropna(how="all")
+    html = _paragraph(test.method)
+    html += table_html(table.drop(columns=[*mixed, "standard_error"], errors="ignore"))
+    if not between.empty:
+        html += "<h6>Differences between sites</h6>" + table_html(between)
+    if test.by_site is not None and not test.by_site.empty:
+        sites = table_html(tidy(test.by_site))
+        html += f'<details class="mb-3"><summary>Each site</summary>{sites}</details>'
+    return html + _items(test.notes)
+
+
+def _own(own: Components) -> str:
+    warnings = [text or None for text in own_warnings(own)]
+    return table_html(own.summary().assign(warnings=warnings)) + _note(
+        "Weight is a component's norm, and strength is that over the tensor's norm."
+    )
+
+
+def _withheld(record: Record) -> list[str]:
+    of_tests = (text for test in record.tests.values() for text in test.withheld)
+    return list(dict.fromkeys([*record.withheld, *of_tests]))
 
 
 def _methods(model: Any) -> str:
     settings = parameters(model) | {"random_state": repr(model.seed_)}
-    del settings["measure"]
+    # Across machines, these parameters do not describe the run.
+    for name in ("measure", "transport", "n_jobs", "verbose"):
+        settings.pop(name, None)
     if model.measure_ is not None:
         settings["measure"] = type(model.measure_).__name__
         for name, value in model.measure_.get_params().items():
             settings[f"measure.{name}"] = _setting(value)
+    text = methods_paragraph(model)
     return (
-        _paragraph(methods_paragraph(model))
-        + _paragraph(_REFERENCE) * is_coupled(model)
+        _paragraph(text)
+        + f"<h6>References</h6>{_items(references(text), 'small')}"
         + f"<details><summary>All settings</summary>{facts_html(settings)}</details>"
     )
 
@@ -179,17 +328,32 @@ def _setting(value: Any) -> str:
     return repr(value)
 
 
-def _paragraph(text: str) -> str:
-    return f'<p style="max-width: 50em">{escape(text)}</p>'
+def _paragraph(text: str, classes: str = "") -> str:
+    return text and f'<p class="{classes}" {_PROSE}>{escape(text)}</p>'
 
 
-def _figures(pages: Sequence[Page], topic: str, site: int | None = None) -> str:
-    images = "".join(
-        f'<img class="img-fluid d-block" alt="Figure: {page.name}" '
-        f'width="{round(_PIXELS_PER_INCH * page.width)}" '
-        f'src="data:image/png;base64,{base64.b64encode(page.files["png"]).decode()}">'
-        for page in pages
-        if (page.topic, page.site) == (topic, site)
+def _note(text: str) -> str:
+    return _paragraph(text, "figure-caption")
+
+
+def _items(texts: Iterable[str], classes: str = "") -> str:
+    items = "".join(f"<li>{escape(text)}</li>" for text in texts)
+    return items and f'<ul class="{classes}" {_PROSE}>{items}</ul>'
+
+
+def _figures(pages: Pages, topic: str, of: str | None = None) -> str:
+    """Return a topic's figures; the pages of one figure have one caption."""
+    images: dict[str, str] = {}
+    for page, printed in pages:
+        if (page.topic, page.of) == (topic, of):
+            png = base64.b64encode(printed.files["png"]).decode()
+            images[page.caption] = images.get(page.caption, "") + (
+                f'<img class="img-fluid d-block" alt="Figure: {page.name}" '
+                f'width="{round(_PIXELS_PER_INCH * printed.width)}" '
+                f'src="data:image/png;base64,{png}">'
+            )
+    return "".join(
+        f'<figure class="mb-4">{html}<figcaption class="figure-caption" {_PROSE}>'
+        f"{escape(caption)}</figcaption></figure>"
+        for caption, html in images.items()
     )
-    caption = f'<figcaption class="figure-caption">{_CAPTIONS[topic]}</figcaption>'
-    return images and f'<figure class="my-4">{images}{caption}</figure>'

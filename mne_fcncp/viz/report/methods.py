@@ -14,24 +14,167 @@ from mne_fcncp.viz.labels import (
     extent,
     held_components,
     is_coupled,
+    is_joint,
     listed,
     mode_name,
     number,
+    record_of,
     shared_count,
 )
+
+# The levels of JointNCP's tests, whose module this layer may not import.
+CONFIRMED, PRESENT = 0.01, 0.05
+# By the words that cite it in the text, each source in full.
+_REFERENCES = {
+    "Bonawitz et al., 2017": "Bonawitz K, Ivanov V, Kreuter B, et al. (2017). "
+    "Practical secure aggregation for privacy-preserving machine learning. ACM "
+    "Conference on Computer and Communications Security, 1175-1191. "
+    "doi:10.1145/3133956.3133982",
+    "Cai et al.": "Cai Y, Liu H, Wang X, Li H, Wang Z, Yang C, Cong F. FCNCP: A "
+    "coupled nonnegative CANDECOMP/PARAFAC decomposition based on federated learning.",
+    "Cichocki and Phan, 2009": "Cichocki A, Phan A-H (2009). Fast local algorithms for "
+    "large scale nonnegative matrix and tensor factorizations. IEICE Transactions on "
+    "Fundamentals E92-A:708-721. doi:10.1587/transfun.E92.A.708",
+    "Gramfort et al., 2013": "Gramfort A, Luessi M, Larson E, et al. (2013). MEG and "
+    "EEG data analysis with MNE-Python. Frontiers in Neuroscience 7:267. "
+    "doi:10.3389/fnins.2013.00267",
+    "Vinck et al., 2010": "Vinck M, van Wingerden M, Womelsdorf T, Fries P, Pennartz "
+    "CMA (2010). The pairwise phase consistency: a bias-free measure of rhythmic "
+    "neuronal synchronization. NeuroImage 51:112-122. "
+    "doi:10.1016/j.neuroimage.2010.01.073",
+}
+_HALS = "hierarchical alternating least squares (Cichocki and Phan, 2009)"
+_TRANSPORTS = {
+    "in_process": "All sites' data were analysed together on one computer.",
+    "rehearsal": "All sites' data were analysed on one computer, with a process per "
+    "site and encrypted local connections.",
+    "socket": "Each site analysed its own recordings, and exchanged messages with a "
+    "coordinator over mutually authenticated TLS connections.",
+    "flower": "Each site analysed its own recordings, and exchanged messages with a "
+    "coordinator through the Flower framework.",
+}
+_PACKAGES = {"mne": "MNE-Python", "numpy": "NumPy", "scipy": "SciPy"}
 
 
 def methods_paragraph(model: Any) -> str:
     """Return, as plain text, how ``model`` was fitted."""
-    sentences = [*_measure(model), *_decomposition(model)]
-    if is_coupled(model):
-        sentences += _coupling(model)
-    sentences += [_stopping(model), *_stability(model)]
-    sentences.append(
-        f"The random seed was {model.seed_}. This text was written by mne-fcncp "
-        f"{version('mne-fcncp')}, with MNE-Python {version('mne')}."
-    )
+    record = record_of(model)
+    sentences = [*_data(record), *_measure(model)]
+    if is_joint(model):
+        sentences += [*_joint(model), *_joint_rank(model), *_presence(model)]
+    else:
+        sentences += _decomposition(model)
+        sentences += _coupling(model) if is_coupled(model) else []
+        sentences += [_stopping(model), *_stability(model)]
+    if record is not None:
+        tests = (test.method.rstrip(".") + "." for test in record.tests.values())
+        sentences += [*dict.fromkeys(tests), *_transport(record)]
+    sentences += [f"The random seed was {model.seed_}.", _software(record)]
     return " ".join(sentences)
+
+
+def references(text: str) -> list[str]:
+    """Return the sources that a methods paragraph cites."""
+    return [source for cited, source in _REFERENCES.items() if cited in text]
+
+
+def _data(record: Any) -> list[str]:
+    if record is None:
+        return []
+    totals = {"subject": record.n_subjects, "trial": record.n_trials}
+    known = [count(n, noun) for noun, n in totals.items() if n is not None]
+    sites = count(len(record.sites), "site")
+    return [f"The data came from {sites}{f' ({listed(known)})' * bool(known)}."]
+
+
+def _transport(record: Any) -> list[str]:
+    sentences = [_TRANSPORTS[record.transport]] if record.transport else []
+    if record.masked:
+        sentences.append(
+            "Each site's terms of the sums were hidden by pairwise masks (Bonawitz et "
+            "al., 2017), so that the coordinator learned only their totals."
+        )
+    return sentences
+
+
+def _software(record: Any) -> str:
+    """Name the versions of the fit or, if it kept none, say whose these are."""
+    versions = record and record.versions
+    start = "The analysis used" if versions else "This text was written by"
+    versions = versions or {name: version(name) for name in ("mne-fcncp", "mne")}
+    names = [
+        f"{_PACKAGES.get(name, name)} {number}"
+        + " (Gramfort et al., 2013)" * (name == "mne")
+        for name, number in versions.items()
+    ]
+    return f"{start} {listed(names)}."
+
+
+def _joint(model: Any) -> list[str]:
+    modes = listed([mode_name(mode) for mode in model.shared_])
+    sentences = [
+        "One non-negative CP (CANDECOMP/PARAFAC) model was fitted to all sites' data "
+        "(JointNCP, the fully coupled case of FCNCP; Cai et al.).",
+        f"Each component's profiles over {modes} were common to the sites, and its "
+        "loadings were free for every subject and condition.",
+        f"The profiles were updated by {_HALS} from sums over sites.",
+    ]
+    rows = model._run_["arrangement"]["rows"].values()
+    if "channel" in model.shared_ and len({frozenset(r[0]) for r in rows}) > 1:
+        sentences.append(
+            "The sites' channels differed. They were matched by name or position, and "
+            f"the common maps cover the {len(model.coords_['channel'])} that two sites "
+            "or more had. No data were interpolated; a penalty kept a map smooth at "
+            "the channels that a site lacked, and was lifted for the last sweeps "
+            "unless the component was faint at a site with such channels."
+        )
+    return sentences
+
+
+def _joint_rank(model: Any) -> list[str]:
+    found = count(model.n_components_, "component")
+    if model.rank_evidence_ is None:
+        starts = "one random start"
+        if model.n_init > 1:
+            starts = f"the best of {model.n_init} random starts"
+        chosen = f"The rank was fixed beforehand at {found}, fitted from {starts}."
+        return [chosen, _stopping(model)]
+    halves = "every other subject of each site, and tested on the remaining subjects"
+    merged = "Confirmed components that split one response were counted once"
+    if _has_trials(model):
+        halves = "every other trial, and tested on the remaining trials"
+        merged += ", and those of a single subject were dropped"
+    ranks = listed(list(map(str, model.rank_evidence_.index)))
+    sentences = [
+        f"To choose the rank, models of rank {ranks} were fitted to {halves} "
+        f"(p < {CONFIRMED:g}, Bonferroni-corrected)."
+    ]
+    if not model.n_components_:
+        return [*sentences, "No response was confirmed."]
+    return [
+        *sentences,
+        f"{merged}. This left {found}, refitted to all the data together with a flat "
+        "background.",
+        _stopping(model),
+    ]
+
+
+def _presence(model: Any) -> list[str]:
+    if not model.n_components_:
+        return []
+    if not _has_trials(model):
+        return ["Presence at single sites was not tested."]
+    return [
+        "To test whether a component was present at a site, its most congruent partner "
+        "in a fit to half of the trials was scored on the site's other trials. The "
+        "score was compared with its distribution under random sign flips of groups of "
+        "trials, approximated from three cumulants, with Bonferroni correction over "
+        f"sites and components (p < {PRESENT:g})."
+    ]
+
+
+def _has_trials(model: Any) -> bool:
+    return model._run_["arrangement"]["layout"]["has_trials"]
 
 
 def _measure(model: Any) -> list[str]:
@@ -45,7 +188,10 @@ def _measure(model: Any) -> list[str]:
         "TrialPower": "The power of each trial",
     }.get(type(measure).__name__, type(measure).__name__)
     if settings.get("debias"):
-        what += ", debiased as pairwise phase consistency and clipped at zero,"
+        what += (
+            ", debiased as pairwise phase consistency (Vinck et al., 2010) and clipped "
+            "at zero,"
+        )
     axes = [
         extent(mode, np.atleast_1d(settings[name]))
         for mode, name in (("frequency", "freqs"), ("time", "times"))
@@ -74,7 +220,7 @@ def _decomposition(model: Any) -> list[str]:
     starts = "from one random start"
     if model.n_init > 1:
         starts = f"keeping the best of {model.n_init} random starts"
-    solver = f"by hierarchical alternating least squares, {starts}"
+    solver = f"by {_HALS}, {starts}"
     if is_coupled(model):
         ranks = {site.site: len(site) for site in sites} or {
             site: next(iter(profiles.values())).shape[1]
@@ -124,7 +270,7 @@ def _coupling(model: Any) -> list[str]:
     if isinstance(model.n_shared, str):
         chosen = (
             "A component was taken as shared if its match beat that of circularly "
-            f"shifted profiles (p < {SIGNIFICANCE:g}), and {shared} did."
+            f"shifted profiles (p < {SIGNIFICANCE:g}). This gave {shared} shared."
         )
     else:
         chosen = f"The number of shared components was fixed beforehand at {shared}."

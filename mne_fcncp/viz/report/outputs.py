@@ -7,8 +7,8 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import pandas as pd
 from mne.utils import logger
+from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.storage import (
     PathLike,
@@ -19,17 +19,14 @@ from mne_fcncp.storage import (
     writing,
 )
 from mne_fcncp.tables import write_csv
-from mne_fcncp.viz.labels import held_components
 from mne_fcncp.viz.report.document import assemble_report
 from mne_fcncp.viz.report.pages import PAGE_NAME, render_pages
+from mne_fcncp.viz.report.tables import TABLE_NAMES, csv_tables
 
 if TYPE_CHECKING:
     from mne_fcncp.viz.labels import Model
 
 MODEL = "model-fcncp.h5"
-COMPONENTS = "components.csv"
-LOADINGS = "loadings.csv"
-SHARED = "shared.csv"
 REPORT = "report.html"
 FIGURES = "figures"
 _FORMATS = ("png", "pdf")
@@ -82,7 +79,7 @@ def write_outputs(model: Model, folder: PathLike, *, overwrite: bool = False) ->
     report : pathlib.Path
         The report's file.
     """
-    tables = _tables(model)
+    check_is_fitted(model)
     path = Path(folder).expanduser()
     earlier = _check_folder(path, overwrite)
     draft = path / _PENDING if earlier else path
@@ -92,7 +89,7 @@ def write_outputs(model: Model, folder: PathLike, *, overwrite: bool = False) ->
     model.save(draft / MODEL)  # first: nothing later can lose it
     logger.info("Saved the model. Drawing the figures.")
     try:
-        for name, table in tables.items():
+        for name, table in csv_tables(model).items():
             write_csv(table, draft / name, overwrite=False)
         _write_pages(model, draft)
         if earlier:
@@ -138,9 +135,9 @@ def _check_folder(path: Path, overwrite: bool) -> list[Path]:
 
 
 def _write_pages(model: Model, folder: Path) -> None:
-    pages = list(render_pages(model, _FORMATS))
-    for page in pages:
-        for kind, content in page.files.items():
+    pages = render_pages(model, _FORMATS)
+    for page, printed in pages:
+        for kind, content in printed.files.items():
             figure = folder / FIGURES / f"{page.name}.{kind}"
             with atomic_path(figure, False) as scratch:
                 scratch.write_bytes(content)
@@ -177,27 +174,10 @@ def _remove_results(folder: Path) -> None:
 
 
 def _results_in(folder: Path) -> list[Path]:
-    named = [folder / name for name in (MODEL, REPORT, COMPONENTS, LOADINGS, SHARED)]
+    named = [folder / name for name in (MODEL, REPORT, *TABLE_NAMES)]
     return [path for path in named if path.exists()] + [
         path
         for kind in _FORMATS
         for path in sorted((folder / FIGURES).glob(f"*.{kind}"))
         if PAGE_NAME.fullmatch(path.stem)
     ]
-
-
-def _tables(model: Model) -> dict[str, pd.DataFrame]:
-    tables = {COMPONENTS: model.summary()}
-    loadings = {site.site: site.to_data_frame() for site in held_components(model)}
-    if None in loadings:
-        return tables | {LOADINGS: loadings[None]}
-    if loadings:
-        tables[LOADINGS] = pd.concat(loadings, names=["site", None]).droplevel(1)
-    profiles = [
-        (component, mode, label, loading)
-        for mode, shared in model.shared_.items()
-        for component, profile in enumerate(shared.T)
-        for label, loading in zip(model.coords_[mode].tolist(), profile, strict=True)
-    ]
-    columns = ["component", "mode", "label", "loading"]
-    return tables | {SHARED: pd.DataFrame(profiles, columns=columns, dtype=object)}

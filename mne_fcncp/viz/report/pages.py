@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import io
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,101 +16,99 @@ from mne_fcncp.viz.diagnostics import (
     plot_correlations,
     plot_stability,
 )
-from mne_fcncp.viz.labels import held_components, is_coupled, is_joint
+from mne_fcncp.viz.labels import held_components, is_coupled, is_joint, record_of
+from mne_fcncp.viz.report import captions
+from mne_fcncp.viz.report.printing import Printed, print_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DPI = 200
 # Every name that `render_pages` gives, and no other.
 PAGE_NAME = re.compile(
-    r"(convergence|correlations|stability|shared|rank|(site\d+[a-z0-9-]*_)?components)"
-    r"(_page\d+)?"
+    r"(convergence|correlations|stability|shared|rank|test\d+[a-z0-9-]*_forest"
+    r"|(site\d+[a-z0-9-]*_)?components)(_page\d+)?"
 )
 _ROWS = 6  # fit a printed page
-_SETTINGS: dict[Any, Any] = {
-    "interactive": False,
-    "pdf.fonttype": 42,  # TrueType, which journals ask for
-    "savefig.bbox": "standard",
-}
 
 
 @dataclass(frozen=True)
 class Page:
-    """A figure as files. ``site`` counts from 0, among the sites that a model holds."""
+    """A figure of the report. ``of`` is the site or test that it belongs to."""
 
     topic: str
-    site: int | None
     name: str
-    width: float  # inches
-    files: dict[str, bytes]  # by format
+    caption: str
+    plot: Callable[[], Figure]
+    of: str | None = None
 
 
-def render_pages(model: Any, formats: Sequence[str]) -> Iterator[Page]:
+Pages = Sequence[tuple[Page, Printed]]
+
+
+def render_pages(model: Any, formats: Sequence[str]) -> Pages:
     """Draw every figure that ``model`` has data for, leaving none open."""
-    import matplotlib.pyplot as plt
-
-    for topic, site, name, plot in _plan(model):
-        with plt.rc_context(_SETTINGS), warnings.catch_warnings():
-            # A name in a script that the font lacks is whole in the tables.
-            warnings.filterwarnings(
-                "ignore", "Glyph .* missing from|.*support .* native"
-            )
-            figure = plot()
-            try:
-                files = {kind: _as_bytes(figure, kind) for kind in formats}
-            finally:
-                plt.close(figure)
-        yield Page(topic, site, name, figure.get_figwidth(), files)
+    pages = [*_results(model), *_own_components(model), *_diagnostics(model)]
+    return [(page, print_figure(page.plot, formats)) for page in pages]
 
 
-def _plan(model: Any) -> Iterator[tuple[str, int | None, str, Callable[[], Figure]]]:
-    sites, federated = held_components(model), is_coupled(model)
-    if is_joint(model):
-        for suffix, picks in _paginate(model.n_components_):
-            plot = partial(plot_joint, model, picks, show=False)
-            yield "joint", None, f"components{suffix}", plot
-        if model.rank_evidence_ is not None:
-            yield "rank", None, "rank", partial(model.plot_rank, show=False)
-        if model.n_iter_:
-            plot = partial(plot_convergence, model, show=False)
-            yield "convergence", None, "convergence", plot
+def _results(model: Any) -> Iterator[Page]:
+    if (record := record_of(model)) is None:
         return
-    if not federated or len(model.history_["objective"]):
-        plot = partial(plot_convergence, model, show=False)
-        yield "convergence", None, "convergence", plot
-    if federated:
-        for suffix, picks in _paginate(max(model.n_shared_.values())):
-            plot = partial(plot_shared, model, picks, show=False)
-            yield "shared", None, f"shared{suffix}", plot
-    if federated and model.candidates_:
-        plot = partial(plot_correlations, model, show=False)
-        yield "correlations", None, "correlations", plot
-    for index, components in enumerate(sites):
-        site = f"{_file_name(index, components.site)}_" if federated else ""
-        for suffix, picks in _paginate(len(components)):
-            plot = partial(plot_components, components, picks, show=False)
-            yield "components", index, f"{site}components{suffix}", plot
+    if is_joint(model):
+        plot = partial(plot_joint, model)
+        page = Page("common", "components", captions.joint(model), plot)
+        yield from _paginate(page, model.n_components_)
+    else:
+        page = Page(
+            "common", "shared", captions.shared(model), partial(plot_shared, model)
+        )
+        yield from _paginate(page, max(model.n_shared_.values()))
+    for index, (name, test) in enumerate(record.tests.items()):
+        if "estimate" in test.table and test.table["estimate"].notna().any():
+            plot = partial(test.plot, show=False)
+            file = f"{_file_name('test', index, name)}_forest"
+            yield Page("test", file, captions.FOREST, plot, name)
+
+
+def _own_components(model: Any) -> Iterator[Page]:
+    sites = held_components(model)
+    # A joint model's sites differ only in their subjects, whom its main figure shows.
+    for index, own in enumerate([] if is_joint(model) and len(sites) > 1 else sites):
+        site = "" if own.site is None else f"{_file_name('site', index, own.site)}_"
+        plot = partial(plot_components, own)
+        page = Page(
+            "own", f"{site}components", captions.components(own), plot, own.site
+        )
+        yield from _paginate(page, len(own))
+
+
+def _diagnostics(model: Any) -> Iterator[Page]:
+    plot: Callable[[], Figure]
+    sites = [] if is_joint(model) else held_components(model)
+    if is_joint(model) and model.rank_evidence_ is not None:
+        plot = partial(model.plot_rank, show=False)
+        yield Page("diagnostics", "rank", captions.RANK, plot)
     if any(site.summary()[list(STABILITIES)].notna().any(axis=None) for site in sites):
-        yield "stability", None, "stability", partial(plot_stability, sites)
+        plot = partial(plot_stability, sites)
+        yield Page("diagnostics", "stability", captions.stability(model), plot)
+    if is_coupled(model) and model.candidates_:
+        plot = partial(plot_correlations, model, show=False)
+        yield Page("diagnostics", "correlations", captions.CORRELATIONS, plot)
+    if len(model.history_["objective"] if is_coupled(model) else model.history_):
+        plot = partial(plot_convergence, model, show=False)
+        yield Page("diagnostics", "convergence", captions.convergence(model), plot)
 
 
-def _paginate(n_rows: int) -> Iterator[tuple[str, range]]:
-    for page, first in enumerate(range(0, n_rows, _ROWS), 1):
-        suffix = f"_page{page}" if n_rows > _ROWS else ""
-        yield suffix, range(first, min(first + _ROWS, n_rows))
+def _paginate(whole: Page, n_rows: int) -> Iterator[Page]:
+    for number, first in enumerate(range(0, n_rows, _ROWS), 1):
+        name = whole.name + f"_page{number}" * (n_rows > _ROWS)
+        picks = range(first, min(first + _ROWS, n_rows))
+        plot = partial(whole.plot, picks=picks, show=False)  # type: ignore[call-arg]
+        yield Page(whole.topic, name, whole.caption, plot, whole.of)
 
 
-def _file_name(index: int, site: str | None) -> str:
+def _file_name(kind: str, index: int, name: str) -> str:
     """Return a name that any file system takes; the number keeps it distinct."""
-    plain = unicodedata.normalize("NFKD", site or "").encode("ascii", "ignore").decode()
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
     words = re.findall("[a-z0-9]+", plain.lower()[:40])
-    return "-".join([f"site{index + 1}", *words])
-
-
-def _as_bytes(figure: Figure, kind: str) -> bytes:
-    buffer = io.BytesIO()
-    undated = {"CreationDate": None} if kind == "pdf" else None
-    figure.savefig(buffer, format=kind, dpi=DPI, metadata=undated)
-    figure.set_layout_engine("none")  # the layout is found: keep it for other formats
-    return buffer.getvalue()
+    return "-".join([f"{kind}{index + 1}", *words])

@@ -1,0 +1,105 @@
+"""A caption for each figure, which describes only what that figure shows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import mne
+
+from mne_fcncp.viz.labels import is_coupled, is_joint, listed, mode_name, site_title
+from mne_fcncp.viz.topography import channel_groups, why_no_map
+
+CORRELATIONS = (
+    "Correlations between the profiles that the sites found alone. A shared component "
+    "matches in every coupled mode. Candidates are numbered as before coupling, not as "
+    "the final components."
+)
+RANK = (
+    "The evidence for the number of components. A model of each rank was fitted to "
+    "half of the data, and its components were tested on the other half. Too high a "
+    "rank splits a response, and its parts count once."
+)
+FOREST = "The effect on each component, with its confidence interval."
+_PEAK = "Colours are relative to each map's own peak."
+
+
+def joint(model: Any) -> str:
+    """Describe the figure of a `JointNCP`."""
+    shown = _panels(model.shared_, model.info_)
+    strengths = model.by_site_["strength"].notna()
+    if not strengths.any():
+        text = f"Each component's {listed(shown)}. No site's strength is known here."
+        return text + _colours(shown)
+    text = (
+        f"Each component's {listed([*shown, 'strength by site'])}. Strength is what "
+        "the component adds to the measure at its peak: the mean over a site's "
+        "subjects, with its standard error (SE)."
+    )
+    if model.loadings_:
+        text += " Grey dots are single subjects, averaged over any conditions."
+    return text + _colours(shown)
+
+
+def shared(model: Any) -> str:
+    """Describe the figure of an `FCNCP`'s shared components."""
+    record = model.record_
+    info = next(iter(record.infos.values()), None)
+    common = _panels(model.shared_, info)
+    text = f"Each shared component's {listed(common)}, for all sites"
+    own = _panels({"channel": None}, info) if record.maps else []
+    if own:
+        lacking = [site_title(s) for s in record.sites.index if s not in record.maps]
+        whose = "each site" if not lacking else "the sites whose maps are at hand"
+        text += f", and its {own[0]} at {whose}"
+    elif not model.components_ and "channel" not in model.shared_:
+        text += ". No site's own pattern over channels is known here"
+    return f"{text}.{_colours(common + own)}"
+
+
+def components(own: Any) -> str:
+    """Describe the figure of one site's components."""
+    shown = _panels(own.factors, own.info)
+    whose = "" if own.site is None else f" at {site_title(own.site)}"
+    text = f"Each component's {listed(shown)}{whose}. Loadings have unit norm."
+    return text + _colours(shown)
+
+
+def stability(model: Any) -> str:
+    """Describe the figure of congruences with other fits."""
+    fits = ["fits from other random starts"] * (model.n_init > 1)
+    fits += ["fits to resampled subjects"] * bool(model.n_resamples)
+    return (
+        f"Each component's mean congruence with its partner in {listed(fits)}. At 1 a "
+        "component always comes back; one far below should not be interpreted."
+    )
+
+
+def convergence(model: Any) -> str:
+    """Describe the figure of the fit's history."""
+    data = "all sites' data" if is_joint(model) else "the tensor"
+    objective = " The objective sums the sites' misfit and any penalties."
+    return (
+        f"The relative error is the norm of the residual over that of {data}. The fit "
+        f"stops once it changes by less than tol.{objective * is_coupled(model)}"
+    )
+
+
+def _panels(modes: Any, info: mne.Info | None) -> list[str]:
+    """Name what `mne_fcncp.viz.panels.mode_panels` draws for these modes."""
+    rest, names = list(modes), []
+    if "channel" in rest:
+        rest.remove("channel")
+        groups = channel_groups(info).values() if info is not None else ()
+        sensors = [mne.pick_info(info, group, verbose=False) for group in groups]
+        mapped = any(why_no_map(own) is None for own in sensors)
+        names.append("scalp map" if mapped else "loadings by channel")
+    if "frequency" in rest and "time" in rest:
+        rest = [mode for mode in rest if mode not in ("frequency", "time")]
+        names.append("time-frequency map")
+    if rest:
+        names.append(f"loadings by {listed([mode_name(mode) for mode in rest])}")
+    return names
+
+
+def _colours(shown: list[str]) -> str:
+    return f" {_PEAK}" * any(name.endswith("map") for name in shown)

@@ -1,0 +1,209 @@
+"""What a reader must know before interpreting a component, in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from mne_fcncp.inputs.channels import find_channels, sensor_positions
+from mne_fcncp.inputs.sites import sample_mode
+from mne_fcncp.solvers.match_significance import SIGNIFICANCE
+from mne_fcncp.solvers.matching import standardize
+from mne_fcncp.tensors.modes import Mode, is_text
+from mne_fcncp.viz.labels import entry, is_coupled, is_joint, listed, site_title
+
+if TYPE_CHECKING:
+    from mne_fcncp.decomposition import FCNCP, Components, JointNCP, Record
+
+# The congruence with other fits below which a component does not reproduce.
+STABLE = 0.7
+# The correlation with the other sites' scalp maps below which a site's disagrees.
+ALIKE = 0.5
+_FEWEST_CHANNELS = 6  # for a correlation between maps
+_NEAR = 0.025  # m, within which two caps' electrodes count as one
+# Of two subjects, one always has over half of a component.
+_FEWEST_SUBJECTS = 3
+
+_ONE_SUBJECT, _UNSTABLE = "one subject carries it", "does not reproduce"
+_OVER_HALF = "It may be that person's artifact."
+_Caution = tuple[int, str, str]  # a component, a warning, and its explanation
+
+
+def cautions(model: Any) -> pd.DataFrame:
+    """Return a row per ``warning``, with its ``component`` and an ``explanation``.
+
+    For `FCNCP`, these concern the shared components.
+    """
+    if is_joint(model):
+        found = _of_joint(model)
+    else:
+        found = _of_shared(model) if is_coupled(model) else _of_own(model.components_)
+    rows = sorted(found, key=lambda row: row[0])
+    return pd.DataFrame(rows, columns=["component", "warning", "explanation"])
+
+
+def own_warnings(components: Components) -> list[str]:
+    """Return the warnings of each of one site's components, in short."""
+    found = list(_of_own(components))
+    return [
+        "; ".join(warning for n, warning, _ in found if n == component)
+        for component in range(len(components))
+    ]
+
+
+def map_agreement(record: Record) -> pd.DataFrame:
+    """Return, by component and site, its map's mean correlation with the others'.
+
+    It is NaN where the site has no map, or no other cap has enough of its electrodes.
+    """
+    found: dict[str, list[np.ndarray]] = {site: [] for site in record.sites.index}
+    for pair in combinations(record.maps, 2):
+        places = _same_channels(record, *pair)
+        if len(places[0]) >= _FEWEST_CHANNELS:
+            first, second = (
+                standardize(record.maps[site].to_numpy(float)[rows].T)
+                for site, rows in zip(pair, places, strict=True)
+            )
+            for site in pair:
+                found[site].append((first * second).sum(axis=1))
+    means = {site: np.mean(values, axis=0) for site, values in found.items() if values}
+    return pd.DataFrame(means, columns=list(found), dtype=float)
+
+
+def _same_channels(record: Record, *sites: str) -> tuple[np.ndarray, np.ndarray]:
+    """Pair two caps' channels: by position, since names may mislead, or by name."""
+    first, second = (record.maps[site].index for site in sites)
+    if not first.equals(second) and all(site in record.infos for site in sites):
+        infos = [record.infos[site] for site in sites]
+        (has, here), (other_has, there) = map(sensor_positions, infos)
+        types, other_types = (np.array(info.get_channel_types()) for info in infos)
+        alike = (types[:, None] == other_types) & has[:, None] & other_has
+        distances = np.where(alike, cdist(here, there), np.inf)
+        nearest = distances.argmin(axis=1)
+        mutual = distances.argmin(axis=0)[nearest] == np.arange(len(first))
+        paired = np.flatnonzero(mutual & (distances.min(axis=1) < _NEAR))
+        if len(paired) >= _FEWEST_CHANNELS:
+            return paired, nearest[paired]
+    places = find_channels(first, second)
+    return np.flatnonzero(places >= 0), places[places >= 0]
+
+
+def _of_joint(model: JointNCP) -> Iterator[_Caution]:
+    """Explain the warnings of ``summary()``."""
+    edges = {row[:2]: row[2] for row in _at_edges(model.shared_, model.coords_)}
+    for component, (_, row) in enumerate(model.summary().iterrows()):
+        explanations = {
+            _ONE_SUBJECT: f"{_carrier(model, component)} has over half of its energy. "
+            + _OVER_HALF,
+            _UNSTABLE: "A fit to half of the data did not find it, or the other half "
+            "did not confirm it. It may be noise, or a part of another component.",
+        }
+        for warning in filter(None, row["warnings"].split("; ")):
+            otherwise = edges.get((component, warning), "")
+            yield component, warning, explanations.get(warning, otherwise)
+
+
+def _carrier(model: JointNCP, component: int) -> str:
+    """Name the subject with most of a component, if the model holds every site's."""
+    if set(model.loadings_) != set(model.presence_.columns):
+        return "One subject"
+    squares = pd.concat({s: own[component] ** 2 for s, own in model.loadings_.items()})
+    energies: Any = squares.groupby(level=[0, 1], sort=False).sum()
+    site, subject = energies.idxmax()
+    return f"Subject {subject} at {site_title(site)}"
+
+
+def _of_shared(model: FCNCP) -> Iterator[_Caution]:
+    record = model.record_
+    agreement = map_agreement(record)
+    few = record.sites["subjects"].lt(_FEWEST_SUBJECTS).fillna(False)
+    for component, p_value in enumerate(model.p_values_):
+        if p_value >= SIGNIFICANCE:
+            yield (
+                component,
+                "match no better than chance",
+                f"Profiles shifted at random match as well (p = {p_value:.2f}), so "
+                "there is no evidence that the sites share it.",
+            )
+    for component in record.components.index.unique("component"):
+        sites: Any = record.components.loc[component]
+        if (agreement.reindex([component]) < ALIKE).any(axis=None):
+            low = agreement.loc[component].dropna().loc[lambda r: r < ALIKE]
+            peaks = sites["peak_channel"].dropna().items()
+            where = _some([f"{name} at {site_title(site)}" for site, name in peaks])
+            yield (
+                component,
+                "scalp maps disagree between sites",
+                f"The correlation with the other sites' maps is {_values(low)}. "
+                + f"The peak is {where}. " * bool(where)
+                + "Different responses may share a frequency and latency, or the "
+                "sites' references may differ.",
+            )
+        carried = sites["one_subject"].fillna(False) & ~few.reindex(sites.index)
+        if carried.any():
+            where = _some(list(map(site_title, sites.index[carried])))
+            text = f"At {where}, one subject has over half of its energy. {_OVER_HALF}"
+            yield component, _ONE_SUBJECT, text
+        stability = sites[["restart_stability", "resample_stability"]].min(axis=1)
+        if (stability < STABLE).any():
+            yield (
+                component,
+                _UNSTABLE,
+                _unstable(_values(stability[stability < STABLE])),
+            )
+    yield from _at_edges(model.shared_, model.coords_)
+
+
+def _of_own(components: Components) -> Iterator[_Caution]:
+    modes = list(components.factors)
+    samples = modes[sample_mode(modes)]
+    loadings, names = components.factors[samples], components.coords[samples]
+    if samples == "subject" and len(names) >= _FEWEST_SUBJECTS:
+        for component in np.flatnonzero(loadings.max(axis=0) ** 2 > 0.5).tolist():
+            subject = names[loadings[:, component].argmax()]
+            text = f"Subject {subject} has over half of its energy. {_OVER_HALF}"
+            yield component, _ONE_SUBJECT, text
+    table = components.summary()[["restart_stability", "resample_stability"]]
+    for component, stability in enumerate(table.min(axis=1)):
+        if stability < STABLE:
+            yield component, _UNSTABLE, _unstable(f"{stability:.2f}")
+    yield from _at_edges(components.factors, components.coords)
+
+
+def _at_edges(
+    profiles: Mapping[Mode, np.ndarray], coords: Mapping[Mode, np.ndarray]
+) -> Iterator[_Caution]:
+    for mode in ("frequency", "time"):
+        if mode in profiles and len(axis := coords[mode]) > 2 and not is_text(axis):
+            for component, peak in enumerate(axis[profiles[mode].argmax(axis=0)]):
+                if peak in (axis.min(), axis.max()):
+                    yield (
+                        component,
+                        f"peaks at the edge of the {mode} axis",
+                        f"Its true peak may lie beyond {entry(mode, peak)}. Widen the "
+                        f"axis before you report a peak {mode}.",
+                    )
+
+
+def _unstable(congruence: str) -> str:
+    return (
+        "Its congruence with fits from other starts or to resampled subjects is only "
+        f"{congruence}. It may be noise, or the rank may be too high."
+    )
+
+
+def _values(by_site: pd.Series) -> str:
+    values = [f"{v:.2f} at {site_title(str(site))}" for site, v in by_site.items()]
+    return _some(values).replace("-0.", "\N{MINUS SIGN}0.")
+
+
+def _some(items: list[str], most: int = 6) -> str:
+    """List the items, or the first of very many."""
+    if len(items) > most:
+        items = [*items[: most - 1], f"likewise at {len(items) - most + 1} more sites"]
+    return listed(items)
