@@ -71,6 +71,8 @@ def to_evoked(components: "Components", component: int) -> mne.Evoked:
 def to_data_frame(components: "Components") -> pd.DataFrame:
     """Return a row per loading."""
     kinds = components.summary()["kind"]
+    if kinds.empty:
+        return pd.DataFrame(columns=["component", "kind", "mode", "label", "loading"])
     return pd.concat(
         [
             pd.DataFrame(

@@ -81,6 +81,7 @@ def fitted_attributes(
         "measure_": measure,
         "_run_": {
             "sites": names,
+            "levels": {"rank": responses.LEVEL, "presence": presence.LEVEL},
             "arrangement": party.arrangement.model_dump(),
             "conclusion": conclusion.model_dump(),
             "scores": {

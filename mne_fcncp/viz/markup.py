@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 # The last two stop notebooks from reading dollar signs in names as mathematics.
 _CLASSES = "table table-sm table-hover w-auto small tex2jax_ignore mathjax_ignore"
 _CELL = "padding-right: 1.2em; text-align: {}"
+_SHORT = 24  # characters in a cell that stays on one line
 _MOST_ROWS = 60  # in a notebook
 _HEADERS = {
     "peak_frequency": "Peak frequency (Hz)",
@@ -166,7 +167,7 @@ def table_html(table: pd.DataFrame) -> str:
     for index, values in zip(table.index, table.to_numpy(dtype=object), strict=True):
         row = [*(index if isinstance(index, tuple) else [index]), *values]
         cells = "".join(
-            f'<td style="{style}">{escape(_cell(name, value))}</td>'
+            _cell_html(_cell(name, value), style)
             for name, value, style in zip(names, row, styles, strict=True)
         )
         body += f"<tr>{cells}</tr>"
@@ -202,6 +203,11 @@ def _header(name: str) -> str:
         kind, level = name.split("_", 1)
         return f"{'Mean' if kind == 'mean' else 'n'}, {level}"
     return _HEADERS.get(name, name.replace("_", " ").capitalize())
+
+
+def _cell_html(text: str, style: str) -> str:
+    unbroken = "; white-space: nowrap" * (len(text) <= _SHORT)
+    return f'<td style="{style}{unbroken}">{escape(text)}</td>'
 
 
 def _cell(column: str, value: Any) -> str:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # With more sites than this, they stand side by side and not one above the other.
 _MOST_ROWS = 7
 _COLUMN = 0.125  # inches per site
-_LONGEST_NAME = 20
+_LONGEST_NAME = 24
 _MEAN: dict[str, Any] = {"linestyle": "", "markersize": 4.5, "markeredgewidth": 0.9}
 _MARKS: dict[str, dict[str, Any]] = {
     "Present": _MEAN | {"marker": "o", "color": COLORS[0]},
@@ -50,15 +50,16 @@ def strength_panel(model: JointNCP) -> Panel:
     """Return the panel that has each site's subjects, their mean and its error."""
     sites, table = list(model.presence_.columns), site_results(model)
     names = distinct_names(list(map(site_title, sites)), _LONGEST_NAME)
+    strengths = table["strength"]
     subjects = {
         site: loadings.groupby(level=0, sort=False).mean()
         for site, loadings in model.loadings_.items()
     }
     if len(sites) <= _MOST_ROWS:
-        words = text_width(table["words"])
+        words = text_width(table["words"]) if strengths.notna().any() else 0
         slot = Slot(1.45, 0.2 + text_width(names), 0.38, right=words + 0.05)
     else:
-        slot = Slot(max(1.5, _COLUMN * len(sites)), 0.65, 0.2 + text_width(names))
+        slot = Slot(max(1.5, _COLUMN * len(sites)), 0.9, 0.2 + text_width(names))
     label = measure_name(model)
     return Panel(slot, partial(_draw, table, subjects, sites, names, label))
 
@@ -83,6 +84,8 @@ def _draw(
     ax: Axes,
     component: int,
 ) -> None:
+    from matplotlib.ticker import MaxNLocator
+
     rows = table.loc[component].reindex(sites).reset_index()
     as_rows = len(sites) <= _MOST_ROWS
     known = rows[rows["strength"].notna()]
@@ -119,9 +122,10 @@ def _draw(
     else:
         unit = f"{' ' if as_rows else chr(10)}({measure})" if measure else ""
         along.set_label_text(f"Strength{unit}")
-        name: Any = along.axis_name
-        ax.locator_params(axis=name, nbins=4, steps=[1, 2, 5, 10])
-        ax.ticklabel_format(axis=name, scilimits=(-3, 4), useMathText=True)
+        # Power in volts needs exponents, which leave room for fewer ticks.
+        n_bins = 4 if 1e-2 < top < 1e4 else 2
+        along.set_major_locator(MaxNLocator(n_bins, steps=[1, 2, 5, 10]))
+        along.set_major_formatter("{x:.4g}")
     for place, row in rows.iterrows():
         unknown = pd.isna(row["strength"])
         if as_rows or unknown:

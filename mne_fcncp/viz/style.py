@@ -69,9 +69,10 @@ def literal(text: object, width: int = 40) -> str:
 def distinct_names(names: Sequence[str], width: int) -> list[str]:
     """Return names as `literal` does, numbered if shortening makes two alike."""
     short = [literal(name, width) for name in names]
-    if len(set(short)) == len(short):
-        return short
-    return [f"{literal(name, width - 4)} [{n}]" for n, name in enumerate(names, 1)]
+    return [
+        label if short.count(label) == 1 else f"{literal(name, width - 4)} [{n}]"
+        for n, (name, label) in enumerate(zip(names, short, strict=True), 1)
+    ]
 
 
 def text_width(texts: Iterable[str], size: float = 7) -> float:

@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
-from mne_fcncp import FCNCP, NCP
-from mne_fcncp.datasets import simulate_tensors
+from mne_fcncp import FCNCP, ITPC, NCP, JointNCP
+from mne_fcncp.datasets import simulate_epochs, simulate_tensors
 from mne_fcncp.decomposition.fcncp import model_of_run
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.local_run import run_sites
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
+from mne_fcncp.federation.joint import local_run as joint_run
+from mne_fcncp.federation.joint.coordinator import JointCoordinator
+from mne_fcncp.federation.joint.settings import JointSettings
 from mne_fcncp.tensors.labelled import label_tensor
 
 
@@ -63,6 +66,31 @@ def partial_models(study):
 
 
 @pytest.fixture(scope="session")
+def joint_models():
+    """One run as each party holds it. "front" cannot see the response at Oz."""
+    options = {"n_trials": 20, "sfreq": 100, "snr": 1.5, "montage": "biosemi16"}
+    first, second, third = simulate_epochs(
+        3, 2, [1, 0, 0], 3, random_state=0, **options
+    ).sites.values()
+    frontal = ["Fp1", "Fp2", "F3", "Fz", "F4"]
+    sites = {"Oslo": first, "<b>$a$": second, "front": [e.pick(frontal) for e in third]}
+    measure = ITPC(range(4, 29, 2), times=np.arange(0, 0.9, 0.05), debias=True)
+    settings = JointSettings(tol=1e-5)
+    coordinator = JointCoordinator(settings, list(sites))
+    measure, members = joint_run.make_sites(sites, measure, None)
+    joint_run.run_sites(coordinator, members, "in_process")
+    parties = {
+        "all": (coordinator, members),
+        "coordinator": (coordinator, []),
+        "site": (None, members[:1]),
+    }
+    return {
+        who: JointNCP(tol=1e-5)._adopt(settings, measure, *party)
+        for who, party in parties.items()
+    }
+
+
+@pytest.fixture(scope="session")
 def assert_tidy():
     """Check that no panel's labels touch another's, or leave the figure."""
 
@@ -76,6 +104,7 @@ def assert_tidy():
             for text in ax.texts
             if text.get_weight() == "bold"
         ]
+        boxes += [legend.get_window_extent() for legend in figure.legends]
         page = figure.bbox.padded(1)
         for n, box in enumerate(boxes):
             assert page.contains(*box.min) and page.contains(*box.max), n

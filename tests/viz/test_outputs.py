@@ -156,3 +156,22 @@ def test_a_full_disk_is_found_before_the_fit(tmp_path, monkeypatch):
     monkeypatch.setattr(Path, "write_bytes", full)
     with pytest.raises(OSError, match=f"{tmp_path.name}: the disk is full"):
         check_outputs(tmp_path / "out")
+
+
+def test_a_joint_models_tables_hold_its_results(joint_models, tmp_path, monkeypatch):
+    monkeypatch.setattr(outputs, "render_pages", lambda *_: [])
+    model = joint_models["all"]
+    write_outputs(model, tmp_path)
+    assert {path.name for path in tmp_path.glob("*.csv")} < set(outputs.TABLE_NAMES)
+    table = pd.read_csv(tmp_path / "components-by-site.csv", index_col=[0, 1])
+    pd.testing.assert_frame_equal(
+        table, model.by_site_, check_dtype=False, check_index_type=False
+    )
+    subjects = pd.read_csv(tmp_path / "subject-strengths.csv")
+    means = subjects.groupby(["component", "site"])["strength"].mean()
+    known = table["strength"].dropna()
+    np.testing.assert_allclose(means[known.index], known)
+
+    write_outputs(joint_models["coordinator"], tmp_path, overwrite=True)
+    assert not (tmp_path / "subject-strengths.csv").exists()
+    assert not (tmp_path / "loadings.csv").exists()

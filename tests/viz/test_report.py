@@ -1,14 +1,22 @@
+import gzip
 import re
+from copy import copy
+from dataclasses import replace
 from html.parser import HTMLParser
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
 
-from mne_fcncp import FCNCP, ITPC, NCP, Power
+from mne_fcncp import FCNCP, ITPC, NCP, JointNCP, Power, read_fcncp
 from mne_fcncp.datasets import simulate_epochs
-from mne_fcncp.viz.report.methods import methods_paragraph
+from mne_fcncp.federation.joint import responses
+from mne_fcncp.viz import write_outputs
+from mne_fcncp.viz.report import pages
+from mne_fcncp.viz.report.methods import methods_paragraph, references
+from mne_fcncp.viz.report.printing import Printed
 
 NAME = '<blink id="x">Tromsø</blink> & $\\a$'
 
@@ -55,14 +63,13 @@ def test_report_is_complete_self_contained_and_escaped(named_model, tmp_path):
     assert "blink" not in page.tags
     for wanted in (
         f"|Study {NAME}|",
-        "|Data|",
-        "|6 per subject and condition, 24 in all|",
-        "|Convergence|",
+        f"|{NAME}|2|24|",
+        "|All sites|4|48|",
         "|Shared components|",
-        f"|Agreement at {NAME}|",
+        "|Agreement by site|",
         f"|Components of {NAME}|",
         "|Components of b|",
-        "|Stability|",
+        "|Diagnostics|",
         methods_paragraph(named_model),
     ):
         assert wanted in page.text
@@ -125,3 +132,111 @@ def test_the_seed_reported_repeats_an_unseeded_fit():
     seed = int(re.search(r"seed was (\d+)", methods_paragraph(model))[1])
     again = NCP(2, n_init=1, tol=1e-2, random_state=seed).fit(tensor)
     assert again.relative_error_ == model.relative_error_
+
+
+def text_of(model):
+    """The report's text. Figures are planned and captioned, but not drawn."""
+    with pytest.MonkeyPatch.context() as patch:
+        blank = Printed(1, {"png": b""})
+        patch.setattr(pages, "print_figure", lambda *_: blank)
+        return Page("".join(model.report().html)).text
+
+
+def test_a_joint_report_has_results_first_and_diagnostics_last(joint_models):
+    text = text_of(joint_models["all"])
+    wanted = [
+        "found 3 components in 9 subjects at 3 sites",
+        "|<b>$a$|3|120|left, right|16 EEG|20|",
+        "|All sites|9|360|",
+        "scalp map, time-frequency map and strength by site",
+        "|not measurable here|",
+        "two sites or more had",
+        "doi:10.1016/j.neuroimage.2010.01.073",
+        "|Relative error|",
+    ]
+    places = [text.index(words) for words in wanted]
+    assert places == sorted(places)
+    assert "withheld" not in text and "Bonawitz" not in text
+
+
+def test_captions_promise_only_what_a_party_holds(joint_models, partial_models):
+    text = text_of(joint_models["coordinator"])
+    assert "No site's strength is known" in text and "single subjects" not in text
+    assert "scalp map" not in text_of(partial_models["coordinator"])
+    text = text_of(joint_models["site"])
+    assert (
+        "This is the report of Oslo" in text
+        and "by subject and condition at Oslo" in text
+    )
+
+
+def test_a_coordinator_shows_the_maps_that_sites_gave(
+    model, partial_models, assert_tidy
+):
+    coordinator, given = copy(partial_models["coordinator"]), model.record_
+    coordinator._record_ = replace(
+        coordinator.record_,
+        maps={"site_2": given.maps["site_2"][[0]]},
+        infos={"site_2": given.infos["site_2"]},
+        withheld=["<i>site_1</i> kept its maps."],
+    )
+    figure = coordinator.plot_shared()
+    assert_tidy(figure)
+    assert [ax.get_title() for ax in figure.axes if ax.images] == ["site_2"]
+    text = text_of(coordinator)
+    assert (
+        "at the sites whose maps" in text and "|<i>site_1</i> kept its maps.|" in text
+    )
+
+
+@pytest.mark.parametrize(
+    ("transport", "masked", "wanted"),
+    [
+        ("in_process", False, "together on one computer"),
+        ("rehearsal", True, "a process per site"),
+        ("socket", True, "TLS"),
+        ("flower", False, "Flower"),
+    ],
+)
+def test_methods_give_the_transport_and_versions_of_the_fit(
+    joint_models, transport, masked, wanted
+):
+    model = copy(joint_models["coordinator"])
+    model._record_ = replace(
+        model.record_, transport=transport, masked=masked, versions={"mne": "1.2.3"}
+    )
+    text = methods_paragraph(model)
+    assert wanted in text and "used MNE-Python 1.2.3" in text
+    assert any("Bonawitz" in source for source in references(text)) == masked
+    assert f"(p < {responses.LEVEL}," in text and "sign flips" in text
+
+
+def test_a_joint_model_of_noise_says_that_it_has_no_component(make_epochs, tmp_path):
+    sites = {k: [make_epochs(3 * k + n) for n in range(3)] for k in range(2)}
+    measure = ITPC([6, 10, 14], times=[0, 0.2, 0.4], debias=True)
+    model = JointNCP(measure=measure, random_state=0).fit(sites)
+    report = Page(write_outputs(model, tmp_path).read_text("utf-8")).text
+    assert "found 0 components" in report and "sign flips" not in report
+    assert [path.name for path in tmp_path.glob("figures/*.png")] == ["rank.png"]
+    assert "|Components|0|" in Page(model._repr_html_()).text
+    for figure in (
+        model.plot(),
+        model.plot_convergence(),
+        model.components_["0"].plot(),
+    ):
+        assert "response was confirmed" in figure.axes[0].texts[0].get_text()
+
+
+def test_ready_tensors_are_not_said_to_be_tested(study, rough_fit):
+    text = text_of(rough_fit(JointNCP(2), study.sites))
+    assert "|not tested: no single trials|" in text and "did not converge" in text
+    assert "fixed beforehand at 2" in text and "sign flips" not in text
+
+
+@pytest.mark.parametrize("name", ["fcncp", "ncp"])
+def test_a_model_of_the_first_release_gives_a_report(name, tmp_path):
+    stored = Path(__file__).parents[1] / "released" / "models" / f"{name}-v1.h5.gz"
+    (tmp_path / "old.h5").write_bytes(gzip.decompress(stored.read_bytes()))
+    text = text_of(read_fcncp(tmp_path / "old.h5"))
+    assert "loadings by channel" in text and "scalp map" not in text  # no montage
+    assert "This text was written by" in text

@@ -17,7 +17,8 @@ CORRELATIONS = (
 RANK = (
     "The evidence for the number of components. A model of each rank was fitted to "
     "half of the data, and its components were tested on the other half. Too high a "
-    "rank splits a response, and its parts count once."
+    "rank splits a response, and its parts count once. The responses of the model "
+    "with the most were refitted and tested again, so fewer may have been kept."
 )
 FOREST = "The effect on each component, with its confidence interval."
 _PEAK = "Colours are relative to each map's own peak."

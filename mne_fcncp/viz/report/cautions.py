@@ -30,7 +30,7 @@ _NEAR = 0.025  # m, within which two caps' electrodes count as one
 _FEWEST_SUBJECTS = 3
 
 _ONE_SUBJECT, _UNSTABLE = "one subject carries it", "does not reproduce"
-_OVER_HALF = "It may be that person's artifact."
+_OVER_HALF = "Look at the subjects' loadings: it may be that person's artifact."
 _Caution = tuple[int, str, str]  # a component, a warning, and its explanation
 
 

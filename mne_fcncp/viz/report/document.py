@@ -101,7 +101,7 @@ def _sections(model: Any, record: Record | None, pages: Pages) -> Iterator[_Sect
 def _summary(model: Any, record: Record | None) -> str:
     if record is None:
         found = count(len(model.components_), "component")
-        return _paragraph(f"NCP decomposed one tensor into {found}.", "lead")
+        return _paragraph(f"NCP decomposed one tensor into {found}.", "fs-5")
     data = count(len(record.sites), "site")
     if record.n_subjects is not None:
         data = f"{count(record.n_subjects, 'subject')} at {data}"
@@ -126,7 +126,7 @@ def _summary(model: Any, record: Record | None) -> str:
         )
     if _withheld(record):
         notes.append('Some results stayed at the sites: see "What was withheld".')
-    return _paragraph(f"{text}.", "lead") + "".join(map(_paragraph, notes))
+    return _paragraph(f"{text}.", "fs-5") + "".join(map(_paragraph, notes))
 
 
 def _verdict(name: str, table: pd.DataFrame) -> str:

@@ -22,8 +22,6 @@ from mne_fcncp.viz.labels import (
     shared_count,
 )
 
-# The levels of JointNCP's tests, whose module this layer may not import.
-CONFIRMED, PRESENT = 0.01, 0.05
 # By the words that cite it in the text, each source in full.
 _REFERENCES = {
     "Bonawitz et al., 2017": "Bonawitz K, Ivanov V, Kreuter B, et al. (2017). "
@@ -147,14 +145,16 @@ def _joint_rank(model: Any) -> list[str]:
     ranks = listed(list(map(str, model.rank_evidence_.index)))
     sentences = [
         f"To choose the rank, models of rank {ranks} were fitted to {halves} "
-        f"(p < {CONFIRMED:g}, Bonferroni-corrected)."
+        f"(p < {model._run_['levels']['rank']:g}, Bonferroni-corrected)."
     ]
     if not model.n_components_:
         return [*sentences, "No response was confirmed."]
     return [
         *sentences,
-        f"{merged}. This left {found}, refitted to all the data together with a flat "
-        "background.",
+        f"{merged}. The responses of the model with the most were refitted and tested "
+        f"again. This left {found}, fitted to all the data with a flat background. "
+        "A response that strayed in these fits kept its earlier frequency and time "
+        "profiles.",
         _stopping(model),
     ]
 
@@ -169,7 +169,7 @@ def _presence(model: Any) -> list[str]:
         "in a fit to half of the trials was scored on the site's other trials. The "
         "score was compared with its distribution under random sign flips of groups of "
         "trials, approximated from three cumulants, with Bonferroni correction over "
-        f"sites and components (p < {PRESENT:g})."
+        f"sites and components (p < {model._run_['levels']['presence']:g})."
     ]
 
 
@@ -201,9 +201,7 @@ def _measure(model: Any) -> list[str]:
     if settings.get("n_cycles") is not None:
         cycles = np.ravel(settings["n_cycles"])
         span = " to ".join(dict.fromkeys(map(number, (cycles.min(), cycles.max()))))
-        sentences.append(
-            f"Any epochs were convolved with Morlet wavelets of {span} cycles."
-        )
+        sentences.append(f"For epochs, Morlet wavelets of {span} cycles were used.")
     if reference := check_reference(settings.get("reference")):
         target = listed(reference)
         if reference == (AVERAGE,):
