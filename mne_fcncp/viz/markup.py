@@ -221,5 +221,7 @@ def _cell(column: str, value: Any) -> str:
         return p_text(float(value))
     if column in ("explained", "i_squared"):
         return f"{value:.1%}"
-    digits = ".2f" if column in _TWO_DECIMALS else ".3g" if abs(value) < 100 else ".4g"
+    digits = (
+        ".2f" if column in _TWO_DECIMALS else ".3g" if -100 < value < 100 else ".4g"
+    )
     return format(value, digits).replace("-", "\N{MINUS SIGN}")

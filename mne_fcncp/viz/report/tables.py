@@ -36,7 +36,7 @@ def csv_tables(model: Any) -> dict[str, pd.DataFrame]:
         return tables | {"loadings.csv": loadings[None]}
     tables |= {"shared.csv": _shared(model), "study-sites.csv": record.sites}
     tables["components-by-site.csv"] = by_site(model)
-    parts = {
+    parts: dict[str, tuple[str, dict[Any, Any]]] = {
         "loadings.csv": ("site", loadings),
         "test-results.csv": ("test", {n: t.table for n, t in record.tests.items()}),
         "test-results-by-site.csv": (
