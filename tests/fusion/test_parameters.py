@@ -22,7 +22,8 @@ def losses(request, plant):
         if request.param == "generator":
             model = CoupledGenerator(2, n_init=2, random_state=seed)
         else:
-            model = CoupledMatrixTensor(2, freqs=[15, 25], tol=1e-4, random_state=seed)
+            axes = {"freqs": [15, 25], "times": np.arange(2, 19) / 50}
+            model = CoupledMatrixTensor(2, **axes, tol=1e-4, random_state=seed)
         return model.fit(epochs).history_
 
     return losses
