@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
@@ -22,6 +23,7 @@ _Type = TypeVar("_Type", bound=type)
 # All that a file can ask to have built.
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "slice": slice,
+    "DataArray": xr.DataArray,
     "Index": pd.Index,
     "MultiIndex": pd.MultiIndex.from_arrays,
     "CategoricalDtype": pd.CategoricalDtype,
@@ -112,6 +114,9 @@ def _pack(value: Any) -> Any:
         case pd.DataFrame():
             columns = [pd.Index(column) for _, column in value.items()]
             name, arguments = "DataFrame", [columns, value.index, value.columns]
+        case xr.DataArray():
+            coords = {k: (c.dims, c.to_numpy()) for k, c in value.coords.items()}
+            arguments = [value.to_numpy(), coords, value.dims, value.name]
         case pd.MultiIndex():
             arguments = [[value.get_level_values(n) for n in range(value.nlevels)]]
         case pd.CategoricalDtype():

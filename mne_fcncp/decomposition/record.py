@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.packing import register
@@ -72,7 +73,7 @@ class Record:
     components: pd.DataFrame
     maps: dict[str, pd.DataFrame]
     infos: dict[str, mne.Info]
-    tests: dict[str, Any] = field(default_factory=dict)
+    tests: dict[str, Comparison] = field(default_factory=dict)
     withheld: list[str] = field(default_factory=list)
     transport: str | None
     masked: bool = False

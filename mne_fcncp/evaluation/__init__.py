@@ -1,10 +1,7 @@
-"""Model selection and statistics. All of it runs at one site, and sends nothing."""
+"""Model selection and statistics."""
 
-from mne_fcncp.evaluation.comparison import (
-    Comparison,
-    compare_conditions,
-    compare_groups,
-)
+from mne_fcncp.decomposition.comparison import Comparison
+from mne_fcncp.evaluation.comparison import compare_conditions, compare_groups
 from mne_fcncp.evaluation.rank import RankSweep, plot_pca, select_rank
 
 __all__ = [

@@ -1,90 +1,45 @@
-"""Whether conditions or groups differ in a site's components."""
+"""Whether conditions or groups differ in a model's components, at one site or many."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from html import escape
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+from sklearn.utils.validation import check_is_fitted
 
+from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.decomposition.components import Components
-from mne_fcncp.evaluation.groups import assign_groups
-from mne_fcncp.evaluation.permutation import Outcome, independent_test, paired_test
-from mne_fcncp.evaluation.scores import (
-    aligned_tensor,
-    blind_profiles,
-    own_profiles,
-    score,
-)
-from mne_fcncp.inputs.parameters import check_count
+from mne_fcncp.decomposition.fcncp import FCNCP
+from mne_fcncp.decomposition.joint import JointNCP
+from mne_fcncp.decomposition.ncp import NCP
+from mne_fcncp.evaluation import across_sites
+from mne_fcncp.evaluation.groups import is_table
+from mne_fcncp.evaluation.one_site import OneSite
+from mne_fcncp.evaluation.scores import aligned_tensor
+from mne_fcncp.federation.effects.design import Sample
+from mne_fcncp.federation.effects.site import EffectsSite
+from mne_fcncp.federation.effects.spec import PlannedTest
+from mne_fcncp.inputs.parameters import check_count, to_plain
+from mne_fcncp.inputs.participants import looks_continuous
 from mne_fcncp.progress import log_level
-from mne_fcncp.solvers.match_significance import SIGNIFICANCE
-from mne_fcncp.solvers.starts import DEAD_WEIGHT
-from mne_fcncp.storage import PathLike
-from mne_fcncp.tables import write_csv
+from mne_fcncp.tensors.modes import find_labels
 from mne_fcncp.tensors.problem import FitSettings
 
 _MAX_PERMUTATIONS = 10**6
-# The congruence from which a component found without labels stands for the model's.
-_SAME_COMPONENT = 0.8
-# The ratio of mean trial counts beyond which the noise floors of ITPC differ.
-_UNEQUAL_TRIALS = 1.25
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """A test of every component, corrected for their number.
-
-    `compare_conditions` and `compare_groups` make these; the constructor is not public.
-
-    Attributes
-    ----------
-    table : pandas.DataFrame
-        A row per component: its ``kind``, its mean score in each condition or group
-        (``mean_<name>``), ``statistic``, ``effect_size``, ``p_value`` (two-sided) and
-        ``p_corrected``. With two levels, signs are those of the first less the second.
-        ``congruence`` is that of the tested profiles with the model's. A component
-        that could not be tested has NaN.
-    scores : xarray.DataArray
-        The scores in the units of the tensor, with the dims ``subject, condition,
-        component``. `compare_groups` adds the coordinate ``group``.
-    method : str
-        The statistic, effect size, permutations and correction that were used.
-    """
-
-    table: pd.DataFrame
-    scores: xr.DataArray
-    method: str
-
-    def __repr__(self) -> str:
-        return f"{self.method}\n{self.table.to_string(float_format='{:.3g}'.format)}"
-
-    def _repr_html_(self) -> str:
-        table = self.table.to_html(float_format="{:.3g}".format)
-        return f"<p>{escape(self.method)}</p>{table}"
-
-    def to_csv(self, fname: PathLike, *, overwrite: bool = False) -> None:
-        """Write the table.
-
-        Parameters
-        ----------
-        fname : path-like
-            The file.
-        overwrite : bool
-            Whether to replace an existing file.
-        """
-        write_csv(self.table, fname, overwrite=overwrite)
 
 
 def compare_conditions(
-    components: Components,
+    components: Components | JointNCP | FCNCP | NCP,
     X: Any,
     conditions: Sequence[str] | None = None,
     *,
+    covariates: Any = None,
+    table: Any = None,
+    participants: Any = None,
+    levels: Mapping[str, Sequence[Any]] | None = None,
     refit: bool = True,
     n_permutations: int = 9999,
     random_state: Any = None,
@@ -93,27 +48,39 @@ def compare_conditions(
 ) -> Comparison:
     """Test each component for a difference between conditions, within subjects.
 
-    Two conditions give a paired t and Cohen's dz; more give a repeated-measures F and
-    partial eta squared. Conditions are permuted within subjects.
+    Two conditions give a paired t and Cohen's dz; more give an F and partial eta
+    squared. At one site, conditions are permuted within subjects. Across sites, or with
+    covariates, p-values are those of least squares. Unequal numbers of trials make no
+    effect if ``X`` has single trials; a tensor of ITPC then gets no p-values.
 
     Parameters
     ----------
-    components : Components
-        One site's components.
-    X : list | xarray.DataArray
-        The site's subjects as in fitting, or their tensor.
+    components : JointNCP | FCNCP | NCP | Components
+        A fitted model, or one site's components. Of an `~mne_fcncp.FCNCP`, the shared
+        components are tested.
+    X : dict | list | xarray.DataArray
+        The subjects as in fitting, or their tensor: for several sites, a dict by site.
     conditions : list of str | None
         The conditions to compare, or None for all.
+    covariates : list of str | dict | None
+        Columns of ``table`` to adjust for, or a dict of name -> values.
+    table : path-like | pandas.DataFrame | dict | None
+        The table of participants, or a dict of them by site. None takes the
+        ``participants.tsv`` of the subjects' BIDS folder, if there are covariates.
+    participants : list of str | dict | None
+        As in `compare_groups`.
+    levels : dict of str to list | None
+        The categories of a covariate that is coded by numbers.
     refit : bool
-        Whether to find the components again without the condition labels, and score
-        subjects on those. The model has seen the labels, so testing its own profiles
-        on the same subjects is circular. Use False only for subjects it never saw.
+        Whether the model has seen these subjects. If so, they are scored on profiles
+        that were fitted without the condition labels and, if trial counts differ,
+        without the scored trials. Use False only for subjects it never saw.
     n_permutations : int
         Up to a million. If there are no more than this, all are taken.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         The seed of the permutations and of the refit.
     n_jobs : int | None
-        The number of joblib workers for the refit's starts.
+        The number of joblib workers for the starts of one site's refit.
     verbose : bool | str | int | None
         MNE's log level.
 
@@ -121,70 +88,79 @@ def compare_conditions(
     -------
     Comparison
         The ``table`` of results, the ``scores`` and the ``method``.
+
+    See Also
+    --------
+    compare_groups : For groups, interactions and continuous variables.
     """
-    settings = _settings(n_permutations, random_state)
+    call = _Call(components, X, refit, n_permutations, random_state, n_jobs)
     with log_level(verbose):
-        tensor = aligned_tensor(components, X)
-    levels = _conditions(tensor, conditions, "conditions", least=2)
-    present = ~np.isnan(np.fmax.reduce(tensor.data, tuple(range(2, tensor.ndim))))
-    kept = _keep(tensor, present[:, list(levels.values())].all(axis=1), "a condition")
-    if kept.sum() < 2 or not np.fmax.reduce(tensor.data, None) > 0:
-        raise ValueError(
-            f"{kept.sum()} of the subjects have all of {list(levels)}. The test needs "
-            "two or more, and data that are not all zero."
-        )
-    profiles, congruence = own_profiles(components), _own_congruence(components)
-    if refit:
-        profiles, congruence = blind_profiles(tensor, profiles, settings, n_jobs)
-    scores = score(tensor, profiles, ~np.isnan(congruence))
-    samples = {name: scores.data[kept, n].T for name, n in levels.items()}
-    outcome = paired_test([*samples.values()], n_permutations, settings.random_state)
-    if (counts := _phase_trials(tensor)) is not None:
-        _check_trials({name: counts[kept, n] for name, n in levels.items()})
-    return _conclude(components, scores, samples, outcome, congruence)
+        sources = _covariates(covariates, table)
+        samples = call.samples(sources, participants)
+        names = _conditions(call, samples, conditions, "conditions", least=2)
+        test = _plan(conditions=names, covariates=list(sources), levels=levels)
+        return call.run(test, samples)
 
 
 def compare_groups(
-    components: Components,
+    components: Components | JointNCP | FCNCP | NCP,
     X: Any,
     groups: Any = None,
     *,
     column: str = "group",
-    participants: Sequence[str] | None = None,
+    covariates: Any = None,
+    continuous: bool | None = None,
+    participants: Any = None,
+    levels: Mapping[str, Sequence[Any]] | None = None,
     contrast: Mapping[str, float] | None = None,
     n_permutations: int = 9999,
     random_state: Any = None,
     verbose: bool | str | int | None = None,
 ) -> Comparison:
-    """Test each component for a difference between groups of a site's subjects.
+    """Test each component for a difference between groups, or a slope on a score.
 
-    Two groups give Welch's t and Hedges' g; more give the Brown-Forsythe F and eta
-    squared. Groups are taken in alphabetical order, and permuted between subjects. The
-    fit never sees them, so the subjects may be those it was fitted on.
+    Across sites, with covariates or with a continuous variable, this is least squares
+    with an intercept per site and robust (HC3) errors. Otherwise groups are permuted
+    between subjects, with Welch's t for two and the Brown-Forsythe F for more. The fit
+    never sees the groups, so the subjects may be those it was fitted on. Unequal
+    numbers of trials are treated as in `compare_conditions`.
 
     Parameters
     ----------
-    components : Components
-        One site's components.
-    X : list | xarray.DataArray | ndarray
-        The site's subjects (or trials) as in fitting, or their tensor.
-    groups : array-like, shape (n_subjects,) | dict | path-like | None
-        Each subject's group, in the order of ``X``; a dict of participant -> group; or
-        a BIDS ``participants.tsv`` (up to 16 MiB) or its folder. Subjects whose group
-        is None, NaN or ``n/a`` are left out, with a warning. None takes the
+    components : JointNCP | FCNCP | NCP | Components
+        A fitted model, or one site's components. Of an `~mne_fcncp.FCNCP`, the shared
+        components are tested.
+    X : dict | list | xarray.DataArray | ndarray
+        The subjects (at one site, also trials) as in fitting, or their tensor: for
+        several sites, a dict by site.
+    groups : path-like | pandas.DataFrame | array-like | dict | None
+        A BIDS ``participants.tsv`` (up to 16 MiB), its folder, or such a table; each
+        subject's group, in the order of ``X``; or a dict of participant -> group. For
+        several sites, a dict of these by site, or one table for all. Subjects whose
+        value is None, NaN or ``n/a`` are left out, with a warning. None takes the
         ``participants.tsv`` of the BIDS folder that the subjects are from.
     column : str
-        The file's column that holds the groups.
-    participants : list of str | None
-        Each subject's ``participant_id``, in the order of ``X``. None takes them from
-        file names, ``info["subject_info"]["his_id"]`` or the tensor's subject labels.
+        The table's column that holds the groups, or the continuous variable.
+    covariates : list of str | dict | None
+        Columns of the table to adjust for, or a dict of name -> values in any form
+        that ``groups`` takes. Numbers enter as they are, and text as categories.
+    continuous : bool | None
+        Whether ``column`` is a score, and not groups. None says so if it holds more
+        than five different numbers, and one of them only once.
+    participants : list of str | dict | None
+        Each subject's ``participant_id``, in the order of ``X``; for several sites, a
+        dict by site. None takes them from file names,
+        ``info["subject_info"]["his_id"]`` or the tensor's subject labels.
+    levels : dict of str to list | None
+        By column, its categories. They choose and order the groups, which are otherwise
+        in alphabetical order, and make categories of a covariate's numbers.
     contrast : dict of str to float | None
         The weight of each condition in a subject's score; None takes their mean.
         ``{"left": 1, "right": -1}`` tests the group by condition interaction.
     n_permutations : int
         Up to a million. If there are no more than this, all are taken.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
-        The seed of the permutations.
+        The seed of the permutations and of any refit.
     verbose : bool | str | int | None
         MNE's log level.
 
@@ -192,72 +168,179 @@ def compare_groups(
     -------
     Comparison
         The ``table`` of results, the ``scores`` and the ``method``.
+
+    See Also
+    --------
+    compare_conditions : For differences within subjects.
     """
-    settings = _settings(n_permutations, random_state)
+    call = _Call(components, X, True, n_permutations, random_state, None)
+    _check_contrast(contrast)
     with log_level(verbose):
-        tensor = aligned_tensor(components, X)
-    labels = assign_groups(groups, column, participants, X, tensor)
-    congruence = _own_congruence(components)
-    scores = score(tensor, own_profiles(components), ~np.isnan(congruence))
-    values = _combine_conditions(scores, contrast)
-    known = (labels != "") & ~np.isnan(values).any(axis=1)
-    kept = _keep(tensor, known, "a group or a condition")
-    members = {
-        name: kept & (labels == name)
-        for name in sorted({*labels[kept]}, key=str.casefold)
-    }
-    sizes = {name: int(rows.sum()) for name, rows in members.items()}
-    if len(sizes) < 2 or min(sizes.values()) < 2:
-        raise ValueError(
-            f"The groups have the sizes {dict(list(sizes.items())[:8])}. The test "
-            "needs two groups or more, of two subjects or more. Check their spelling, "
-            "and cut a continuous measure into groups."
+        others = _covariates(covariates, groups, call.across)
+        samples = call.samples(others | {column: groups}, participants)
+        if contrast is not None:
+            _conditions(call, samples, list(contrast), "contrast", least=1)
+        if continuous is None:
+            cells = np.concatenate([own.columns[column] for own in samples.values()])
+            continuous = column not in (levels or {}) and looks_continuous(cells)
+        test = _plan(
+            column=column,
+            continuous=bool(continuous),
+            contrast=contrast,
+            covariates=list(others),
+            levels=levels,
         )
-    samples = {name: values[rows].T for name, rows in members.items()}
-    outcome = independent_test(
-        [*samples.values()], n_permutations, settings.random_state
-    )
-    if (counts := _phase_trials(tensor)) is not None:
-        _check_trials({name: counts[rows] for name, rows in members.items()})
-    scores = scores.assign_coords(group=(scores.dims[0], labels.astype(str)))
-    return _conclude(components, scores, samples, outcome, congruence)
+        return call.run(test, samples)
 
 
-def _settings(n_permutations: Any, random_state: Any) -> FitSettings:
-    check_count(n_permutations, "n_permutations", 1, _MAX_PERMUTATIONS)
-    return FitSettings.from_parameters({"random_state": random_state})
+@dataclass
+class _Call:
+    """What both functions share. One site's own components have the site ``""``."""
+
+    model: Any
+    X: Any
+    fitted: bool
+    n_permutations: int
+    random_state: Any
+    n_jobs: int | None
+
+    def __post_init__(self) -> None:
+        check_count(self.n_permutations, "n_permutations", 1, _MAX_PERMUTATIONS)
+        if not isinstance(self.model, Components | JointNCP | FCNCP | NCP):
+            raise TypeError(
+                f"components is a {type(self.model).__name__}. Pass a fitted JointNCP, "
+                "FCNCP or NCP, or one site's Components: model.components_[site]."
+            )
+        self.across = isinstance(self.model, JointNCP | FCNCP)
+        if not isinstance(self.model, Components):
+            check_is_fitted(self.model)
+        if self.across and self.random_state is None:  # as a study's sites do
+            self.random_state = self.model.seed_
+        self.settings = FitSettings.from_parameters({"random_state": self.random_state})
+        self.model = (
+            self.model.components_ if isinstance(self.model, NCP) else self.model
+        )
+        self.X = list(self.X) if isinstance(self.X, Iterator) else self.X
+
+    def samples(
+        self, sources: Mapping[str, Any], participants: Any
+    ) -> dict[str, Sample]:
+        """Measure the subjects, and read each column from its source."""
+        if not self.across:
+            self.tensor = aligned_tensor(self.model, self.X)
+            inputs = self.X, self.tensor, False, sources, participants
+            return {"": across_sites.describe_sample("", *inputs)}
+        self.measured = across_sites.measure_sites(
+            self.model, self.X, self.fitted, self.settings
+        )
+        return {
+            name: across_sites.describe_sample(
+                name,
+                own.X,
+                own.tensor,
+                own.has_folds,
+                {column: _of_site(source, name) for column, source in sources.items()},
+                _of_site(participants, name),
+            )
+            for name, own in self.measured.items()
+        }
+
+    def run(self, test: PlannedTest, samples: dict[str, Sample]) -> Comparison:
+        """Run the test that suits the call, and warn of its notes."""
+        if self.across or test.covariates or test.continuous:
+            result = self._regress(test, samples)
+        elif not np.fmax.reduce(self.tensor.data, None) > 0:
+            raise ValueError("The test needs data that are not all zero.")
+        else:
+            options = self.fitted, self.n_permutations, self.settings, self.n_jobs
+            site = OneSite(self.model, self.X, self.tensor, *options)
+            result = site.compare(test, samples[""])
+        for note in result.notes:
+            warnings.warn(note, RuntimeWarning, stacklevel=3)
+        return result
+
+    def _regress(self, test: PlannedTest, samples: dict[str, Sample]) -> Comparison:
+        if not self.across:
+            inputs = self.model, self.X, self.tensor, self.fitted, self.settings
+            own = across_sites.measure_own(*inputs, shared=False)
+            self.measured = {"": own}
+            samples = {"": samples[""].with_trials() if own.has_folds else samples[""]}
+        sites = [
+            EffectsSite(
+                name, [test], samples[name], own.scorer, min_cell=1, summaries=True
+            )
+            for name, own in self.measured.items()
+        ]
+        kinds = across_sites.kinds_of(self.model)
+        [result] = across_sites.run_here([test], sites, len(kinds), self.fitted)
+        result.table.insert(0, "kind", pd.Series(kinds, dtype=str))
+        left_out = [
+            f"Left out of the test{f' at site {site.name!r}' * self.across} for lack "
+            f"of {what}: {len(names)}, {names[:10]}."
+            for site in sites
+            for what, lacks in site.parts[0].variables.lacking.items()
+            if (names := np.array(site.sample.subjects)[lacks].tolist())
+        ]
+        return replace(result, notes=left_out + result.notes)
 
 
-def _own_congruence(components: Components) -> np.ndarray:
-    """Return 1 for each of the model's components, and NaN for those that died."""
-    alive = components.weights > DEAD_WEIGHT * components.weights.max()
-    return np.where(alive, 1.0, np.nan)
+def _of_site(source: Any, site: str) -> Any:
+    """Return a site's entry of a dict by site, or the table that serves all sites."""
+    if is_table(source):
+        return source
+    by_site = to_plain(dict.fromkeys(source)) if isinstance(source, Mapping) else {}
+    if site not in by_site:
+        raise ValueError(
+            f"Site {site!r} has no entry in a {type(source).__name__} that was given "
+            "for all sites. Give groups, tables, covariates' values and participants "
+            "as a dict of site -> that site's own."
+        )
+    return next(value for name, value in source.items() if str(name) == site)
+
+
+def _covariates(covariates: Any, table: Any, by_site: bool = True) -> dict[str, Any]:
+    """Return where each covariate is to be read."""
+    if isinstance(covariates, pd.DataFrame):
+        names = [name for name in covariates if name != "participant_id"]
+        return {str(name): covariates.rename(columns=str) for name in names}
+    if isinstance(covariates, Mapping):
+        return {str(name): values for name, values in covariates.items()}
+    names = [] if covariates is None else np.atleast_1d(covariates).tolist()
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            f"covariates starts with {names[:3]}. Give names of the table's columns, "
+            "or a dict of name -> values, such as {'age': ages}."
+        )
+    tables = table.values() if by_site and isinstance(table, Mapping) else [table]
+    if names and not all(map(is_table, tables)):
+        raise ValueError(
+            f"covariates names the columns {names}, but there is no table. Pass a "
+            "participants.tsv or a DataFrame, or give a dict of name -> values."
+        )
+    return dict.fromkeys(names, table)
 
 
 def _conditions(
-    tensor: xr.DataArray, wanted: Any, parameter: str, least: int
-) -> dict[str, int]:
-    """Return the positions of the ``wanted`` conditions, by name."""
-    if "condition" not in tensor.dims[1:]:
+    call: _Call, samples: Mapping[str, Sample], wanted: Any, parameter: str, least: int
+) -> list[str]:
+    """Return the conditions to test. Each site checks later that it has them."""
+    if not call.across and "condition" not in call.tensor.dims[1:]:
         raise ValueError(
-            f"The tensor has no conditions within its {tensor.dims[0]!r} mode. Name "
-            "the modes with xarray.DataArray; for single trials, pass each trial's "
-            "condition to compare_groups."
+            f"The tensor has no conditions within its {call.tensor.dims[0]!r} mode. "
+            "Name the modes with xarray.DataArray; for single trials, pass each "
+            "trial's condition to compare_groups."
         )
-    known = [str(name) for name in tensor["condition"].to_numpy()]
+    known = across_sites.all_conditions(list(samples.values()))
     names = known if wanted is None else [str(n) for n in np.atleast_1d(wanted)]
-    if not least <= len(names) == len(set(names) & set(known)):
+    if not least <= len(names) == len(set(find_labels(names, known).tolist()) - {-1}):
         raise ValueError(
             f"{parameter} names {names}. Choose at least {least} of {known}, each once."
         )
-    return {name: known.index(name) for name in names}
+    return names
 
 
-def _combine_conditions(scores: xr.DataArray, contrast: Any) -> np.ndarray:
-    """Return one score per subject and component."""
-    if contrast is None:
-        return scores.data.mean(axis=1) if scores.ndim == 3 else scores.data
-    if not (
+def _check_contrast(contrast: Any) -> None:
+    if contrast is not None and not (
         isinstance(contrast, Mapping)
         and all(
             isinstance(w, Real) and np.isfinite(float(w)) for w in contrast.values()
@@ -268,74 +351,13 @@ def _combine_conditions(scores: xr.DataArray, contrast: Any) -> np.ndarray:
             f"contrast is {contrast!r}. Give a dict of condition -> weight, such as "
             "{'left': 1, 'right': -1}."
         )
-    positions = _conditions(scores, list(contrast), "contrast", least=1).values()
-    terms = zip(contrast.values(), positions, strict=True)
-    return np.sum([w * scores.data[:, n] for w, n in terms if w], axis=0)
 
 
-def _keep(tensor: xr.DataArray, kept: np.ndarray, lack: str) -> np.ndarray:
-    if not kept.all():
-        left_out = tensor[tensor.dims[0]].to_numpy()[~kept].tolist()
-        _warn(
-            f"Left out of the test for lack of {lack}: {len(left_out)} along "
-            f"{tensor.dims[0]!r}, {left_out[:10]}."
-        )
-    return kept
-
-
-def _phase_trials(tensor: xr.DataArray) -> np.ndarray | None:
-    """Return the trial counts, if they are known and set the measure's noise floor."""
-    if "n_trials" in tensor.coords and "ITPC" in str(tensor.attrs.get("measure")):
-        return tensor["n_trials"].to_numpy()
-    return None
-
-
-def _check_trials(counts: Mapping[str, np.ndarray]) -> None:
-    means = {
-        name: round(float(c[c > 0].mean()), 1) for name, c in counts.items() if c.any()
-    }
-    if means and max(means.values()) > _UNEQUAL_TRIALS * min(means.values()):
-        _warn(
-            f"The mean trial counts differ: {means}. Fewer trials raise the noise "
-            "floor of phase coherence, less so with debias=True, and that can pass for "
-            "an effect. Equalise them, as Epochs.equalize_event_counts does."
-        )
-
-
-def _conclude(
-    components: Components,
-    scores: xr.DataArray,
-    samples: Mapping[str, np.ndarray],
-    outcome: Outcome,
-    congruence: np.ndarray,
-) -> Comparison:
-    """Put the results under the model's component numbers.
-
-    All that was scored counts in the correction, even what then has no partner in the
-    model: which has one depends on the labels.
-    """
-    columns = {f"mean_{name}": sample.mean(axis=1) for name, sample in samples.items()}
-    for name in ("statistic", "effect_size", "p_value", "p_corrected"):
-        columns[name] = getattr(outcome, name)
-    kinds = components.summary()["kind"]
-    tested = kinds.index[congruence >= _SAME_COMPONENT]
-    table = pd.DataFrame(columns, index=scores["component"].to_numpy()).loc[tested]
-    table = kinds.to_frame().join(table).assign(congruence=congruence)
-    scores = scores.sel(component=tested.to_numpy()).reindex(
-        component=kinds.index.values
-    )
-    if untested := kinds.index.difference(tested).tolist():
-        _warn(
-            f"The components {untested} are not tested: they have no weight, or do not "
-            "come back in a fit without the condition labels. Use fewer components."
-        )
-    if outcome.smallest_p >= SIGNIFICANCE:
-        _warn(
-            f"No p-value can fall below {outcome.smallest_p:.3g} with so few subjects "
-            "or permutations, however large the effect. Go by the effect sizes."
-        )
-    return Comparison(table, scores, outcome.method)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+def _plan(**keys: Any) -> PlannedTest:
+    given = {key: to_plain(value) for key, value in keys.items() if value is not None}
+    if isinstance(levels := given.get("levels"), dict):
+        given["levels"] = {
+            column: [*map(str, own)] if isinstance(own, list) else own
+            for column, own in levels.items()
+        }
+    return PlannedTest.from_values(given, keys)

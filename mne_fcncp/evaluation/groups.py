@@ -1,4 +1,4 @@
-"""Which group each subject belongs to."""
+"""Each subject's group, or its entry in any other column of a table."""
 
 import os
 import re
@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mne_fcncp.inputs.bids import Participant
-from mne_fcncp.inputs.participants import find_table, read_column, tidy
+from mne_fcncp.inputs.participants import find_table, level_key, read_column, tidy
 from mne_fcncp.inputs.sites import is_tensor
 from mne_fcncp.inputs.subjects import list_sources
 
@@ -24,15 +24,18 @@ _MNE_SUFFIX = re.compile(r"([-_](epo|tfr))?(\.fif|\.h5|\.hdf5)?(\.gz)?$")
 def assign_groups(
     groups: Any, column: str, participants: Any, X: Any, tensor: xr.DataArray
 ) -> np.ndarray:
-    """Return the group of each entry of the first mode; ``""`` where it is unknown."""
+    """Return a text for each entry of the first mode; ``""`` where it is unknown."""
     entries: Iterable[tuple[Any, Any]]
     if not is_tensor(X):
         X = list_sources(X)
     if groups is None and (is_tensor(X) or (groups := find_table(X)) is None):
         raise ValueError(
-            "No participants.tsv was found beside the subjects' files. Pass groups: "
-            "its path, a dict of participant -> group, or each subject's group."
+            "No participants.tsv was found beside the subjects' files, and "
+            f"{column!r} is needed. Give the table's path or, in Python, a dict of "
+            "participant -> value, or each subject's value."
         )
+    if isinstance(groups, pd.DataFrame):
+        groups = _frame_column(groups, column)
     if isinstance(groups, str | os.PathLike):
         source, entries = str(groups), read_column(groups, column)
     elif isinstance(groups, Mapping) or (
@@ -45,6 +48,21 @@ def assign_groups(
         participants = _participants(X, tensor, source)
     wanted = [str(p) for p in _one_each(participants, "participants", tensor)]
     return _names(_look_up(wanted, list(entries), source))
+
+
+def is_table(source: Any) -> bool:
+    """Tell what has named columns from one column's values. None is a table to find."""
+    return source is None or isinstance(source, str | os.PathLike | pd.DataFrame)
+
+
+def _frame_column(frame: pd.DataFrame, column: str) -> pd.Series:
+    if list(frame.columns).count(column) != 1:
+        raise ValueError(
+            f"The table has the columns {list(frame.columns)}. Give it one {column!r}."
+        )
+    if "participant_id" in frame:
+        return frame[column].set_axis(frame["participant_id"].map(str))
+    return frame[column]
 
 
 def _one_each(values: Any, name: str, tensor: xr.DataArray) -> list[Any]:
@@ -141,5 +159,5 @@ def _names(groups: Iterable[Any]) -> np.ndarray:
     for group in groups:
         name = "" if pd.isna(group) is True else tidy(str(group))
         name = re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", name)
-        names.append(spellings.setdefault(name.casefold().rstrip("."), name))
+        names.append(spellings.setdefault(level_key(name), name))
     return np.array(names, dtype=object)

@@ -36,6 +36,11 @@ class Checked(BaseModel):
             {k: to_plain(v) for k, v in parameters.items() if k in cls.model_fields}
         )
         values["random_state"] = draw_seed(parameters["random_state"])
+        return cls.from_values(values, parameters)
+
+    @classmethod
+    def from_values(cls, values: dict[str, Any], parameters: Mapping[str, Any]) -> Self:
+        """Check ``values``. An error quotes the ``parameters`` that they stand for."""
         try:
             return cls(**values)
         except ValidationError as invalid:

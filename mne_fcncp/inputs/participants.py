@@ -6,8 +6,11 @@ import os
 import re
 import unicodedata
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from mne_fcncp.inputs.bids import participant_folder
 from mne_fcncp.inputs.subjects import files_of, list_sources
@@ -18,6 +21,7 @@ _ID = "participant_id"
 _DELIMITERS = "\t;,| "
 # Workbooks, old workbooks and gzip.
 _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+_NUMBER = re.compile(r"[-+]?(\d{1,50}(\.\d*)?|\.\d+)([eE][-+]?\d\d?)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\xad\x1a"))
 
 
@@ -53,7 +57,7 @@ def read_column(fname: PathLike, column: str) -> list[tuple[str, str]]:
             raise ValueError(
                 f"{path} has {count or 'no'} columns named {wanted!r}, among "
                 f"{[name for name in header if name]}. "
-                + ("Rename all but one." if count else "Name one with column=.")
+                + ("Rename all but one." if count else "Name one of these.")
             )
     key, value = names.index(_ID), names.index(_column_key(column))
     entries = []
@@ -82,6 +86,24 @@ def tidy(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).translate(_INVISIBLE).split())
 
 
+def level_key(name: str) -> str:
+    """Return what the spellings of one category share."""
+    return tidy(name).casefold().rstrip(".")
+
+
+def as_numbers(cells: Iterable[str]) -> np.ndarray:
+    """Return cells as numbers, with a decimal point or comma. Any other is NaN."""
+    plain = [cell.replace(",", ".").replace("\N{MINUS SIGN}", "-") for cell in cells]
+    return np.array([float(c) if _NUMBER.fullmatch(c) else np.nan for c in plain])
+
+
+def looks_continuous(cells: np.ndarray) -> bool:
+    """Tell a score from groups that are coded by numbers. Empty cells do not count."""
+    numbers = as_numbers(cells[cells != ""])
+    values, counts = np.unique(numbers, return_counts=True)
+    return len(values) > 5 and counts.min() == 1 and not np.isnan(numbers).any()
+
+
 def _column_key(name: str) -> str:
     return re.sub(r"[ -]", "_", tidy(name).lstrip("# ").casefold())
 
@@ -89,8 +111,8 @@ def _column_key(name: str) -> str:
 def _read_text(path: Path) -> str:
     if not path.is_file():
         raise FileNotFoundError(
-            f"groups names {path}, which is not a file. Give the path of a "
-            "participants.tsv, or a list with each subject's group."
+            f"The table of participants, {path}, is not a file. Give the path of a "
+            "participants.tsv or, in Python, a list with each subject's group."
         )
     with path.open("rb") as file:
         content = file.read(_MAX_BYTES + 1)

@@ -206,7 +206,7 @@ def test_names_stay_text_in_html_and_csv(study, tmp_path):
     [
         ({"groups": GROUPS[:5]}, r"groups has the shape \(5,\).*each of the 12"),
         ({"groups": ["a"] * 12}, "sizes {'a': 12}"),
-        ({"groups": np.arange(12.5, 24)}, "continuous"),
+        ({"groups": np.arange(12.5, 24), "continuous": False}, "continuous"),
         ({"contrast": {"up": 1}}, r"contrast names \['up'\].*'left', 'right'"),
         ({"contrast": ["left"]}, "dict of condition -> weight"),
         ({"contrast": {"left": np.nan}}, "dict of condition -> weight"),
@@ -228,4 +228,4 @@ def test_refuses_bad_conditions_and_models(study):
     with pytest.raises(ValueError, match="X has the modes"):
         compare_conditions(components, tensor[0])
     with pytest.raises(TypeError, match=r"model\.components_\[site\]"):
-        compare_conditions(FCNCP(), tensor)
+        compare_conditions({"oslo": components}, tensor)

@@ -17,7 +17,7 @@ NEEDS_TRIALS, FEW_TRIALS = "not tested: no single trials", "not tested: too few 
 KEPT = "known to the site only"
 
 # A site whose electrodes reach less of a map's peak than this cannot see the component.
-_LEAST_COVERAGE = 0.3
+LEAST_COVERAGE = 0.3
 # No response is exactly of rank one, so this share of a neighbour may leak in.
 _LEAK = 0.25
 
@@ -40,7 +40,7 @@ def verdicts(
     n_groups = folds.groups.any(axis=(2, 3, 4, 5)).sum(axis=1)
     n_flips = np.maximum(n_groups - 1, 0).sum()
     cases = {
-        NOT_MEASURABLE: coverage < _LEAST_COVERAGE,
+        NOT_MEASURABLE: coverage < LEAST_COVERAGE,
         NOT_REPRODUCED: np.isnan(p_values),
         FEW_TRIALS: np.full(len(coverage), n_flips < -np.log2(level)),
         PRESENT: p_values < level,

@@ -1,0 +1,105 @@
+"""The result of a test, which a model of a study keeps and saves."""
+
+from dataclasses import dataclass, field
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from mne_fcncp.packing import register
+from mne_fcncp.storage import PathLike
+from mne_fcncp.tables import write_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@register
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """A test of every component, corrected for their number.
+
+    `compare_conditions` and `compare_groups` make these; the constructor is not public.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row per component: its ``kind``, its mean score in each condition or group
+        (``mean_<name>``), ``statistic``, ``effect_size``, ``p_value`` (two-sided) and
+        ``p_corrected``. With two levels, signs are those of the first less the second.
+        A component that could not be tested has NaN. A permutation test adds the
+        ``congruence`` of the tested profiles with the model's. A regression adds
+        ``n_subjects``, ``df``, and the ``estimate`` in the units of the scores, with
+        its ``standard_error`` and 95% interval (``ci_low``, ``ci_high``). Across sites
+        there are also ``n_sites``, Cochran's ``q``, ``i_squared`` (0 to 1),
+        ``p_heterogeneity``, and ``random_estimate`` with ``random_ci_low`` and
+        ``random_ci_high``.
+    scores : xarray.DataArray | None
+        The scores in the units of the tensor, with the dims ``subject, condition,
+        component``. `compare_groups` adds the coordinate ``group``. A regression adds
+        the covariates, ``site``, and whether a subject was ``included``. Across
+        machines a site has only its own, and the coordinator none.
+    method : str
+        The model, scores, effect size and correction that were used.
+    name : str
+        What was compared.
+    by_site : pandas.DataFrame | None
+        Across sites, by component and site: the site's own ``estimate``,
+        ``standard_error``, ``ci_low`` and ``ci_high``, its numbers of subjects, and a
+        ``status`` that says why any is missing.
+    notes : list of str
+        What a reader should know, such as components that were not tested.
+    withheld : list of str
+        What the sites' policies kept out of the test or of its results.
+    """
+
+    table: pd.DataFrame
+    scores: xr.DataArray | None
+    method: str
+    name: str = ""
+    by_site: pd.DataFrame | None = None
+    notes: list[str] = field(default_factory=list)
+    withheld: list[str] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.3g}".format)
+        return "\n".join([self.method, table, *self.notes, *self.withheld])
+
+    def _repr_html_(self) -> str:
+        texts = [self.method, *self.notes, *self.withheld]
+        method, *notes = (f"<p>{escape(text)}</p>" for text in texts)
+        return "".join(
+            [method, self.table.to_html(float_format="{:.3g}".format), *notes]
+        )
+
+    def plot(self, *, axes: Any = None, show: bool = True) -> "Figure":
+        """Draw a forest plot of each component: the sites' effects and the pooled one.
+
+        Parameters
+        ----------
+        axes : list of matplotlib.axes.Axes | None
+            One for each component that has an estimate. None makes a new figure.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure. If the test has no single estimate, it says so.
+        """
+        from mne_fcncp.viz.forest import plot_forest
+
+        return plot_forest(self, axes, show)
+
+    def to_csv(self, fname: PathLike, *, overwrite: bool = False) -> None:
+        """Write the table.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        write_csv(self.table, fname, overwrite=overwrite)

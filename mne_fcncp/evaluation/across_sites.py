@@ -1,0 +1,294 @@
+"""Regressions over one site or several: the same machines here as across hospitals."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from sklearn.utils.validation import check_is_fitted
+
+from mne_fcncp.decomposition.comparison import Comparison
+from mne_fcncp.decomposition.components import Components
+from mne_fcncp.decomposition.fcncp import FCNCP
+from mne_fcncp.decomposition.joint import JointNCP
+from mne_fcncp.decomposition.joint_scoring import place
+from mne_fcncp.evaluation import scores as scoring
+from mne_fcncp.evaluation.effects import conclude
+from mne_fcncp.evaluation.groups import assign_groups
+from mne_fcncp.federation.effects.coordinator import EffectsCoordinator
+from mne_fcncp.federation.effects.design import Sample
+from mne_fcncp.federation.effects.messages import Basis, Source
+from mne_fcncp.federation.effects.site import EffectsSite, Scorer, Scores
+from mne_fcncp.federation.effects.spec import PlannedTest
+from mne_fcncp.federation.joint.layout import own_modes
+from mne_fcncp.inputs.participants import level_key
+from mne_fcncp.inputs.sites import is_tensor, split_sites
+from mne_fcncp.messaging.protocol import run
+from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.tensors.folds import Folds
+from mne_fcncp.tensors.modes import find_labels
+from mne_fcncp.tensors.problem import FitSettings
+
+_DIMS = ("subject", "condition", "component")
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One site's subjects ``X``, measured as a fitted model measured its own."""
+
+    X: Any
+    tensor: xr.DataArray
+    has_folds: bool
+    scorer: Scorer
+
+
+def prepare_site(
+    name: str,
+    tests: Sequence[PlannedTest],
+    X: Any,
+    tensor: xr.DataArray,
+    table: Any,
+    scorer: Scorer,
+    *,
+    has_folds: bool,
+    min_cell: int = 3,
+    summaries: bool = False,
+) -> EffectsSite:
+    """Read a site's ``table``, or the one beside ``X``, and make its machine."""
+    sources = {column: table for test in tests for column in test.columns}
+    sample = describe_sample(name, X, tensor, has_folds, sources, None)
+    return EffectsSite(
+        name, tests, sample, scorer, min_cell=min_cell, summaries=summaries
+    )
+
+
+def comparisons(party: EffectsCoordinator | EffectsSite) -> list[Comparison]:
+    """Return the results that a finished party knows, in the order of its tests."""
+    return _results(party, [party] if isinstance(party, EffectsSite) else [])
+
+
+def run_tests(
+    model: JointNCP | FCNCP,
+    sites: Any,
+    tests: Sequence[PlannedTest],
+    tables: Mapping[str, Any] | None = None,
+    *,
+    min_cell: int = 1,
+    summaries: bool = True,
+) -> list[Comparison]:
+    """Run a study's tests in this process. A table that is not given is looked for."""
+    members = [
+        prepare_site(
+            name,
+            tests,
+            own.X,
+            own.tensor,
+            (tables or {}).get(name),
+            own.scorer,
+            has_folds=own.has_folds,
+            min_cell=min_cell,
+            summaries=summaries,
+        )
+        for name, own in measure_sites(model, sites, True).items()
+    ]
+    return run_here(tests, members, len(kinds_of(model)), True)
+
+
+def run_here(
+    tests: Sequence[PlannedTest],
+    sites: Sequence[EffectsSite],
+    n_components: int,
+    fitted: bool,
+) -> list[Comparison]:
+    """Run the machines to their end, and return the results with all sites' scores."""
+    by_name = {site.name: site for site in sites}
+    coordinator = EffectsCoordinator(tests, list(by_name), n_components, fitted=fitted)
+    run(coordinator, InProcessTransport(by_name))
+    return _results(coordinator, sites)
+
+
+def kinds_of(model: JointNCP | FCNCP | Components) -> list[str]:
+    """Return the kind of each component that can be tested."""
+    if isinstance(model, FCNCP):
+        return ["shared"] * max(model.n_shared_.values())
+    return model.summary()["kind"].tolist()
+
+
+def measure_sites(
+    model: JointNCP | FCNCP,
+    sites: Any,
+    fitted: bool,
+    settings: FitSettings | None = None,
+) -> dict[str, Measured]:
+    """Measure each site's subjects. ``fitted`` says whether the model saw them."""
+    check_is_fitted(model)
+    settings = settings or FitSettings(random_state=model.seed_)
+    found = {}
+    for name, X in split_sites(sites, None).items():
+        X = list(X) if isinstance(X, Iterator) else X
+        with _at(name):
+            if isinstance(model, JointNCP):
+                found[name] = _measure_joint(model, X)
+            elif name in model.components_:
+                own = model.components_[name]
+                tensor = scoring.aligned_tensor(own, X)
+                found[name] = measure_own(own, X, tensor, fitted, settings, shared=True)
+            else:
+                raise ValueError(
+                    f"the model has the scalp maps of {list(model.components_)} only, "
+                    "and FCNCP scores a site on its own. Name the sites as in fitting."
+                )
+    if not found:
+        raise ValueError("X has no site. Pass a dict of site -> subjects.")
+    return found
+
+
+def _measure_joint(model: JointNCP, X: Any) -> Measured:
+    tensor, places = place(model._run_, model.measure_, X)
+    folds = folds_of(model.measure_, X, tensor)
+
+    def scorer(basis: Basis, blind: bool) -> Scores:
+        conclusion = model._run_["conclusion"]
+        return scoring.joint_scores(conclusion, places, tensor, folds, basis)
+
+    return Measured(X, tensor, folds is not None, scorer)
+
+
+def measure_own(
+    components: Components,
+    X: Any,
+    tensor: xr.DataArray,
+    fitted: bool,
+    settings: FitSettings,
+    *,
+    shared: bool,
+) -> Measured:
+    """Measure subjects for a site's own components, or only for its ``shared`` ones."""
+    folds = folds_of(components._transformer, X, tensor)
+
+    def scorer(basis: Basis, blind: bool) -> Scores:
+        inputs = components, tensor, folds, basis, blind and fitted, settings
+        if shared:
+            return scoring.shared_scores(*inputs)
+        return scoring.own_scores(*scoring.fair_profiles(*inputs), tensor, folds, basis)
+
+    return Measured(X, tensor, folds is not None, scorer)
+
+
+def folds_of(measure: Any, X: Any, tensor: xr.DataArray) -> Folds | None:
+    """Return the odd and even trials' phase consistency, if ``X`` allows."""
+    return None if is_tensor(X) else Folds.measure(measure, X, None, tensor)
+
+
+def describe_sample(
+    name: str,
+    X: Any,
+    tensor: xr.DataArray,
+    has_folds: bool,
+    sources: Mapping[str, Any],
+    participants: Any,
+) -> Sample:
+    """Return a site's subjects, with each column read from its source."""
+    modes = own_modes(tensor)
+    tensor = tensor.transpose(*modes, ...)
+    with _at(name):
+        if name and modes[0] == "trial":
+            raise ValueError(
+                "the tensor holds single trials, and a test across sites is one of "
+                "subjects. Use the measure ITPC or Power."
+            )
+        columns = {
+            column: assign_groups(source, column, participants, X, tensor)
+            for column, source in sources.items()
+        }
+    peaks = np.fmax.reduce(tensor.data, tuple(range(len(modes), tensor.ndim)))
+    usable, n_trials = ~np.isnan(peaks).reshape(len(tensor), -1), None
+    if "n_trials" in tensor.coords:
+        rows = xr.DataArray(peaks, dims=modes)
+        counts = tensor["n_trials"].variable.set_dims(rows.sizes).transpose(*modes)
+        n_trials = counts.to_numpy().reshape(usable.shape).astype(float)
+    labels = [[str(label) for label in tensor[mode].to_numpy()] for mode in modes]
+    subjects, conditions, *_ = *labels, ["all"]
+    floored = "ITPC" in str(tensor.attrs.get("measure", "ITPC"))  # or it may be
+    source: Source = "floored" if floored else "plain"
+    sample = Sample(subjects, conditions, usable, n_trials, columns, source)
+    return sample.with_trials() if has_folds else sample
+
+
+@contextmanager
+def _at(site: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, FileNotFoundError) as error:
+        if site and len(error.args) == 1 and not str(error).startswith("Site "):
+            error.args = (f"Site {site!r}: {error}",)
+        raise
+
+
+def _results(
+    party: EffectsCoordinator | EffectsSite, sites: Sequence[EffectsSite]
+) -> list[Comparison]:
+    results = []
+    for number, test in enumerate(party.tests):
+        own = {
+            site.name: site.parts[number].summary() for site in sites if site is party
+        }
+        result = conclude(test, number, party.outcome, own)
+        results.append(
+            replace(result, scores=_pool(sites, number)) if sites else result
+        )
+    return results
+
+
+def all_conditions(samples: Sequence[Sample]) -> list[str]:
+    """Return the conditions that any site has, as they are first spelt."""
+    conditions: list[str] = []
+    for sample in samples:
+        is_new = find_labels(sample.conditions, conditions) < 0
+        conditions += np.array(sample.conditions)[is_new].tolist()
+    return conditions
+
+
+def _pool(sites: Sequence[EffectsSite], number: int) -> xr.DataArray:
+    """Return the sites' scores in one array, with what a regression on them needs."""
+    conditions = all_conditions([site.sample for site in sites])
+    values, columns = [], []
+    for site in sites:
+        part, places = (
+            site.parts[number],
+            find_labels(conditions, site.sample.conditions),
+        )
+        values.append(np.where(places[:, None] < 0, np.nan, part.scores[:, places]))
+        columns.append(_coordinates(site, number))
+    coords: dict[str, Any] = {
+        name: ("subject", np.concatenate([own[name] for own in columns]))
+        for name in columns[0]
+        if all(name in own for own in columns)
+    }
+    subjects = [label for site in sites for label in site.sample.subjects]
+    if len(set(subjects)) < len(subjects):
+        subjects = [f"{s.name}/{label}" for s in sites for label in s.sample.subjects]
+    axes = [subjects, conditions, range(values[0].shape[2])]
+    coords |= {dim: np.array(axis) for dim, axis in zip(_DIMS, axes, strict=True)}
+    return xr.DataArray(np.concatenate(values), coords, _DIMS, "score")
+
+
+def _coordinates(site: EffectsSite, number: int) -> dict[str, np.ndarray]:
+    part, test = site.parts[number], site.tests[number]
+    found = {"site": np.full(len(part.rows), site.name)} if site.name else {}
+    found["included"] = part.rows
+    for column in reversed(test.columns):
+        values = part.variables.numbers.get(column)
+        if values is None:
+            text = part.variables.categories[column]
+            spelling = {
+                level_key(level): level for level in part.levels.get(column, [])
+            }
+            values = np.array([spelling.get(level_key(v), v) for v in text], str)
+            if column not in part.levels and not any(text):  # numbers at other sites
+                values = np.full(len(text), np.nan)
+        name = "group" if test.has_groups and column == test.column else column
+        found[name + "_" * (name in [*found, *_DIMS])] = values
+    return found

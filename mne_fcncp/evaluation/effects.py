@@ -1,0 +1,242 @@
+"""From the totals of a regression to its tables and its description."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from mne_fcncp.decomposition.comparison import Comparison
+from mne_fcncp.federation.effects import messages as m
+from mne_fcncp.federation.effects.coordinator import reserved, tested
+from mne_fcncp.federation.effects.design import n_tested
+from mne_fcncp.federation.effects.least_squares import Effect, effect_of, invert
+from mne_fcncp.federation.effects.spec import PlannedTest
+from mne_fcncp.messaging.sums import Totals
+
+_ESTIMATE = ["estimate", "standard_error", "ci_low", "ci_high"]
+_TEST = ["statistic", "df", "effect_size", "p_value", "p_corrected"]
+_ACROSS = ["q", "i_squared", "p_heterogeneity"]
+_RANDOM = ["random_estimate", "random_ci_low", "random_ci_high"]
+# What noise floors spoil, besides the estimates that they shift.
+_INFERENCE = [
+    "ci_low",
+    "ci_high",
+    "p_value",
+    "p_corrected",
+    "p_heterogeneity",
+    *_RANDOM,
+]
+SCORES = {
+    "tensor": "Scores are those of the tensor",
+    "whole": "Scores are of unclipped pairwise phase consistency",
+    "even": "Since trial counts are unequal, scores are of the unclipped pairwise "
+    "phase consistency of the even trials, on components fitted to the odd ones",
+}
+
+
+def conclude(
+    test: PlannedTest,
+    number: int,
+    outcome: m.Publish,
+    own: Mapping[str, m.Summary | None],
+) -> Comparison:
+    """Return one test's result. ``own`` are summaries that only this party has."""
+    from statsmodels.stats.multitest import multipletests
+
+    plan, totals = outcome.plans[number], m.totals_of(outcome.totals, number)
+    index = pd.RangeIndex(len(totals["informed"]), name="component")
+    levels = test.conditions if test.within else plan.levels.get(test.column or "", [])
+    means = [f"mean_{level}" for level in levels]
+    rows = [
+        _row(test, plan, {k: v[n] for k, v in totals.items()}, means) for n in index
+    ]
+    columns = ["n_subjects", "n_sites", *means, *_ESTIMATE, *_TEST, *_ACROSS, *_RANDOM]
+    table = pd.DataFrame(rows, index, columns, float)
+    table = table.astype({"n_subjects": int, "n_sites": int})
+    if (found := table["p_value"].notna()).any():  # the untested count too
+        corrected = multipletests(table["p_value"].fillna(1), method="holm")[1]
+        table["p_corrected"] = np.where(found, corrected, np.nan)
+
+    named = {s: e.summaries[number] for s, e in outcome.sites.items() if e.summaries}
+    for component in index[table["estimate"].notna()]:
+        table.loc[component, _RANDOM] = _random_effects(named, component)
+    by_site: Any = _by_site(
+        list(outcome.sites), named | dict(own), plan, tested(totals)
+    )
+    if plan.biased:
+        table[_INFERENCE] = by_site[["ci_low", "ci_high"]] = np.nan
+    across = len(outcome.sites) > 1
+    if not across:
+        table, by_site = table.drop(columns=["n_sites", *_ACROSS, *_RANDOM]), None
+    notes, withheld = _remarks(plan, totals, table)
+    if silent := [site for site in outcome.sites if site not in [*named, *plan.absent]]:
+        withheld.append(
+            f"The sites {silent} withheld their own effects and sizes. They are in the "
+            "pooled effect and in Q, but not in the random-effects estimate."
+        )
+    method = _method(test, plan, levels, across)
+    return Comparison(table, None, method, test.title, by_site, notes, withheld)
+
+
+def _row(
+    test: PlannedTest, plan: m.Plan, totals: Totals, means: list[str]
+) -> dict[str, Any]:
+    row: dict[str, Any] = {"n_subjects": totals["n"], "n_sites": totals["n_sites"]}
+    effect = effect_of(totals, n_tested(test, plan.levels), test.within)
+    if effect is None:
+        return row
+    if not totals["no_means"]:
+        row |= dict(zip(means, totals["sums"] / totals["counts"], strict=True))
+    size, df = len(effect.estimate), effect.df
+    if (n_effects := totals["n_effects"]) > 1:
+        q = max(totals["wbb"] - totals["wb"] @ invert(totals["w"])[0] @ totals["wb"], 0)
+        expected = size * (n_effects - 1)
+        row |= {
+            "q": q,
+            "i_squared": 1 - expected / max(q, expected),
+            "p_heterogeneity": stats.chi2.sf(q, expected),
+        }
+    if size == 1:
+        return row | _single(test, effect, totals)
+    wald = effect.estimate @ invert(effect.covariance)[0] @ effect.estimate
+    if test.within:  # Hotelling's
+        share, df = wald / (wald + df), df - size + 1
+        statistic = wald * df / (effect.df * size)
+    else:
+        share, statistic = _partial_share(effect, totals), wald / size
+    p_value = stats.f.sf(statistic, size, df)
+    return row | dict(zip(_TEST, [statistic, df, share, p_value], strict=False))
+
+
+def _single(test: PlannedTest, effect: Effect, totals: Totals) -> dict[str, Any]:
+    estimate, error, df = effect.estimate[0], effect.covariance[0, 0] ** 0.5, effect.df
+    standardised = estimate / effect.deviation
+    if test.continuous:
+        standardised = np.sign(estimate) * np.sqrt(_partial_share(effect, totals))
+    elif test.has_groups:
+        standardised *= 1 - 3 / (4 * df - 1)
+    t = estimate / error
+    values = [t, df, standardised, 2 * stats.t.sf(abs(t), df)]
+    return _interval(estimate, error, df) | dict(zip(_TEST, values, strict=False))
+
+
+def _partial_share(effect: Effect, totals: Totals) -> float:
+    """Return what the tested columns explain of that which the others leave."""
+    size = len(effect.estimate)
+    corner = invert(totals["xx"])[0][-size:, -size:]
+    explained = effect.estimate @ invert(corner)[0] @ effect.estimate
+    return explained / (explained + totals["squares"][0, 0])
+
+
+def _interval(estimate: float, error: float, df: float | None) -> dict[str, float]:
+    half = error * (stats.t.ppf(0.975, df) if df else stats.norm.ppf(0.975))
+    values = [estimate, error, estimate - half, estimate + half]
+    return dict(zip(_ESTIMATE, values, strict=True))
+
+
+def _random_effects(
+    named: Mapping[str, m.Summary | None], component: int
+) -> list[float]:
+    from statsmodels.stats.meta_analysis import combine_effects
+
+    effects = [own.effects[component] for own in named.values() if own]
+    pairs = [(e.estimate, e.standard_error) for e in effects if not isinstance(e, str)]
+    if len(pairs) < 2:
+        return [np.nan] * 3
+    unit = min(error for _, error in pairs)  # the iteration's tolerance is absolute
+    estimates, errors = np.transpose(pairs) / unit
+    with np.errstate(divide="ignore", invalid="ignore"):  # its I squared, if Q is 0
+        fit = combine_effects(estimates, errors**2, "iterated", atol=1e-10)
+    error = max(fit.sd_eff_w_re, fit.sd_eff_w_re_hksj)
+    found = _interval(unit * fit.mean_effect_re, unit * error, len(pairs) - 1)
+    return [found[name.removeprefix("random_")] for name in _RANDOM]
+
+
+def _by_site(
+    sites: list[str],
+    named: Mapping[str, m.Summary | None],
+    plan: m.Plan,
+    is_tested: np.ndarray,
+) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product(
+        [range(len(is_tested)), sites], names=["component", "site"]
+    )
+    rows, counts = [], {"n_subjects": "Int64"}
+    for component, site in index:
+        row: dict[str, Any] = {
+            "status": "left out" if site in plan.absent else "withheld"
+        }
+        if own := named.get(site):
+            sizes = {f"n_{group}": size for group, size in own.groups.items()}
+            row |= sizes | {"n_subjects": own.n_subjects}
+            counts |= dict.fromkeys(sizes, "Int64")
+            if isinstance(effect := own.effects[component], str):
+                row["status"] = effect if is_tested[component] else "not tested"
+            else:
+                row |= _interval(effect.estimate, effect.standard_error, own.df)
+                row["status"] = "estimated"
+        rows.append(row)
+    table = pd.DataFrame(rows, index, ["status", *counts, *_ESTIMATE])
+    return table.astype(counts | dict.fromkeys(_ESTIMATE, "float64"))
+
+
+def refitted(basis: m.Basis) -> str:
+    """Say how the fit differs in which a component has to be found again."""
+    return "to the odd trials" if basis == "even" else "without the condition labels"
+
+
+def _remarks(
+    plan: m.Plan, totals: Totals, table: pd.DataFrame
+) -> tuple[list[str], list[str]]:
+    """Return the notes and what was withheld, with why components are untested."""
+    lost, kept_back = totals["lost"] > 0, reserved(totals)
+    reasons = {
+        f"they do not come back in a fit {refitted(plan.basis)}": lost,
+        "too few subjects are left, at sites that can measure them": (
+            table["statistic"].isna().to_numpy() & ~lost & ~kept_back
+        ),
+    }
+    notes = plan.notes + [
+        f"The components {np.flatnonzero(which).tolist()} are not tested: {reason}."
+        for reason, which in reasons.items()
+        if which.any()
+    ]
+    withheld = list(plan.withheld)
+    if (kept_back := kept_back & ~lost).any():
+        withheld.append(
+            f"The components {np.flatnonzero(kept_back).tolist()} are not tested: the "
+            "effect would be that of one site, which withholds its own."
+        )
+    return notes, withheld
+
+
+def _method(test: PlannedTest, plan: m.Plan, levels: list[str], across: bool) -> str:
+    single, covariates = len(levels) < 3, ", ".join(test.covariates)
+    if test.within:
+        model = "Paired t" if single else "Hotelling's T squared, as F,"
+        model += f" of {test.outcome}" + " over all sites' subjects" * across
+        model += f", adjusted for {covariates}" * bool(covariates)
+        model += " (centred within sites)" * (bool(covariates) and across)
+        size = "Cohen's dz" if single else "partial eta squared"
+    else:
+        groups = (" less " if single else ", ").join(levels)
+        model = f"Least squares of {test.outcome} on {test.column}"
+        model += f" ({groups})" * bool(groups) + f", {covariates}" * bool(covariates)
+        model += " and an intercept per site" * across
+        model += f", with HC3 standard errors and {'a t' if single else 'an F'} test"
+        size = "Hedges' g" if single else "partial eta squared"
+        size = "the partial correlation" if test.continuous else size
+    sentences = [
+        f"{model}; the effect size is {size}",
+        SCORES[plan.basis],
+        "Family-wise error over components is controlled by Holm's method",
+    ]
+    if across:
+        sentences.append(
+            "Heterogeneity is Cochran's Q of the sites' own effects"
+            + "; random effects are Paule and Mandel's, with the modified "
+            "Hartung-Knapp interval" * single
+        )
+    return ". ".join(sentences) + "."

@@ -1,0 +1,1 @@
+"""Tests across sites: least squares on subjects' scores, from sums."""

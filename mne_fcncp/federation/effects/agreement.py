@@ -1,0 +1,197 @@
+"""Whether the sites' designs fit together, which is settled before the fit."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from mne_fcncp.federation.effects import messages as m
+from mne_fcncp.federation.effects.design import n_tested
+from mne_fcncp.federation.effects.least_squares import invert, is_estimable
+from mne_fcncp.federation.effects.spec import PlannedTest
+from mne_fcncp.inputs.participants import level_key
+from mne_fcncp.messaging.sums import Totals
+
+# Noise goes with 1 / n_trials. If an effect on that is a larger share of its mean than
+# these, the noise floor passes for an effect, and so does the noise that a fit follows.
+FLOOR_MATTERS, FIT_MATTERS = 0.05, 0.1
+
+UNEQUAL_TRIALS = (
+    "Fewer trials raise the noise floor, and that passes for an effect, so there are "
+    "no p-values. Give phase coherence its single trials (Epochs), or equalise their "
+    "numbers, as Epochs.equalize_event_counts does."
+)
+UNEQUAL_NOISE = (
+    "The trial counts go with what is tested. That does not bias this measure, but a "
+    "component that is only noise can follow the noisier side."
+)
+_HELD_BACK = {
+    "counts": "its number of subjects and its part of the means, since the few whom "
+    "the test leaves out would be a small cell",
+    "some": "a few subjects whom the sums would single out, its number of subjects "
+    "and its part of the means",
+    "all": "all its subjects, since the sums would single out a small cell",
+}
+
+
+def choose_basis(
+    sources: Iterable[m.Source], imbalance: float, fitted: bool
+) -> tuple[m.Basis, bool]:
+    """Return what to score, and whether unequal trial counts bias even that."""
+    if (kinds := set(sources)) == {"trials"}:
+        return "even" if fitted and imbalance > FIT_MATTERS else "whole", False
+    return "tensor", kinds != {"plain"} and imbalance > FLOOR_MATTERS
+
+
+def agree(test: PlannedTest, codings: Mapping[str, m.Coding]) -> m.Plan:
+    """Return the common coding, or raise `ValueError` naming the sites that differ."""
+    present = {site: coding for site, coding in codings.items() if coding.takes_part}
+    withheld = [
+        f"Site {site!r} withheld {_HELD_BACK[coding.held_back]}."
+        for site, coding in codings.items()
+        if coding.held_back != "nothing"
+    ]
+    absent = [site for site in codings if site not in present]
+    notes = [
+        f"Site {site!r} has no subject with all that the test needs."
+        for site in absent
+        if codings[site].held_back != "all"
+    ]
+    levels = {}
+    for column in test.columns:
+        named = {s: c.levels[column] for s, c in present.items() if column in c.levels}
+        codes = {s: c.numbers[column] for s, c in present.items() if s not in named}
+        _check_numbers(test, column, named, codes)
+        if column == test.column and named and not _excused(codings):
+            _check_confounding(test, named)
+        if named:
+            levels[column] = _common_levels(test, column, named)
+        if column == test.column and len(codings) > 1:
+            mixed = [site for site, own in named.items() if len(own) > 1]
+            notes += [
+                f"Only site {site!r} has more than one group of {column!r} in the "
+                "test, so the effect is that site's alone."
+                for site in mixed * (len(mixed) == 1)
+            ]
+    return m.Plan(
+        levels=levels,
+        basis="tensor",
+        biased=False,
+        notes=notes,
+        withheld=withheld,
+        absent=absent,
+    )
+
+
+def _excused(codings: Mapping[str, m.Coding]) -> bool:
+    """Tell whether a design may be poor only because sites stay out of it."""
+    return any(coding.held_back == "all" for coding in codings.values())
+
+
+def _check_numbers(
+    test: PlannedTest,
+    column: str,
+    named: Mapping[str, list[str]],
+    codes: Mapping[str, list[int]],
+) -> None:
+    if named and codes:
+        raise ValueError(
+            f"{where(test)}{column!r} holds numbers at the sites {list(codes)}, and "
+            f"text at others: {_by_site(named)}. Code it in the same way at every site."
+        )
+    if all(codes.values()) and len({c for own in codes.values() for c in own}) > 2:
+        raise ValueError(
+            f"{where(test)}the sites code {column!r} differently: {_by_site(codes)}. "
+            "Use the same codes at every site, or words."
+        )
+
+
+def _check_confounding(test: PlannedTest, named: Mapping[str, list[str]]) -> None:
+    if len({level_key(level) for own in named.values() for level in own}) < 2:
+        raise ValueError(
+            f"{where(test)}{test.column!r} has one group only: {_by_site(named)}. The "
+            "test needs two or more."
+        )
+    if all(len(own) < 2 for own in named.values()):
+        raise ValueError(
+            f"{where(test)}site confounds {test.column!r}, since no site has more than "
+            f"one group: {_by_site(named)}. A difference between the groups cannot be "
+            "told from one between the sites. Add a site that has both."
+        )
+
+
+def _common_levels(
+    test: PlannedTest, column: str, named: Mapping[str, list[str]]
+) -> list[str]:
+    spellings: dict[str, str] = {}
+    for own in named.values():
+        for level in own:
+            spellings.setdefault(level_key(level), level)
+    if column in test.levels:
+        return [level for level in test.levels[column] if level_key(level) in spellings]
+    if 1 < max(map(len, named.values())) < len(spellings):
+        raise ValueError(
+            f"{where(test)}the sites spell {column!r} differently: {_by_site(named)}. "
+            "Use the same words at every site. If these really are different "
+            "categories, list them all in levels."
+        )
+    return [spellings[key] for key in sorted(spellings)]
+
+
+def settle(
+    test: PlannedTest,
+    plan: m.Plan,
+    totals: Totals,
+    codebooks: Mapping[str, m.Codebook],
+    fitted: bool,
+) -> m.Plan:
+    """Return the plan with its basis, or raise `ValueError` if there is no test."""
+    xx, size, notes = totals["xx"], n_tested(test, plan.levels), list(plan.notes)
+    if not len(xx) or not is_estimable(xx, size):
+        if not plan.withheld:
+            raise ValueError(where(test) + _why_not(test, totals))
+        return plan
+    if test.has_groups and totals["groups"].min() < 2:
+        groups = plan.levels[test.column or ""]
+        sizes = dict(zip(groups, totals["groups"].astype(int).tolist(), strict=True))
+        raise ValueError(
+            f"{where(test)}the groups have the sizes {sizes}. Each needs two subjects "
+            "or more. Check their spelling, or choose among them with levels."
+        )
+    effects = (invert(xx)[0] @ totals["x_noise"])[-size:]
+    if test.continuous:  # between subjects one deviation below and above the mean
+        effects *= 2 * np.sqrt(xx[-1, -1] / totals["n"])
+    noise = totals["noise"] / totals["n"]
+    imbalance = float(np.ptp([0, *effects.ravel()]) / noise) if noise else 0.0
+    present = {s: book for s, book in codebooks.items() if s not in plan.absent}
+    basis, biased = choose_basis(
+        [b.source for b in present.values()], imbalance, fitted
+    )
+    if biased:
+        notes.append(f"The trial counts go with what is tested. {UNEQUAL_TRIALS}")
+    elif basis == "tensor" and fitted and imbalance > FIT_MATTERS:
+        notes.append(UNEQUAL_NOISE)
+    return plan.model_copy(update={"basis": basis, "biased": biased, "notes": notes})
+
+
+def _why_not(test: PlannedTest, totals: Totals) -> str:
+    if not totals["n"]:
+        return "no subject has all the conditions and columns that it needs."
+    if not totals["xx"][-1, -1]:
+        return (
+            f"site confounds {test.column!r}, which is the same for all subjects of a "
+            "site. Its effect cannot be told from a difference between the sites."
+        )
+    return (
+        f"{test.column!r} is confounded: within sites it follows from the covariates "
+        f"{test.covariates}, or its groups never meet at one site. Leave out the "
+        "covariate, or choose among the groups with levels."
+    )
+
+
+def where(test: PlannedTest) -> str:
+    """Return how a message about a test begins."""
+    return f"Test {test.title!r}: "
+
+
+def _by_site(values: Mapping[str, list]) -> str:
+    return "; ".join(f"{site!r} has {own}" for site, own in values.items())

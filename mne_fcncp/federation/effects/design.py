@@ -1,0 +1,158 @@
+"""One site's subjects as the rows of a test's design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from mne_fcncp.federation.effects.least_squares import centred
+from mne_fcncp.federation.effects.messages import Source
+from mne_fcncp.federation.effects.spec import MOST_LEVELS, PlannedTest
+from mne_fcncp.inputs.participants import as_numbers, level_key, looks_continuous
+from mne_fcncp.solvers.model import Matrix
+from mne_fcncp.tensors.modes import find_labels
+
+Levels = Mapping[str, list[str]]
+# Phase consistency needs a pair among the odd trials, and one among the even.
+_LEAST_TRIALS = 4
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What a site knows of its subjects before the fit.
+
+    ``usable`` and ``n_trials`` are (n_subjects, n_conditions). ``columns`` are those of
+    the participants table, as text, with ``""`` for a missing value.
+    """
+
+    subjects: list[str]
+    conditions: list[str]
+    usable: np.ndarray
+    n_trials: np.ndarray | None
+    columns: dict[str, np.ndarray]
+    source: Source
+
+    def with_trials(self) -> Self:
+        """Return the sample of a site that scores odd and even trials."""
+        assert self.n_trials is not None
+        usable = self.usable & (self.n_trials >= _LEAST_TRIALS)
+        return replace(self, usable=usable, source="trials")
+
+
+class Variables:
+    """One test's columns at one site, or `ValueError` if they cannot serve it.
+
+    ``numbers`` and ``categories`` hold the columns by kind, and ``complete`` marks the
+    subjects who have all of them and all the test's conditions.
+    """
+
+    def __init__(self, test: PlannedTest, sample: Sample, where: str) -> None:
+        self.test, self._where = test, where
+        names = test.named_conditions or sample.conditions
+        self.places = find_labels(names, sample.conditions)
+        if (self.places < 0).any():
+            raise ValueError(
+                f"{where}the test names the conditions {names}, and the data have "
+                f"{sample.conditions}. Give them the same names at every site, or "
+                "choose among those that all have."
+            )
+        self.weights = test.weights(len(names))
+        self.numbers: dict[str, np.ndarray] = {}
+        self.categories: dict[str, np.ndarray] = {}
+        self.lacking = {"a condition": ~sample.usable[:, self.places].all(axis=1)}
+        for column in test.columns:
+            self.lacking[repr(column)] = self._read(column, sample.columns[column])
+        self.complete = ~np.any(list(self.lacking.values()), axis=0)
+
+    def _read(self, column: str, text: np.ndarray) -> np.ndarray:
+        """Keep a column as numbers or as categories. Returns where it is missing."""
+        test, numbers, known = self.test, as_numbers(text), text != ""
+        is_number, tested = ~np.isnan(numbers), column == test.column
+        if column in test.levels:
+            text = self._as_listed(column, text)
+        elif test.continuous if tested else is_number.any():
+            if (words := text[known & ~is_number]).size:
+                raise ValueError(
+                    f"{self._where}{column!r} should hold numbers, and has "
+                    f"{str(words[0])!r}. Write a number, or n/a for a missing one. If "
+                    "these are categories, list them in levels."
+                )
+            self.numbers[column] = numbers
+            return ~known
+        elif looks_continuous(text) or len(set(text[known])) > MOST_LEVELS:
+            raise ValueError(
+                f"{self._where}{column!r} has {len(set(text[known]))} different "
+                "values. If it is a score, set continuous to true. If these are "
+                f"categories, list up to {MOST_LEVELS} of them in levels."
+            )
+        self.categories[column] = text
+        return text == ""
+
+    def _as_listed(self, column: str, text: np.ndarray) -> np.ndarray:
+        """Leave out further categories, unless they may be listed ones misspelt."""
+        listed = {level_key(level): level for level in self.test.levels[column]}
+        spelt = np.array([listed.get(level_key(value), "") for value in text], object)
+        others = sorted(set(text[spelt == ""]) - {""})
+        if others and (lacking := sorted(set(listed.values()) - set(spelt))):
+            raise ValueError(
+                f"{self._where}{column!r} has {others[:8]}, and lacks {lacking} of the "
+                "test's levels. Spell them as the test does, or write n/a for subjects "
+                "who are not to be tested."
+            )
+        return spelt
+
+    @property
+    def weight_per_side(self) -> float:
+        """What the weights of an outcome add up to, on the heavier of its two sides."""
+        return max((sign * self.weights[:, 0]).clip(0).sum() for sign in (1, -1))
+
+    def levels(self, rows: np.ndarray) -> dict[str, list[str]]:
+        """Return the categories that these subjects have."""
+        return {name: sorted(set(text[rows])) for name, text in self.categories.items()}
+
+    def members(self, column: str, levels: list[str]) -> Matrix:
+        """Return who is in each category, (n_subjects, n_levels)."""
+        keys = [level_key(value) for value in self.categories.get(column, [])]
+        if not keys:  # the site has no value, or stays out of the test
+            return np.zeros((len(self.complete), len(levels)))
+        return 1.0 * (
+            np.array(keys)[:, None] == np.array([*map(level_key, levels)], str)
+        )
+
+    def _columns(self, levels: Levels) -> Matrix:
+        blocks = [np.empty((len(self.complete), 0))]
+        for column in self.test.columns:
+            if column in levels:  # each category against the last
+                blocks.append(self.members(column, levels[column])[:, :-1])
+            else:
+                numbers = self.numbers.get(column, np.zeros(len(self.complete)))
+                blocks.append(np.nan_to_num(numbers)[:, None])
+        return np.hstack(blocks)
+
+    def own_design(self) -> Matrix:
+        """Return columns that span all that the site's sums are weighted by."""
+        columns = self._columns(self.levels(self.complete))
+        columns[self.complete] = centred(columns[self.complete])
+        return np.column_stack([columns, np.ones(len(columns))])
+
+    def design(self, levels: Levels, rows: np.ndarray) -> Matrix:
+        """Return the design of these subjects, with the tested columns last."""
+        columns = centred(self._columns(levels)[rows])
+        return np.column_stack([columns, *[np.ones(len(columns))] * self.test.within])
+
+    def outcomes(self, values: Matrix, rows: np.ndarray) -> Matrix:
+        """Turn (n_subjects, n_conditions) into what is regressed on the design."""
+        outcomes = values[rows][:, self.places] @ self.weights
+        return outcomes if self.test.within else centred(outcomes)
+
+    def varies(self, rows: np.ndarray) -> bool:
+        """Tell whether these subjects hold any information on the effect."""
+        if self.test.column is None:
+            return bool(rows.any())
+        return len(set((self.numbers | self.categories)[self.test.column][rows])) > 1
+
+
+def n_tested(test: PlannedTest, levels: Levels) -> int:
+    """Return how many of the design's columns are tested."""
+    return max(len(levels.get(test.column or "", [])) - 1, 1)

@@ -1,0 +1,147 @@
+"""A site: it keeps its subjects' scores and table, and gives its terms of the tests."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mne_fcncp.federation.effects import messages as m
+from mne_fcncp.federation.effects.cells import safe_subjects
+from mne_fcncp.federation.effects.design import Sample, Variables
+from mne_fcncp.federation.effects.part import Part
+from mne_fcncp.federation.effects.spec import PlannedTest
+from mne_fcncp.messaging.protocol import Message, ProtocolError, State
+
+
+class Scores(NamedTuple):
+    """``values``, (n_subjects, n_conditions, n_components), on one scale at all sites.
+
+    A component is all NaN if the site cannot see it, or if it is ``lost``: not found
+    again in a fit that the test would not be circular on.
+    """
+
+    values: np.ndarray
+    lost: np.ndarray
+
+
+# From what to score, and whether the profiles must not have seen the conditions.
+Scorer = Callable[[m.Basis, bool], Scores]
+
+
+class EffectsSite:
+    """One site's side of the tests: a state machine.
+
+    ``scorer`` is first called after the fit. No sum singles out fewer than ``min_cell``
+    subjects, and only with ``summaries`` does a figure leave under the site's name.
+    Once the tests are over, ``outcome`` is the coordinator's last request.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        tests: Sequence[PlannedTest],
+        sample: Sample,
+        scorer: Scorer,
+        *,
+        min_cell: int,
+        summaries: bool,
+    ) -> None:
+        self.name, self.tests, self.sample = name, list(tests), sample
+        self._scorer, self._summaries = scorer, summaries
+        site = f"Site {name!r}, test" if name else "Test"
+        variables = [Variables(t, sample, f"{site} {t.title!r}: ") for t in tests]
+        kept = safe_subjects(
+            [v.own_design() for v in variables],
+            [v.complete for v in variables],
+            min_cell,
+            lambda number, rows: variables[number].varies(rows),
+        )
+        self.parts = [
+            Part(own, rows, min_cell) for own, rows in zip(variables, kept, strict=True)
+        ]
+        self._step = 0
+        self.outcome: Any = None
+
+    def handle(self, request: Message) -> Message:
+        """Answer, or raise `ProtocolError` and stay unchanged."""
+        if type(request) not in m.EFFECTS_MESSAGES.requests[self._step :][:1]:
+            raise ProtocolError(f"The request {type(request).__name__} is not due now.")
+        if any(isinstance(v, list) and len(v) != len(self.parts) for _, v in request):
+            raise ProtocolError("Expected one entry for each of the study's tests.")
+        before = self.get_state()
+        try:
+            reply = self._answer(request)
+        except ProtocolError:
+            self.set_state(before)
+            raise
+        self._step += 1
+        return reply
+
+    def _answer(self, request: Any) -> Message:
+        parts, sample = self.parts, self.sample
+
+        def each(method: Callable[..., Any], *entries: Sequence[Any]) -> list[Any]:
+            return list(map(method, parts, *entries))
+
+        match request:
+            case m.Enquire():
+                return m.Codebook(codings=each(Part.coding), source=sample.source)
+            case m.Tally():
+                counts = [sample.n_trials] * len(parts)
+                return m.join_terms(each(Part.tally, request.levels, counts))
+            case m.CompareUnits():
+                return m.Doubts(columns=each(Part.doubts, request.sizes))
+            case m.Score():
+                return self._score(request)
+            case m.Multiply():
+                return m.join_terms(each(Part.products, request.tested))
+            case m.Residuals():
+                fits = request.coefficients, request.inverses, request.several
+                return m.join_terms(each(Part.residuals, *fits))
+            case m.Summarise():
+                summaries = each(Part.summary) if self._summaries else []
+                return m.SiteEffects(summaries=summaries)
+        self.outcome = request
+        return m.Noted()
+
+    def _score(self, request: m.Score) -> Message:
+        shape = (*self.sample.usable.shape, request.n_components)
+        scorer, terms = cache(self._scorer), []
+        for part, test, basis in zip(
+            self.parts, self.tests, request.bases, strict=True
+        ):
+            values, lost = np.full(shape, np.nan), np.zeros(shape[2], bool)
+            if part.rows.any() and request.n_components:
+                if basis != "tensor" and self.sample.source != "trials":
+                    raise ProtocolError("This site has no single trials to score.")
+                values, lost = scorer(basis, test.within)
+            if values.shape != shape:
+                raise ProtocolError(f"The model has {values.shape[2]} components.")
+            own = part.adopt(values)
+            reserved = own["informed"] * (not self._summaries)
+            terms.append(own | {"reserved": reserved, "lost": 1.0 * lost})
+        return m.join_terms(terms)
+
+    def preview(self) -> list[str]:
+        """Return lines that tell the site's operator what each test would send."""
+        lines = []
+        for test, part in zip(self.tests, self.parts, strict=True):
+            lines.append(f"Test {test.title!r}")
+            lines += [f"  {line}" for line in part.preview(self._summaries)]
+        return lines
+
+    def get_state(self) -> State:
+        """Return all that is needed to go on, except the site's data."""
+        return {
+            "step": self._step,
+            "parts": [[p.levels, p.scores, p.tested] for p in self.parts],
+            "outcome": self.outcome,
+        }
+
+    def set_state(self, state: State) -> None:
+        """Go on from a state that `get_state` returned."""
+        self._step, outcome = state["step"], state["outcome"]
+        for part, own in zip(self.parts, state["parts"], strict=True):
+            part.levels, part.scores, part.tested = own
+        self.outcome = outcome and m.Publish.model_validate(outcome)

@@ -1,0 +1,128 @@
+"""Forest plots: each site's effect beside the pooled one."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mne_fcncp.viz.style import (
+    COLORS,
+    GREY,
+    check_axes,
+    finish,
+    literal,
+    paper_style,
+    plot_note,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from mne_fcncp.decomposition.comparison import Comparison
+
+_MOST_COLUMNS = 3
+_PANEL_WIDTH, _ROW_HEIGHT = 2.0, 0.2
+
+
+def plot_forest(result: Comparison, axes: Any, show: bool) -> Figure:
+    """Draw a panel for each component that has an estimate."""
+    import matplotlib.pyplot as plt
+
+    table = result.table
+    drawn = table.index[table["estimate"].notna()] if "estimate" in table else []
+    if not len(drawn):
+        note = "No component was tested."
+        if table["statistic"].notna().any():
+            note = "This test has no single estimate: compare two conditions or groups."
+        return plot_note(note, axes, show)
+    with paper_style():
+        n_columns, own_figure = len(drawn), axes is None
+        if own_figure:
+            n_rows = math.ceil(len(drawn) / _MOST_COLUMNS)
+            n_columns = math.ceil(len(drawn) / n_rows)
+            n_lines = len(_labels(result)) + 1
+            height = n_rows * (0.8 + _ROW_HEIGHT * n_lines) + 0.25
+            size = (1.4 + _PANEL_WIDTH * n_columns, height)
+            figure = plt.figure(figsize=size, layout="constrained")
+            figure.suptitle(literal(result.name, 10 + 25 * n_columns))
+            axes = [
+                figure.add_subplot(n_rows, n_columns, n + 1) for n in range(len(drawn))
+            ]
+        axes = check_axes(
+            axes, (len(drawn),), "one for each component with an estimate"
+        )
+        for number, (ax, component) in enumerate(zip(axes, drawn, strict=True)):
+            _draw(ax, result, component)
+            ax.tick_params(labelleft=not own_figure or number % n_columns == 0)
+    return finish(axes[0].figure, show)
+
+
+def _labels(result: Comparison) -> list[str]:
+    if result.by_site is None:
+        return ["All subjects"]
+    sizes = result.by_site["n_subjects"].groupby("site", sort=False).max().fillna(0)
+    sites = [literal(site, 20) + f" (n = {n})" * bool(n) for site, n in sizes.items()]
+    has_random = bool(result.table["random_estimate"].notna().any())
+    return [*sites, "All sites", *["Random effects"] * has_random]
+
+
+def _draw(ax: Axes, result: Comparison, component: int) -> None:
+    row, labels, n_sites = result.table.loc[component], _labels(result), 0
+    if result.by_site is not None:
+        sites = result.by_site.xs(component, level="component")
+        _draw_sites(ax, sites)
+        n_sites = len(sites)
+    places = np.arange(len(labels)) + 0.4 * (np.arange(len(labels)) >= n_sites)
+    for y, prefix, fill in zip(
+        places[n_sites:], ("", "random_"), (COLORS[1], "white"), strict=False
+    ):
+        low, mid, high = (row[prefix + k] for k in ("ci_low", "estimate", "ci_high"))
+        if np.isnan(mid):
+            _write(ax, y, "too few sites")
+        elif np.isnan(low):
+            ax.plot(mid, y, "D", color=COLORS[1], markersize=4)
+        else:
+            corners = [low, mid, high, mid], y + np.array([0, 0.3, 0, -0.3])
+            ax.fill(
+                *corners, facecolor=fill, edgecolor=COLORS[1], linewidth=0.9, zorder=3
+            )
+    ax.axvline(0, color=GREY, linewidth=0.6, linestyle="--", zorder=1)
+    ax.set_yticks(places, labels)
+    ax.set(ylim=(places[-1] + 0.7, -0.7), xlabel="Effect on the score (95% interval)")
+    ax.locator_params(axis="x", nbins=4)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    facts = ["no p-value"]
+    if not np.isnan(p := row["p_corrected"]):
+        facts = ["corrected p " + ("< 0.001" if p < 0.001 else f"= {p:.2g}")]
+    if not np.isnan(share := row.get("i_squared", np.nan)):
+        facts.append(f"I\N{SUPERSCRIPT TWO} = {share:.0%}")
+    ax.set_title(f"Component {component}\n{', '.join(facts)}")
+
+
+def _draw_sites(ax: Axes, sites: pd.DataFrame) -> None:
+    """Draw squares whose areas go with the sites' precision."""
+    precision = (sites["standard_error"].min() / sites["standard_error"]) ** 2
+    places = np.arange(len(sites))
+    ax.hlines(places, sites["ci_low"], sites["ci_high"], COLORS[0], linewidth=1)
+    ax.scatter(sites["estimate"], places, 6 + 34 * precision, COLORS[0], "s", zorder=3)
+    for y in np.flatnonzero(sites["estimate"].isna()):
+        _write(ax, y, sites["status"].iloc[y])
+
+
+def _write(ax: Axes, y: Any, text: str) -> None:
+    ax.text(
+        0.5,
+        y,
+        text,
+        transform=ax.get_yaxis_transform(),
+        ha="center",
+        va="center",
+        color=GREY,
+        fontsize=7,
+        bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
+    )
