@@ -57,11 +57,23 @@ def prepare_site(
     summaries: bool = False,
 ) -> EffectsSite:
     """Read a site's ``table``, or the one beside ``X``, and make its machine."""
-    sources = {column: table for test in tests for column in test.columns}
-    sample = describe_sample(name, X, tensor, has_folds, sources, None)
+    sample = sample_of(name, tests, X, tensor, table, has_folds)
     return EffectsSite(
         name, tests, sample, scorer, min_cell=min_cell, summaries=summaries
     )
+
+
+def sample_of(
+    name: str,
+    tests: Sequence[PlannedTest],
+    X: Any,
+    tensor: xr.DataArray,
+    table: Any,
+    has_folds: bool,
+) -> Sample:
+    """Return a site's subjects, with the columns that the tests need."""
+    sources = {column: table for test in tests for column in test.columns}
+    return describe_sample(name, X, tensor, has_folds, sources, None)
 
 
 def comparisons(party: EffectsCoordinator | EffectsSite) -> list[Comparison]:
@@ -124,7 +136,7 @@ def measure_sites(
 ) -> dict[str, Measured]:
     """Measure each site's subjects. ``fitted`` says whether the model saw them."""
     check_is_fitted(model)
-    settings = settings or FitSettings(random_state=model.seed_)
+    settings = settings or scoring.seeded(model.seed_)
     found = {}
     for name, X in split_sites(sites, None).items():
         X = list(X) if isinstance(X, Iterator) else X
@@ -200,7 +212,7 @@ def describe_sample(
                 "subjects. Use the measure ITPC or Power."
             )
         columns = {
-            column: assign_groups(source, column, participants, X, tensor)
+            column: assign_groups(source, column, participants, X, tensor).tolist()
             for column, source in sources.items()
         }
     peaks = np.fmax.reduce(tensor.data, tuple(range(len(modes), tensor.ndim)))

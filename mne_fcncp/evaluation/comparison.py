@@ -18,7 +18,7 @@ from mne_fcncp.decomposition.ncp import NCP
 from mne_fcncp.evaluation import across_sites
 from mne_fcncp.evaluation.groups import is_table
 from mne_fcncp.evaluation.one_site import OneSite
-from mne_fcncp.evaluation.scores import aligned_tensor
+from mne_fcncp.evaluation.scores import aligned_tensor, seeded
 from mne_fcncp.federation.effects.design import Sample
 from mne_fcncp.federation.effects.site import EffectsSite
 from mne_fcncp.federation.effects.spec import PlannedTest
@@ -26,7 +26,6 @@ from mne_fcncp.inputs.parameters import check_count, to_plain
 from mne_fcncp.inputs.participants import looks_continuous
 from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.modes import find_labels
-from mne_fcncp.tensors.problem import FitSettings
 
 _MAX_PERMUTATIONS = 10**6
 
@@ -215,8 +214,8 @@ class _Call:
         if not isinstance(self.model, Components):
             check_is_fitted(self.model)
         if self.across and self.random_state is None:  # as a study's sites do
-            self.random_state = self.model.seed_
-        self.settings = FitSettings.from_parameters({"random_state": self.random_state})
+            self.random_state = vars(self.model)["seed_"]
+        self.settings = seeded(self.random_state)
         self.model = (
             self.model.components_ if isinstance(self.model, NCP) else self.model
         )

@@ -9,7 +9,7 @@ from scipy import stats
 
 from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.federation.effects import messages as m
-from mne_fcncp.federation.effects.coordinator import reserved, tested
+from mne_fcncp.federation.effects.coordinator import may_be_named, reserved, tested
 from mne_fcncp.federation.effects.design import n_tested
 from mne_fcncp.federation.effects.least_squares import Effect, effect_of, invert
 from mne_fcncp.federation.effects.spec import PlannedTest
@@ -71,10 +71,16 @@ def conclude(
     if not across:
         table, by_site = table.drop(columns=["n_sites", *_ACROSS, *_RANDOM]), None
     notes, withheld = _remarks(plan, totals, table)
-    if silent := [site for site in outcome.sites if site not in [*named, *plan.absent]]:
+    silent = [site for site in outcome.sites if site not in [*named, *plan.absent]]
+    if not may_be_named(totals):
+        withheld.append(
+            "No site's own effect or size is given: the totals less the others' would "
+            "give away those of a site that withholds its own."
+        )
+    elif silent:
         withheld.append(
             f"The sites {silent} withheld their own effects and sizes. They are in the "
-            "pooled effect and in Q, but not in the random-effects estimate."
+            "pooled effect and in Q, but not in a random-effects estimate."
         )
     method = _method(test, plan, levels, across)
     return Comparison(table, None, method, test.title, by_site, notes, withheld)

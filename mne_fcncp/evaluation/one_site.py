@@ -41,7 +41,8 @@ class OneSite:
     def compare(self, test: PlannedTest, sample: Sample) -> Comparison:
         """Permute conditions within subjects, or groups between them."""
         variables, seed = Variables(test, sample, ""), self.settings.random_state
-        cells, notes = _cells(variables, variables.complete), []
+        cells = _cells(variables, variables.complete)
+        notes: list[str] = []
         folds, basis, biased = self._basis(sample, variables, cells, notes)
         blind = test.within and self.fitted
         profiles, congruence = fair_profiles(

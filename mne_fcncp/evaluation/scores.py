@@ -66,7 +66,7 @@ def scorer_of(site: JointSite | Site, folds: Folds | None = None) -> Scorer:
             site.result, site.tensor, None, site.name, site.agreement
         )
         tensor = aligned_tensor(found, site.tensor)
-        settings = FitSettings(random_state=site.settings.random_state)
+        settings = seeded(site.settings.random_state)
         return shared_scores(found, tensor, folds, basis, blind, settings)
 
     return scorer
@@ -127,6 +127,11 @@ def own_scores(
     lost = ~(congruence >= SAME_COMPONENT)
     scores = values.to_numpy().reshape(len(tensor), -1, len(lost))
     return Scores(np.where(lost, np.nan, scores), lost)
+
+
+def seeded(random_state: Any) -> FitSettings:
+    """Return the settings of a refit."""
+    return FitSettings.from_parameters({"random_state": random_state})
 
 
 def is_alive(components: Components) -> np.ndarray:

@@ -45,7 +45,7 @@ def plot_forest(result: Comparison, axes: Any, show: bool) -> Figure:
             n_rows = math.ceil(len(drawn) / _MOST_COLUMNS)
             n_columns = math.ceil(len(drawn) / n_rows)
             n_lines = len(_labels(result)) + 1
-            height = n_rows * (0.8 + _ROW_HEIGHT * n_lines) + 0.25
+            height = n_rows * (0.9 + _ROW_HEIGHT * n_lines) + 0.25
             size = (1.4 + _PANEL_WIDTH * n_columns, height)
             figure = plt.figure(figsize=size, layout="constrained")
             figure.suptitle(literal(result.name, 10 + 25 * n_columns))
@@ -70,6 +70,11 @@ def _labels(result: Comparison) -> list[str]:
     return [*sites, "All sites", *["Random effects"] * has_random]
 
 
+def _effect_name(table: pd.DataFrame) -> str:
+    levels = [literal(name[5:], 14) for name in table if name.startswith("mean_")]
+    return f"{' less '.join(levels) or 'Slope'}\n(score, with 95% interval)"
+
+
 def _draw(ax: Axes, result: Comparison, component: int) -> None:
     row, labels, n_sites = result.table.loc[component], _labels(result), 0
     if result.by_site is not None:
@@ -92,7 +97,7 @@ def _draw(ax: Axes, result: Comparison, component: int) -> None:
             )
     ax.axvline(0, color=GREY, linewidth=0.6, linestyle="--", zorder=1)
     ax.set_yticks(places, labels)
-    ax.set(ylim=(places[-1] + 0.7, -0.7), xlabel="Effect on the score (95% interval)")
+    ax.set(ylim=(places[-1] + 0.7, -0.7), xlabel=_effect_name(result.table))
     ax.locator_params(axis="x", nbins=4)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
@@ -109,7 +114,9 @@ def _draw_sites(ax: Axes, sites: pd.DataFrame) -> None:
     precision = (sites["standard_error"].min() / sites["standard_error"]) ** 2
     places = np.arange(len(sites))
     ax.hlines(places, sites["ci_low"], sites["ci_high"], COLORS[0], linewidth=1)
-    ax.scatter(sites["estimate"], places, 6 + 34 * precision, COLORS[0], "s", zorder=3)
+    ax.scatter(
+        sites["estimate"], places, 6 + 34 * precision, COLORS[0], marker="s", zorder=3
+    )
     for y in np.flatnonzero(sites["estimate"].isna()):
         _write(ax, y, sites["status"].iloc[y])
 

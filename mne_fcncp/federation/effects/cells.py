@@ -57,7 +57,7 @@ def exposed(columns: Matrix, min_cell: int) -> np.ndarray:
 
     Without such rows the matrix loses rank, so they include a row of every basis.
     """
-    used = columns.any(axis=1)
+    used = np.abs(columns).sum(axis=1) > 0
     if min_cell < 2 or not used.any():
         return np.zeros_like(used)
     norms = np.linalg.norm(columns, axis=0)

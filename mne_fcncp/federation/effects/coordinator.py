@@ -104,6 +104,8 @@ class EffectsCoordinator:
                 return m.Residuals(
                     coefficients=coefficients, inverses=inverses, several=several
                 )
+            case m.Summarise:
+                return m.Summarise(named=[may_be_named(own) for own in by_test])
             case m.Publish:
                 return self.outcome
         return kind()
@@ -204,4 +206,9 @@ def tested(totals: Totals) -> np.ndarray:
 
 def reserved(totals: Totals) -> np.ndarray:
     """Tell where the effect would be that of one site which keeps its own."""
-    return (totals["informed"] == 1) & (totals["reserved"] == 1)
+    return (totals["informed"] == 1) & (totals["reserved"][:, 0] == 1)
+
+
+def may_be_named(totals: Totals) -> bool:
+    """Tell whether sites can name their figures, and not betray one that does not."""
+    return not (totals["reserved"] == 1).any()

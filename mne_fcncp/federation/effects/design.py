@@ -30,7 +30,7 @@ class Sample:
     conditions: list[str]
     usable: np.ndarray
     n_trials: np.ndarray | None
-    columns: dict[str, np.ndarray]
+    columns: dict[str, list[str]]
     source: Source
 
     def with_trials(self) -> Self:
@@ -62,7 +62,8 @@ class Variables:
         self.categories: dict[str, np.ndarray] = {}
         self.lacking = {"a condition": ~sample.usable[:, self.places].all(axis=1)}
         for column in test.columns:
-            self.lacking[repr(column)] = self._read(column, sample.columns[column])
+            text = np.array(sample.columns[column], object)
+            self.lacking[repr(column)] = self._read(column, text)
         self.complete = ~np.any(list(self.lacking.values()), axis=0)
 
     def _read(self, column: str, text: np.ndarray) -> np.ndarray:

@@ -5,15 +5,11 @@ Lists have an entry per test, and the terms of test 0 are named ``"0.<name>"``.
 
 from typing import Literal
 
-from mne_fcncp.federation.joint.messages import TOTALS
 from mne_fcncp.inputs.parameters import Count, Positive, Whole
 from mne_fcncp.messaging.message_set import MessageSet
-from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.policy import SUMMARIES, TOTALS, Disclosure
 from mne_fcncp.messaging.protocol import Message
 from mne_fcncp.messaging.sums import Array, Terms, Totals
-
-# What a site's policy must allow before a figure leaves under its name.
-SUMMARIES = "summaries"
 
 # A site has single trials, or a tensor whose floor depends on their number, or another.
 Source = Literal["trials", "floored", "plain"]
@@ -102,7 +98,9 @@ class Residuals(Message):
 
 
 class Summarise(Message):
-    """Request: give your own effects, if your policy allows."""
+    """Request: give your own effects of the tests that are ``named``, if you agree."""
+
+    named: list[bool]
 
 
 class OwnEffect(Message):
@@ -122,7 +120,7 @@ class Summary(Message):
 
 
 class SiteEffects(Message):
-    """Reply to `Summarise`: empty without consent, and None for a test it is not in."""
+    """Reply to `Summarise`: empty without consent, and None where it has nothing."""
 
     meaning = "the site's own group sizes, effects and standard errors, if it agreed"
 

@@ -48,7 +48,7 @@ class EffectsSite:
         summaries: bool,
     ) -> None:
         self.name, self.tests, self.sample = name, list(tests), sample
-        self._scorer, self._summaries = scorer, summaries
+        self._scorer, self.summaries = scorer, summaries
         site = f"Site {name!r}, test" if name else "Test"
         variables = [Variables(t, sample, f"{site} {t.title!r}: ") for t in tests]
         kept = safe_subjects(
@@ -100,7 +100,8 @@ class EffectsSite:
                 fits = request.coefficients, request.inverses, request.several
                 return m.join_terms(each(Part.residuals, *fits))
             case m.Summarise():
-                summaries = each(Part.summary) if self._summaries else []
+                pairs = zip(parts, request.named, strict=True) if self.summaries else ()
+                summaries = [part.summary() if named else None for part, named in pairs]
                 return m.SiteEffects(summaries=summaries)
         self.outcome = request
         return m.Noted()
@@ -119,7 +120,8 @@ class EffectsSite:
             if values.shape != shape:
                 raise ProtocolError(f"The model has {values.shape[2]} components.")
             own = part.adopt(values)
-            reserved = own["informed"] * (not self._summaries)
+            shown = np.column_stack([own["informed"], own["n_effects"], part.seen])
+            reserved = 1.0 * shown * (not self.summaries)
             terms.append(own | {"reserved": reserved, "lost": 1.0 * lost})
         return m.join_terms(terms)
 
@@ -128,7 +130,7 @@ class EffectsSite:
         lines = []
         for test, part in zip(self.tests, self.parts, strict=True):
             lines.append(f"Test {test.title!r}")
-            lines += [f"  {line}" for line in part.preview(self._summaries)]
+            lines += [f"  {line}" for line in part.preview(self.summaries)]
         return lines
 
     def get_state(self) -> State:
