@@ -104,6 +104,28 @@ class TensorDenoiser(TakesRecordings, Saveable):
         The number of sweeps.
     seed_ : int
         The ``random_state`` that repeats this fit.
+
+    See Also
+    --------
+    read_denoiser : Opens a saved one.
+    power_change, correlation : Show what the cleaning changed.
+
+    Examples
+    --------
+    Remove 50 Hz line noise from ten seconds of four channels:
+
+    >>> import mne
+    >>> import numpy as np
+    >>> from mne_fcncp.artifacts import TensorDenoiser
+    >>> eeg = 1e-5 * np.random.default_rng(0).standard_normal((4, 2000))
+    >>> hum = 1e-4 * np.sin(2 * np.pi * 50 * np.arange(2000) / 200)
+    >>> info = mne.create_info(["Fz", "Cz", "Pz", "Oz"], 200, "eeg")
+    >>> raw = mne.io.RawArray(eeg + np.outer([1, 2, 1, 0], hum), info)
+    >>> denoiser = TensorDenoiser(n_components=3, random_state=0).fit(raw)
+    >>> denoiser.exclude, scores = denoiser.find_bads_line(raw)
+    >>> cleaned = denoiser.apply(raw.copy())
+    >>> bool(cleaned.get_data().std() < 0.2 * raw.get_data().std())
+    True
     """
 
     _format = "TensorDenoiser"

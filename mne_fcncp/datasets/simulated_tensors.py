@@ -34,6 +34,19 @@ class Simulation:
         shared ones first.
     n_shared : int
         The number of components that all sites share.
+
+    See Also
+    --------
+    simulate_epochs, simulate_paper, simulate_tensors : Return one.
+
+    Examples
+    --------
+    >>> from mne_fcncp.datasets import simulate_tensors
+    >>> simulation = simulate_tensors(n_shared=2, n_private=1, random_state=0)
+    >>> list(simulation.sites)
+    ['site_1', 'site_2']
+    >>> simulation.truth["site_1"]["frequency"].shape
+    (24, 3)
     """
 
     sites: dict[str, Any]

@@ -70,6 +70,22 @@ class EMDAugmentedClassifier(MetaEstimatorMixin, Decoder):
         The training trial from which each artificial trial took each mode.
     seed_ : int
         The ``random_state`` that repeats this fit.
+
+    See Also
+    --------
+    TensorCNNClassifier : A classifier to wrap.
+    empirical_modes, recombine_modes : The two steps of the augmentation.
+
+    Examples
+    --------
+    Ten real trials give twenty artificial ones:
+
+    >>> from mne_fcncp import decoding
+    >>> epochs = decoding.simulate_imagery(1, 10, random_state=0)["site_1"]
+    >>> cnn = decoding.TensorCNNClassifier(range(8, 31, 4), n_steps=20)
+    >>> model = decoding.EMDAugmentedClassifier(cnn, ratio=2, random_state=0)
+    >>> len(model.fit(epochs.pick(["C3", "C4"])).donors_)
+    20
     """
 
     def __init__(

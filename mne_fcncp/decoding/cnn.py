@@ -100,6 +100,21 @@ class TensorCNNClassifier(Decoder):
         The cross-entropy of each step's batch.
     seed_ : int
         The ``random_state`` that repeats this fit.
+
+    See Also
+    --------
+    EMDAugmentedClassifier : Adds artificial training trials.
+    read_decoder : Opens a saved one.
+
+    Examples
+    --------
+    >>> from mne_fcncp.decoding import TensorCNNClassifier, simulate_imagery
+    >>> epochs = simulate_imagery(1, 40, effect=0.9, random_state=0)["site_1"]
+    >>> model = TensorCNNClassifier(range(8, 31, 4), n_steps=20, random_state=0)
+    >>> model.fit(epochs[:30]).classes_.tolist()  # the names in event_id
+    ['left', 'right']
+    >>> model.predict_proba(epochs[30:]).shape
+    (10, 2)
     """
 
     def __init__(

@@ -99,6 +99,19 @@ class TensorFusionClassifier(Decoder):
         The cross-entropy of each step's batch.
     seed_ : int
         The ``random_state`` that repeats this fit.
+
+    See Also
+    --------
+    pair_trials : Bundles the modalities so that scikit-learn can split them.
+    read_decoder : Opens a saved one.
+
+    Examples
+    --------
+    >>> from mne_fcncp import decoding
+    >>> trials = decoding.pair_trials(decoding.simulate_eeg_fnirs(30, random_state=0))
+    >>> model = decoding.TensorFusionClassifier(rank=4, n_steps=20, random_state=0)
+    >>> model.fit(trials[:20]).predict_proba(trials[20:]).shape
+    (10, 2)
     """
 
     def __init__(

@@ -52,6 +52,21 @@ class Comparison:
         What a reader should know, such as components that were not tested.
     withheld : list of str
         What the sites' policies kept out of the test or of its results.
+
+    See Also
+    --------
+    compare_conditions, compare_groups : Return one.
+
+    Examples
+    --------
+    >>> from mne_fcncp import NCP
+    >>> from mne_fcncp.datasets import simulate_tensors
+    >>> from mne_fcncp.evaluation import compare_groups
+    >>> tensor = simulate_tensors(1, 0, 2, random_state=0).sites["site_1"]
+    >>> model = NCP(n_components=2, random_state=0).fit(tensor)
+    >>> result = compare_groups(model, tensor, ["patient", "control"] * 4)
+    >>> result.table[["effect_size", "p_corrected"]].shape  # a row per component
+    (2, 2)
     """
 
     table: pd.DataFrame

@@ -43,6 +43,22 @@ class Components:
         What the tensor measures, such as ``"ITPC"``.
     n_trials : ndarray, shape (n_subjects, n_conditions) | None
         The trials behind the tensor, where known.
+
+    See Also
+    --------
+    NCP : Has them as ``components_``.
+    FCNCP, JointNCP : Have them for each site, as ``components_[site]``.
+
+    Examples
+    --------
+    >>> from mne_fcncp import NCP
+    >>> from mne_fcncp.datasets import simulate_tensors
+    >>> tensor = simulate_tensors(1, 0, 2, random_state=0).sites["site_1"]
+    >>> components = NCP(n_components=2, random_state=0).fit(tensor).components_
+    >>> list(components.factors)
+    ['subject', 'condition', 'channel', 'frequency', 'time']
+    >>> components.factors["frequency"].shape  # a column per component
+    (24, 2)
     """
 
     weights: np.ndarray

@@ -116,10 +116,29 @@ class FCNCP(Recorded, Decomposition):
     seed_ : int
         The ``random_state`` that repeats this fit.
 
+    See Also
+    --------
+    JointNCP : The fully coupled case, for scalp maps that may be summed over sites.
+    NCP : For one site.
+    mne_fcncp.evaluation.select_rank : Chooses a site's number of components.
+
     References
     ----------
     Cai, Liu, Wang, Li, Wang, Yang and Cong. FCNCP: A coupled nonnegative
     CANDECOMP/PARAFAC decomposition based on federated learning.
+
+    Examples
+    --------
+    Two sites have two components in common, and one more each:
+
+    >>> from mne_fcncp import FCNCP
+    >>> from mne_fcncp.datasets import simulate_tensors
+    >>> sites = simulate_tensors(n_shared=2, n_private=1, random_state=0).sites
+    >>> model = FCNCP(n_components=3, random_state=0).fit(sites)
+    >>> model.n_shared_
+    {'frequency': 2, 'time': 2}
+    >>> model.summary().loc["site_1", "kind"].tolist()
+    ['shared', 'shared', 'private']
     """
 
     shared_: dict[Mode, np.ndarray]

@@ -61,6 +61,25 @@ class NCP(Decomposition):
         The measure with its axes fixed, or None if a ready tensor was given.
     seed_ : int
         The ``random_state`` that repeats this fit.
+
+    See Also
+    --------
+    FCNCP : Couples the decompositions of several sites.
+    JointNCP : Fits one model to the subjects of several sites.
+    mne_fcncp.evaluation.select_rank : Chooses the number of components.
+
+    Examples
+    --------
+    Two components of eight subjects, and each subject's loadings on them:
+
+    >>> from mne_fcncp import NCP
+    >>> from mne_fcncp.datasets import simulate_tensors
+    >>> tensor = simulate_tensors(1, 0, 2, random_state=0).sites["site_1"]
+    >>> model = NCP(n_components=2, random_state=0).fit(tensor)
+    >>> model.relative_error_ < 0.1
+    True
+    >>> model.transform(tensor).shape
+    (8, 2)
     """
 
     def __init__(

@@ -64,6 +64,19 @@ class Record:
         Whether there were sums over sites, and their terms were masked.
     versions : dict of str
         By package, its version at the fit. Empty for a model that did not keep them.
+
+    See Also
+    --------
+    mne_fcncp.FCNCP, mne_fcncp.JointNCP : Have one as ``record_``.
+
+    Examples
+    --------
+    >>> from mne_fcncp import FCNCP
+    >>> from mne_fcncp.datasets import simulate_tensors
+    >>> sites = simulate_tensors(n_private=0, n_subjects=4, random_state=0).sites
+    >>> record = FCNCP(2, 2, random_state=0).fit(sites).record_
+    >>> record.n_subjects, record.transport
+    (8, 'in_process')
     """
 
     study: str | None = None

@@ -49,6 +49,19 @@ class RankSweep:
         components, other than a flat noise floor, whose profiles in the two halves have
         cosines of 0.85 or more in the geometric mean. ``core_consistency`` is in
         percent.
+
+    See Also
+    --------
+    select_rank : Returns one.
+
+    Examples
+    --------
+    >>> from mne_fcncp.datasets import simulate_tensors
+    >>> from mne_fcncp.evaluation import select_rank
+    >>> tensor = simulate_tensors(1, 0, 2, random_state=0).sites["site_1"]
+    >>> sweep = select_rank(tensor, [1, 2, 3], n_splits=2, random_state=0)
+    >>> sweep.rank
+    2
     """
 
     rank: int

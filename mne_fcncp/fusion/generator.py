@@ -102,6 +102,22 @@ class CoupledGenerator(TransformerMixin, TakesRecordings, Saveable):
         The length of ``history_``.
     converged_ : bool
         Whether the fit stopped before ``max_iter``.
+
+    See Also
+    --------
+    SplitHalfSearch : Chooses the number of components and the penalties.
+    CoupledMatrixTensor : For oscillatory power instead of evoked responses.
+    read_coupled_generator : Opens a saved one.
+
+    Examples
+    --------
+    >>> from mne_fcncp.datasets import simulate_epochs
+    >>> from mne_fcncp.fusion import CoupledGenerator
+    >>> simulation = simulate_epochs(1, n_subjects=2, sfreq=80, random_state=0)
+    >>> subjects = simulation.sites["site_1"]
+    >>> model = CoupledGenerator(n_components=2, window=(0, None)).fit(subjects)
+    >>> dict(model.maps_.sizes)
+    {'subject': 2, 'channel': 32, 'component': 2}
     """
 
     _format = "CoupledGenerator"

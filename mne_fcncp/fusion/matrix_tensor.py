@@ -81,6 +81,24 @@ class CoupledMatrixTensor(TakesRecordings, Saveable):
         The length of ``history_``.
     converged_ : bool
         Whether that start stopped before ``max_iter``.
+
+    See Also
+    --------
+    CoupledGenerator : For evoked responses, and for several subjects.
+    read_coupled_matrix_tensor : Opens a saved one.
+
+    Examples
+    --------
+    Here two EEG channels stand in for the MEG:
+
+    >>> from mne_fcncp.datasets import simulate_epochs
+    >>> from mne_fcncp.fusion import CoupledMatrixTensor
+    >>> (epochs,) = simulate_epochs(1, n_subjects=1, random_state=0).sites["site_1"]
+    >>> model = CoupledMatrixTensor(
+    ...     2, freqs=range(6, 25, 2), matrix_picks=["Fz", "Oz"], random_state=0
+    ... ).fit(epochs)
+    >>> sorted(model.factors_)
+    ['frequency', 'matrix_channel', 'tensor_channel', 'time']
     """
 
     _format = "CoupledMatrixTensor"

@@ -87,6 +87,20 @@ class SplitHalfSearch(TakesRecordings):
         The candidate with the lowest validation loss.
     best_estimator_ : CoupledGenerator
         That candidate, fitted to all trials.
+
+    See Also
+    --------
+    CoupledGenerator : The model that is fitted.
+
+    Examples
+    --------
+    >>> from mne_fcncp.datasets import simulate_epochs
+    >>> from mne_fcncp.fusion import SplitHalfSearch
+    >>> simulation = simulate_epochs(1, n_subjects=2, snr=4, random_state=0)
+    >>> subjects = simulation.sites["site_1"]
+    >>> search = SplitHalfSearch(n_components=[1, 3], l1=[0], l2=[0.1], random_state=0)
+    >>> search.fit(subjects).best_params_["n_components"]
+    3
     """
 
     def __init__(

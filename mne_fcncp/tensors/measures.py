@@ -23,6 +23,9 @@ _UNEQUAL_TRIALS = 2  # ratio of counts beyond which noise floors differ by over 
 class ITPC(Measure):
     """Inter-trial phase coherence, by subject, condition, channel, frequency and time.
 
+    .. important:: ``ITPC(...)`` is not debiased unless you pass ``debias=True``. An
+       estimator's default, ``measure=None``, is debiased.
+
     Parameters
     ----------
     freqs : array-like of float | None
@@ -71,6 +74,27 @@ class ITPC(Measure):
         The channels.
     info_ : mne.Info
         Their types and positions, without personal details.
+
+    See Also
+    --------
+    Power : For activity whose phase is not locked to the stimulus.
+    TrialPower : For single trials.
+
+    Examples
+    --------
+    Debiasing is off unless you ask for it:
+
+    >>> from mne_fcncp import ITPC
+    >>> from mne_fcncp.datasets import simulate_epochs
+    >>> simulation = simulate_epochs(1, n_subjects=2, sfreq=80, random_state=0)
+    >>> subjects = simulation.sites["site_1"]
+    >>> measure = ITPC(freqs=[6, 10, 20], times=[0.0, 0.2, 0.4], debias=True)
+    >>> tensor = measure.fit_transform(subjects)
+    >>> dict(tensor.sizes)
+    {'subject': 2, 'condition': 2, 'channel': 32, 'frequency': 3, 'time': 3}
+    >>> course = tensor.sel(frequency=6).mean(["subject", "condition", "channel"])
+    >>> course.idxmax().item()  # the simulated response's latency
+    0.2
     """
 
     def __init__(
@@ -236,6 +260,21 @@ class Power(_PowerMeasure):
         The rate that power refers to; ``None`` if only TFRs were fitted.
     scalings_ : dict of str to float
         The factor on each channel type's power.
+
+    See Also
+    --------
+    ITPC : For activity whose phase is locked to the stimulus.
+    TrialPower : The power of each trial.
+
+    Examples
+    --------
+    >>> from mne_fcncp import Power
+    >>> from mne_fcncp.datasets import simulate_epochs
+    >>> simulation = simulate_epochs(1, n_subjects=2, sfreq=80, random_state=0)
+    >>> subjects = simulation.sites["site_1"]
+    >>> tensor = Power(freqs=[6, 10, 20], times=[0.0, 0.2, 0.4]).fit_transform(subjects)
+    >>> dict(tensor.sizes)
+    {'subject': 2, 'condition': 2, 'channel': 32, 'frequency': 3, 'time': 3}
     """
 
     def __init__(
@@ -320,6 +359,20 @@ class TrialPower(_PowerMeasure):
         The rate that power refers to; ``None`` if only TFRs were fitted.
     scalings_ : dict of str to float
         The factor on each channel type's power.
+
+    See Also
+    --------
+    Power : The mean over trials, by subject and condition.
+    NCP : Turns each trial into a few loadings.
+
+    Examples
+    --------
+    >>> from mne_fcncp import TrialPower
+    >>> from mne_fcncp.datasets import simulate_epochs
+    >>> (epochs,) = simulate_epochs(1, n_subjects=1, random_state=0).sites["site_1"]
+    >>> measure = TrialPower(freqs=[6, 10, 20], times=[0.0, 0.2, 0.4])
+    >>> dict(measure.fit_transform(epochs).sizes)
+    {'trial': 80, 'channel': 32, 'frequency': 3, 'time': 3}
     """
 
     _per_trial = True

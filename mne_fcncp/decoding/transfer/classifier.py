@@ -94,6 +94,22 @@ class FederatedTransferClassifier(Decoder):
         and classes. ``None`` in the specific setting too.
     seed_ : int
         The ``random_state`` that repeats this fit.
+
+    See Also
+    --------
+    TensorCNNClassifier : A classifier for one site.
+    read_decoder : Opens a saved one.
+
+    Examples
+    --------
+    Two sites train on 20 trials each, and one classifies 20 more:
+
+    >>> from mne_fcncp.decoding import FederatedTransferClassifier, simulate_imagery
+    >>> sites = simulate_imagery(2, [20, 40], effect=0.9, random_state=0)
+    >>> new, sites["site_2"] = sites["site_2"][20:], sites["site_2"][:20]
+    >>> model = FederatedTransferClassifier((8,), band=(7, 35), random_state=0)
+    >>> model.fit(sites).score(new, sites="site_2") > 0.7
+    True
     """
 
     # With metadata routing on, scikit-learn splits and passes ``sites`` unasked.
