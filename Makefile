@@ -8,7 +8,7 @@ export MNE_FCNCP_TEST_DATA ?= $(abspath ../shared/data)
 endif
 export MPLBACKEND := Agg
 
-TIMED := joint_cost itpc ncp sweep pipeline study transport masking artifacts fusion decoding
+TIMED := demo joint_cost itpc ncp sweep pipeline study transport masking artifacts fusion decoding
 UNTIMED := joint recovery model_selection error_rates joining classification
 
 .PHONY: demo test lint docs packaging lowest bench validate

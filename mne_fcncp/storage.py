@@ -197,8 +197,10 @@ def _flatten(value: Any) -> Any:
 
     if isinstance(value, mne.Info):
         return {"info": json.dumps(value.to_json_dict())}
+    if _is_plain(value):  # at once, as HDF5 takes 3 kB and a millisecond per entry
+        return {"scalar": json.dumps(value)}
     if isinstance(value, dict):
-        return {"items": [_flatten(item) for item in value.items()]}
+        return {"items": [_flatten(list(item)) for item in value.items()]}
     if isinstance(value, np.ndarray) and value.dtype.kind in "OTU":
         return {"labels": json.dumps(value.tolist())}
     if isinstance(value, np.ndarray):
@@ -212,9 +214,18 @@ def _flatten(value: Any) -> Any:
         return [_flatten(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
-    if value is None or isinstance(value, str | int | float):
+    if _is_plain(value):
         return {"scalar": json.dumps(value)}
     raise TypeError(f"Cannot save {value!r}, of type {type(value).__name__}.")
+
+
+def _is_plain(value: Any) -> bool:
+    """Tell whether JSON gives ``value`` back as it is."""
+    if type(value) is dict:
+        return all(type(key) is str and _is_plain(item) for key, item in value.items())
+    if type(value) is list:
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, str | int | float)
 
 
 def _restore(value: Any) -> Any:

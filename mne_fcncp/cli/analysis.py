@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from mne_fcncp.cli.assistant import Assistant
 from mne_fcncp.cli.values import (
     parse_axis,
     parse_count,
@@ -13,7 +14,6 @@ from mne_fcncp.cli.values import (
     parse_ranks,
     parse_sites,
 )
-from mne_fcncp.progress import log_level
 
 # So that the table of components fits a terminal.
 _SHORT_NAMES = {
@@ -77,6 +77,7 @@ def register(app: typer.Typer) -> None:
 
 
 def demo(
+    context: typer.Context,
     out: Out,
     dataset: Annotated[
         Dataset,
@@ -107,10 +108,12 @@ def demo(
     """Run a whole analysis on example data."""
     if data_path is not None and dataset is not Dataset.EEGBCI:
         raise ValueError("--data-path is for real data. Add --dataset eegbci.")
+    assistant = context.with_resource(Assistant())
     import mne
     import numpy as np
 
     from mne_fcncp import FCNCP, ITPC, JointNCP, datasets, viz
+    from mne_fcncp.progress import log_level
 
     viz.check_outputs(out, overwrite=overwrite)
     with log_level("warning" if quiet else "info"):
@@ -133,7 +136,7 @@ def demo(
             times = np.arange(-0.2, last + 0.01, 0.02).round(2)
             measure = ITPC(freqs, times=times, debias=True)
             model.set_params(n_components=rank, measure=measure, n_resamples=5)
-        _finish(model.fit(sites), out, overwrite, quiet)
+        _finish(model.fit(sites), out, overwrite, quiet, assistant)
 
 
 def fit(
@@ -308,10 +311,12 @@ def fit(
         "missing": missing.value,
         "reference": reference or None,
     }
+    assistant = context.with_resource(Assistant())
     import mne
 
     from mne_fcncp import FCNCP, ITPC, JointNCP, Power, viz
     from mne_fcncp.inputs.participants import find_table
+    from mne_fcncp.progress import log_level
 
     viz.check_outputs(out, overwrite=overwrite)
     model = (JointNCP if method is Method.JOINT else FCNCP)(
@@ -331,7 +336,7 @@ def fit(
             model.fit(sites)
         except TypeError as error:  # here, a file that holds the wrong kind of data
             raise ValueError(str(error)) from error
-        _finish(model, out, overwrite, quiet)
+        _finish(model, out, overwrite, quiet, assistant)
 
 
 def _refuse(names: set[str], reason: str) -> None:
@@ -339,10 +344,12 @@ def _refuse(names: set[str], reason: str) -> None:
         raise ValueError(f"--{name.replace('_', '-')} {reason}. Leave it out.")
 
 
-def _finish(model: Any, out: Path, overwrite: bool, quiet: bool) -> None:
-    from mne_fcncp import viz
+def _finish(
+    model: Any, out: Path, overwrite: bool, quiet: bool, assistant: Assistant
+) -> None:
+    from mne_fcncp.viz.report.outputs import write_folder
 
-    report = viz.write_outputs(model, out, overwrite=overwrite)
+    report = write_folder(model, out, overwrite, assistant)
     if not quiet:
         table = model.summary().drop(columns="weight", errors="ignore")
         table = table.dropna(axis="columns", how="all").rename(columns=_SHORT_NAMES)

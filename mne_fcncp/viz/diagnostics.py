@@ -111,6 +111,11 @@ def _draw_tolerance(ax: Axes, tol: float) -> None:
     drawn = np.concatenate([*(line.get_ydata() for line in ax.lines), [tol or 1e-8]])
     ax.set_ylim(drawn.min() / 10, drawn.max() * 10)
     ax.set(yscale="log", ylabel="Change in relative error")
+    # Plain text, since Matplotlib takes a fifth of a second to typeset exponents.
+    ax.yaxis.set_major_formatter(
+        lambda value, _: f"1e{math.log10(value):.0f}".replace("-", "\N{MINUS SIGN}")
+    )
+    ax.minorticks_off()
     if tol > 0:
         ax.axhline(tol, color=GREY, linewidth=0.6, linestyle="--")
         place = ax.get_yaxis_transform()

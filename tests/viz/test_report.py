@@ -14,9 +14,8 @@ from mne_fcncp import FCNCP, ITPC, NCP, JointNCP, Power, read_fcncp
 from mne_fcncp.datasets import simulate_epochs
 from mne_fcncp.federation.joint import responses
 from mne_fcncp.viz import write_outputs
-from mne_fcncp.viz.report import pages
+from mne_fcncp.viz.report import document
 from mne_fcncp.viz.report.methods import methods_paragraph, references
-from mne_fcncp.viz.report.printing import Printed
 
 NAME = '<blink id="x">Tromsø</blink> & $\\a$'
 
@@ -137,8 +136,7 @@ def test_the_seed_reported_repeats_an_unseeded_fit():
 def text_of(model):
     """The report's text. Figures are planned and captioned, but not drawn."""
     with pytest.MonkeyPatch.context() as patch:
-        blank = Printed(1, {"png": b""})
-        patch.setattr(pages, "print_figure", lambda *_: blank)
+        patch.setattr(document, "print_figure", lambda *_: {"png": b""})
         return Page("".join(model.report().html)).text
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +30,8 @@ from mne_fcncp.viz.markup import (
 )
 from mne_fcncp.viz.report.cautions import cautions, own_warnings
 from mne_fcncp.viz.report.methods import methods_paragraph, references
-from mne_fcncp.viz.report.pages import Pages, render_pages
+from mne_fcncp.viz.report.pages import Page, plan_pages
+from mne_fcncp.viz.report.printing import png_width, print_figure
 from mne_fcncp.viz.report.tables import by_site
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 
 _PIXELS_PER_INCH = 125
 _PROSE = 'style="max-width: 52em; overflow-wrap: anywhere"'
+Pages = Sequence[tuple[Page, bytes]]  # each with its PNG file
 _Section = tuple[str, str, str]  # its title, tag and HTML
 
 
@@ -57,7 +59,8 @@ def make_report(model: Model, *, title: str | None = None) -> mne.Report:
     report : mne.Report
         The report. Its ``save`` writes one self-contained HTML file.
     """
-    return assemble_report(model, render_pages(model, ["png"]), title)
+    pages = [(p, print_figure(p.plot, ["png"])["png"]) for p in plan_pages(model)]
+    return assemble_report(model, pages, title)
 
 
 def assemble_report(model: Model, pages: Pages, title: str | None = None) -> mne.Report:
@@ -344,13 +347,12 @@ def _items(texts: Iterable[str], classes: str = "") -> str:
 def _figures(pages: Pages, topic: str, of: str | None = None) -> str:
     """Return a topic's figures; the pages of one figure have one caption."""
     images: dict[str, str] = {}
-    for page, printed in pages:
+    for page, png in pages:
         if (page.topic, page.of) == (topic, of):
-            png = base64.b64encode(printed.files["png"]).decode()
             images[page.caption] = images.get(page.caption, "") + (
                 f'<img class="img-fluid d-block" alt="Figure: {page.name}" '
-                f'width="{round(_PIXELS_PER_INCH * printed.width)}" '
-                f'src="data:image/png;base64,{png}">'
+                f'width="{round(_PIXELS_PER_INCH * png_width(png))}" '
+                f'src="data:image/png;base64,{base64.b64encode(png).decode()}">'
             )
     return "".join(
         f'<figure class="mb-4">{html}<figcaption class="figure-caption" {_PROSE}>'

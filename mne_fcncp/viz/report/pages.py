@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -18,12 +18,11 @@ from mne_fcncp.viz.diagnostics import (
 )
 from mne_fcncp.viz.labels import held_components, is_coupled, is_joint, record_of
 from mne_fcncp.viz.report import captions
-from mne_fcncp.viz.report.printing import Printed, print_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Every name that `render_pages` gives, and no other.
+# Every name that `plan_pages` gives, and no other.
 PAGE_NAME = re.compile(
     r"(convergence|correlations|stability|shared|rank|test\d+[a-z0-9-]*_forest"
     r"|(site\d+[a-z0-9-]*_)?components)(_page\d+)?"
@@ -42,13 +41,9 @@ class Page:
     of: str | None = None
 
 
-Pages = Sequence[tuple[Page, Printed]]
-
-
-def render_pages(model: Any, formats: Sequence[str]) -> Pages:
-    """Draw every figure that ``model`` has data for, leaving none open."""
-    pages = [*_results(model), *_own_components(model), *_diagnostics(model)]
-    return [(page, print_figure(page.plot, formats)) for page in pages]
+def plan_pages(model: Any) -> list[Page]:
+    """Return every figure that ``model`` has data for, in the report's order."""
+    return [*_results(model), *_own_components(model), *_diagnostics(model)]
 
 
 def _results(model: Any) -> Iterator[Page]:
