@@ -80,10 +80,11 @@ def test_each_subject_is_read_and_measured_on_a_worker(client, tmp_path):
 
 def test_each_sites_tensors_and_restarts_run_on_the_workers(client):
     sites = {"oslo": make_subjects(0, 3), "turku": make_subjects(1, 4)}
-    settings = {"measure": MEASURE, "n_init": 3, "max_iter": 10, "random_state": 0}
+    settings = {"measure": MEASURE, "n_init": 9, "max_iter": 10, "random_state": 0}
     with on_workers(client) as calls:
         found = FCNCP(2, 1, **settings).fit(sites)
-    assert (calls["_measure_subject"], calls["_search_in_worker"]) == (3 + 4, 2 * 3)
+    assert calls["_measure_subject"] == 3 + 4
+    assert calls["in_worker"] == 2 * 3  # up to four starts share a task
     expected = FCNCP(2, 1, **settings).fit(sites)
     for site in sites:
         assert_same(found.components_[site], expected.components_[site])
@@ -96,7 +97,7 @@ def test_restarts_and_resamples_with_missing_entries_run_on_the_workers(client):
     settings = {"n_init": 3, "n_resamples": 2, "max_iter": 60, "random_state": 0}
     with on_workers(client) as calls:
         found = NCP(2, **settings).fit(tensor).components_
-    assert calls == {"_search_in_worker": 3, "_score_resample": 2}
+    assert calls == {"in_worker": 3, "_score_resample": 2}
     expected = NCP(2, **settings).fit(tensor).components_
     assert_same(found, expected)
     np.testing.assert_allclose(

@@ -41,7 +41,7 @@ class NCP(Decomposition):
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         The seed of the starts and resamples.
     n_jobs : int | None
-        The number of joblib workers for subjects, starts and resamples.
+        The number of joblib workers for subjects, groups of starts and resamples.
     verbose : bool | str | int | None
         MNE's log level during the fit. Progress bars show at ``"info"``.
 
@@ -56,7 +56,8 @@ class NCP(Decomposition):
     converged_ : bool
         Whether ``tol`` was met.
     history_ : ndarray, shape (n_iter,)
-        The relative error after each sweep.
+        The relative error after each sweep. For a large tensor the early ones are
+        estimates, since the search begins on a projection of it.
     measure_ : ITPC | Power | TrialPower | None
         The measure with its axes fixed, or None if a ready tensor was given.
     seed_ : int

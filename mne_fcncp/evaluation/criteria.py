@@ -1,11 +1,13 @@
 """What speaks for and against one rank: fit, reproducibility and prediction."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from joblib import delayed
 from scipy.optimize import linear_sum_assignment
 
 from mne_fcncp.inputs.sites import sample_mode
@@ -55,26 +57,44 @@ def draw_splits(tensor: xr.DataArray, n_splits: int, seed: int) -> Splits:
     return Splits((samples, channels), orders, diagonals % n_splits)
 
 
-def judge_rank(
-    tensor: xr.DataArray, rank: int, splits: Splits, settings: FitSettings
-) -> tuple[dict[str, float], Model]:
-    """Return one row of the sweep's table, and the fit to the whole tensor."""
-    problem = pose_problem(tensor, rank, settings, settings.max_iter, 1)
-    best, *others = (found.model for found in problem.search())
-    norm = problem.tensor.norm
-    del problem  # it may hold a copy of the tensor
-    streams = np.random.default_rng([settings.random_state, 3]).spawn(2)
-    halves, folds = (_Refit(tensor.dims, rank, settings, rng) for rng in streams)
-    array = tensor.to_numpy()
-    split_half, n_reliable = _split_half(array, splits, halves)
-    return {
-        "relative_error": best.error,
-        "held_out_error": _held_out_error(array, splits, folds),
-        "restart_similarity": over_restarts(best, [o.factors for o in others]).mean(),
-        "split_half": split_half,
-        "n_reliable": n_reliable,
-        "core_consistency": _three_way_consistency(array, best, norm),
-    }, best
+def judge_ranks(
+    tensor: xr.DataArray,
+    ranks: list[int],
+    splits: Splits,
+    settings: FitSettings,
+    run: Callable[[list[Any]], Iterable[Any]],
+) -> tuple[pd.DataFrame, dict[int, Model]]:
+    """Return the sweep's table, and the fits to the whole tensor.
+
+    Each part of the tensor is a job for ``run``, which fits it at all ranks at once.
+    """
+    array, fit = tensor.to_numpy(), _Fit(tensor.dims, ranks, settings)
+    halves, folds = np.random.default_rng([settings.random_state, 3]).spawn(2)
+    jobs = [delayed(_judge_whole)(array, fit)]
+    jobs += [
+        delayed(_split_half)(
+            array, splits.modes[0], order, [fit.anew(halves) for _ in range(2)]
+        )
+        for order in splits.orders
+    ]
+    jobs += [
+        delayed(_held_out_errors)(array, splits, fold, fit.anew(folds))
+        for fold in np.unique(splits.folds)
+    ]
+    (whole, models), *parts = run(jobs)
+    # Medians over the splits, which a start in a local minimum does not move.
+    similarity, count = np.median(parts[: len(splits.orders)], axis=0).T
+    errors = [part for part in parts[len(splits.orders) :] if part]
+    error, restarts, consistency = np.transpose(whole)
+    columns = {
+        "relative_error": error,
+        "held_out_error": np.median(errors, axis=0) if errors else np.nan,
+        "restart_similarity": restarts,
+        "split_half": similarity,
+        "n_reliable": count.astype(int),
+        "core_consistency": consistency,
+    }
+    return pd.DataFrame(columns, index=pd.Index(ranks, name="rank")), models
 
 
 def recommend(table: pd.DataFrame) -> int:
@@ -112,35 +132,55 @@ def _three_way_consistency(array: np.ndarray, model: Model, norm: float) -> floa
 
 
 @dataclass(frozen=True)
-class _Refit:
-    """Fits part of a tensor from a new start, which knows nothing of the whole."""
+class _Fit:
+    """Fits a tensor, or part of one, at every rank."""
 
     dims: Sequence[object]
-    rank: int
+    ranks: list[int]
     settings: FitSettings
-    rng: np.random.Generator
 
-    def __call__(self, array: np.ndarray) -> tuple[Model, float] | None:
+    def __call__(self, array: np.ndarray) -> tuple[list[list[Model]], float]:
+        """Return each rank's models, best first, and the norm. Zeros have none."""
         if not np.fmax.reduce(array, None) > 0:
-            return None
-        start = {"n_init": 1, "random_state": int(self.rng.integers(2**31))}
-        settings = self.settings.model_copy(update=start)
-        part = xr.DataArray(array, dims=self.dims)
-        problem = pose_problem(part, self.rank, settings, settings.max_iter, 1)
-        return problem.search()[0].model, problem.tensor.norm
+            return [], 0.0
+        part, settings = xr.DataArray(array, dims=self.dims), self.settings
+        problem = pose_problem(part, max(self.ranks), settings, settings.max_iter, 1)
+        found = problem.search_ranks(self.ranks)
+        return [[one.model for one in each] for each in found], problem.tensor.norm
+
+    def anew(self, rng: np.random.Generator) -> Self:
+        """Return a fit from one new start, which knows nothing of the whole."""
+        start = {"n_init": 1, "random_state": int(rng.integers(2**31))}
+        return replace(self, settings=self.settings.model_copy(update=start))
 
 
-def _split_half(array: np.ndarray, splits: Splits, fit: _Refit) -> tuple[float, int]:
-    """Return the halves' mean congruence and their count of reliable components.
+def _judge_whole(
+    array: np.ndarray, fit: _Fit
+) -> tuple[list[tuple[float, ...]], dict[int, Model]]:
+    """Return each rank's error, similarity of starts and consistency, and its model."""
+    found, norm = fit(array)
+    rows: list[tuple[float, ...]] = [
+        (
+            best.error,
+            over_restarts(best, [other.factors for other in others]).mean(),
+            _three_way_consistency(array, best, norm),
+        )
+        for best, *others in found
+    ]
+    return rows, {best.rank: best for best, *_ in found}
 
-    Both are medians over the splits, which a start in a local minimum does not move.
-    """
-    mode, results = splits.modes[0], []
-    for order in splits.orders:
-        a, b = (fit(array.take(half, mode)) for half in np.array_split(order, 2))
-        results.append(_compare_halves(a[0], b[0], mode) if a and b else (0.0, 0))
-    similarity, count = np.median(results, axis=0)
-    return float(similarity), int(count)
+
+def _split_half(
+    array: np.ndarray, mode: int, order: np.ndarray, fits: Sequence[_Fit]
+) -> list[tuple[float, int]]:
+    """Return, by rank, the halves' mean congruence and their reliable components."""
+    halves = zip(fits, np.array_split(order, 2), strict=True)
+    first, second = (fit(array.take(half, mode))[0] for fit, half in halves)
+    if not (first and second):
+        return [(0.0, 0)] * len(fits[0].ranks)
+    return [
+        _compare_halves(a, b, mode) for (a,), (b,) in zip(first, second, strict=True)
+    ]
 
 
 def _compare_halves(first: Model, second: Model, mode: int) -> tuple[float, int]:
@@ -161,23 +201,22 @@ def _is_response(model: Model) -> np.ndarray:
     return (flatness < _ALIKE) & (model.weights >= DEAD_WEIGHT)
 
 
-def _held_out_error(array: np.ndarray, splits: Splits, fit: _Refit) -> float:
-    """Return the median over folds of the relative error on what was left out."""
-    errors = []
-    for fold in np.unique(splits.folds):
-        subjects, channels = np.nonzero(splits.folds == fold)
-        training = np.array(array)
-        pairs = np.moveaxis(training, splits.modes, (0, 1))
-        hidden = pairs[subjects, channels].reshape(len(subjects), -1).astype(float)
-        pairs[subjects, channels] = np.nan
-        energy = np.nansum(hidden**2)
-        if energy and (found := fit(training)):
-            model, norm = found
-            first, second = (model.factors[n] for n in splits.modes)
-            rest = [f for n, f in enumerate(model.factors) if n not in splits.modes]
-            loadings = (
-                norm * model.weights * (first[:, subjects] * second[:, channels]).T
-            )
-            residual = hidden - loadings @ khatri_rao(rest)
-            errors.append(np.sqrt(np.nansum(residual**2) / energy))
-    return float(np.median(errors)) if errors else np.nan
+def _held_out_errors(
+    array: np.ndarray, splits: Splits, fold: int, fit: _Fit
+) -> list[float]:
+    """Return, by rank, the relative error on what ``fold`` leaves out, if anything."""
+    subjects, channels = np.nonzero(splits.folds == fold)
+    training = np.array(array)
+    pairs = np.moveaxis(training, splits.modes, (0, 1))
+    hidden = pairs[subjects, channels].reshape(len(subjects), -1).astype(float)
+    pairs[subjects, channels] = np.nan
+    if not (energy := np.nansum(hidden**2)):
+        return []
+    (found, norm), errors = fit(training), []
+    for (model,) in found:
+        first, second = (model.factors[n] for n in splits.modes)
+        rest = [f for n, f in enumerate(model.factors) if n not in splits.modes]
+        loadings = norm * model.weights * (first[:, subjects] * second[:, channels]).T
+        residual = hidden - loadings @ khatri_rao(rest)
+        errors.append(np.sqrt(np.nansum(residual**2) / energy))
+    return errors

@@ -1,17 +1,17 @@
 """How many components a site's tensor has."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from joblib import delayed
 
 from mne_fcncp.decomposition.ncp import NCP
 from mne_fcncp.evaluation.criteria import (
     draw_splits,
-    judge_rank,
+    judge_ranks,
     recommend,
     without_floor,
 )
@@ -125,7 +125,7 @@ def select_rank(
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         The seed of the starts and splits.
     n_jobs : int | None
-        The number of joblib workers for subjects and ranks.
+        The number of joblib workers for subjects and splits.
     verbose : bool | str | int | None
         MNE's log level. The progress bar shows at ``"info"``.
 
@@ -147,18 +147,19 @@ def select_rank(
     with log_level(verbose):
         tensor = to_tensors({None: X}, measure, n_jobs)[1][None]
         splits = draw_splits(tensor, n_splits, settings.random_state)
-        jobs = (delayed(judge_rank)(tensor, rank, splits, settings) for rank in ranks)
-        rows, models = [], {}
-        with progress_bar("Sweeping", "rank", len(ranks)) as bar:
-            for row, model in in_parallel(jobs, n_jobs):
-                rows.append(row)
-                models[model.rank] = model
-                bar.update()
-    table = pd.DataFrame(rows, index=pd.Index(ranks, name="rank"))
+        run = partial(_run_with_bar, n_jobs=n_jobs)
+        table, models = judge_ranks(tensor, ranks, splits, settings, run)
     sweep = RankSweep(without_floor(recommend(table), models), table)
     if doubt := _doubt(sweep):
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     return sweep
+
+
+def _run_with_bar(jobs: list[Any], n_jobs: int | None) -> Iterator[Any]:
+    with progress_bar("Sweeping", "split", len(jobs)) as bar:
+        for result in in_parallel(jobs, n_jobs):
+            bar.update()
+            yield result
 
 
 def _has_sites(X: Any) -> bool:

@@ -62,14 +62,21 @@ class Gaps:
             for index, size in zip(self.index, self.shape, strict=False)
         ]
 
-    def product(self, factors: Sequence[Stack], mode: int) -> Stack | float:
-        """Return what the models' values in the gaps add to the MTTKRP of ``mode``."""
+    def product(
+        self, factors: Sequence[Stack], mode: int, fill: Sequence[Stack] | None = None
+    ) -> Stack | float:
+        """Return what the gaps add to the MTTKRP of ``mode``.
+
+        They hold the values of the models ``fill``, or else of ``factors`` themselves.
+        """
         if not self.count:
             return 0.0
-        entries = [f[..., index] for f, index in zip(factors, self.index, strict=False)]
-        values, rest = hadamard(entries), self._rest(factors, mode)
+        entries = self._entries(factors)
+        values = hadamard(entries if fill is None else self._entries(fill))
+        fill = fill or factors
+        rest = self._rest(factors, mode, fill)
         if mode >= len(entries):
-            return (gram_of(values) * rest) @ factors[mode]
+            return ((hadamard(entries) @ values.mT) * rest) @ fill[mode]
         terms = (rest @ values) * hadamard(entries, skip=mode)
         summed = self._scatter[mode] @ terms.reshape(-1, self.count).T
         return summed.T.reshape(factors[mode].shape)
@@ -87,7 +94,7 @@ class Gaps:
         """
         whole = hadamard([gram_of(profile) for profile in profiles])
         grams = np.repeat(whole[:, None], self.shape[0], axis=1)
-        rest = self._rest([whole, *profiles], 0)
+        rest = self._rest([whole, *profiles], 0, [whole, *profiles])
         for row in np.unique(self.index[0]):
             own = self.index[0] == row
             parts = zip(profiles, self.index[1:], strict=False)
@@ -95,13 +102,17 @@ class Gaps:
             grams[:, row] -= gram_of(values) * rest
         return grams
 
-    def _rest(self, factors: Sequence[Stack], skip: int) -> Stack:
+    def _entries(self, factors: Sequence[Stack]) -> list[Stack]:
+        return [f.take(at, -1) for f, at in zip(factors, self.index, strict=False)]
+
+    def _rest(
+        self, factors: Sequence[Stack], skip: int, fill: Sequence[Stack]
+    ) -> Stack:
         """Return the Gram product of the modes that the gaps span whole."""
-        n_models, rank, _ = factors[1].shape
         spanned = set(range(len(self.index), len(factors))) - {skip}
-        ones = np.ones((n_models, rank, rank))
+        ones = np.ones((*factors[1].shape[:-1], fill[1].shape[-2]))
         return math.prod(
-            (gram_of(factors[mode]) for mode in sorted(spanned)), start=ones
+            (factors[mode] @ fill[mode].mT for mode in sorted(spanned)), start=ones
         )
 
 

@@ -22,17 +22,16 @@ class CompressedTensor(Tensor):
         factors = [rng.standard_normal((rank, size)) for size in self.shape]
         factors = [factor / row_norms(factor)[:, None] for factor in factors]
         for _ in range(_N_SWEEPS):
-            for mode, product in super().products(factors, precise=False):
+            for mode, product in super()._products(factors, precise=False):
                 gram = hadamard(cross_grams(factors, factors), skip=mode)
                 solution = np.linalg.solve(gram + _RIDGE * np.eye(rank), product)
                 self._weights = np.maximum(row_norms(solution), 1e-30)
                 factors[mode] = solution / self._weights[:, None]
         self._factors = factors
 
-    def products(self, factors: list[Matrix], precise: bool) -> Products:
-        """Yield each mode with its MTTKRP, (rank, size)."""
+    def _products(self, factors: list[Matrix], precise: bool) -> Products:
         if precise:
-            yield from super().products(factors, precise)
+            yield from super()._products(factors, precise)
             return
         grams = cross_grams(factors, self._factors)
         for mode, own in enumerate(self._factors):

@@ -3,8 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mne_fcncp.solvers.hals import sweep
-from mne_fcncp.solvers.model import Model
+from mne_fcncp.solvers.model import Model, join, separate
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor
 
@@ -82,3 +84,61 @@ def descend(
         if pace.converged:
             break
     return model
+
+
+@dataclass
+class Run:
+    """A descent that shares its sweeps with others, and the error after each."""
+
+    model: Model
+    previous: Model
+    pace: Pace
+    max_iter: int
+    errors: list[float] = field(default_factory=list)
+
+    @property
+    def finished(self) -> bool:
+        """Whether it has converged or used up its sweeps."""
+        return self.pace.converged or len(self.errors) >= self.max_iter
+
+
+def descend_together(
+    tensor: Tensor,
+    runs: Sequence[Run],
+    penalties: Penalties,
+    on_sweep: Callable[[], object] | None = None,
+) -> None:
+    """Advance all ``runs`` as `descend` would in float32, until one is finished."""
+    model, previous = join([r.model for r in runs]), join([r.previous for r in runs])
+    while not any(run.finished for run in runs):
+        start = model.extrapolate(previous, [run.pace.momentum for run in runs])
+        trial = sweep(tensor, start, penalties, precise=False)
+        losses = np.ravel(penalties.loss(trial)).tolist()
+        errors = np.sqrt(np.ravel(trial.residual)).tolist()
+        accepted = []
+        for run, loss, error in zip(runs, losses, errors, strict=True):
+            accepted.append(run.pace.accepts(loss, [error]))
+            run.errors.append(run.pace.errors[0])
+        model, previous = (
+            _either(accepted, trial, model),
+            _either(accepted, model, previous),
+        )
+        if on_sweep is not None:
+            on_sweep()
+    ranks = [run.model.rank for run in runs]
+    for run, *pair in zip(
+        runs, separate(model, ranks), separate(previous, ranks), strict=True
+    ):
+        run.model, run.previous = pair
+
+
+def _either(chosen: list[bool], first: Model, second: Model) -> Model:
+    """Take each of the joined models from ``first`` if chosen, else from ``second``."""
+    if len(set(chosen)) == 1:
+        return first if chosen[0] else second
+    where, pairs = np.array(chosen), zip(first.factors, second.factors, strict=True)
+    return Model(
+        np.where(where[:, None], first.weights, second.weights),
+        [np.where(where[:, None, None], a, b) for a, b in pairs],
+        np.where(where, first.residual, second.residual),
+    )

@@ -1,6 +1,8 @@
 """One sweep of hierarchical alternating least squares (equations 5 and 7)."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,13 +22,13 @@ def sweep(
     tensor.impute(model)
     n_passes = n_passes or count_passes(tensor)
     weights, factors = model.weights, list(model.factors)
-    grams = [factor @ factor.T for factor in factors]
+    grams = [factor @ factor.mT for factor in factors]
     for mode, product in tensor.products(factors, precise):
         gram = hadamard(grams, skip=mode)
         weights, factors[mode] = update_mode(
             Model(weights, factors), mode, product, gram, penalties, n_passes
         )
-        grams[mode] = factors[mode] @ factors[mode].T
+        grams[mode] = factors[mode] @ factors[mode].mT
     return with_residual(tensor, Model(weights, factors), mode, product, gram)
 
 
@@ -36,7 +38,7 @@ def count_passes(tensor: Tensor) -> int:
     A pass costs about as much as the products of 25,000 entries per mode, so large
     tensors can afford one more.
     """
-    return 3 if math.prod(tensor.shape) > 500_000 * len(tensor.shape) else 2
+    return 3 if tensor.size > 500_000 * len(tensor.shape) else 2
 
 
 def evaluate(tensor: Tensor, model: Model) -> Model:
@@ -50,10 +52,10 @@ def with_residual(
     tensor: Tensor, model: Model, mode: int, product: Matrix, gram: Matrix
 ) -> Model:
     """Return ``model`` with its residual, from one mode's MTTKRP and Gram product."""
-    scaled = model.weights[:, None] * model.factors[mode]
-    residual = 1 + np.vdot(scaled, gram @ scaled - 2 * product)
-    residual -= tensor.unobserved(model)
-    return Model(model.weights, model.factors, max(float(residual), 0.0))
+    scaled = model.weights[..., None] * model.factors[mode]
+    residual = 1 + np.vecdot(scaled, gram @ scaled - 2 * product).sum(axis=-1)
+    residual = np.maximum(residual - tensor.unobserved(model), 0)
+    return replace(model, residual=residual if residual.ndim else float(residual))
 
 
 def update_mode(
@@ -72,18 +74,22 @@ def update_mode(
     rank, factor = model.rank, model.factors[mode].copy()
     weights = model.weights.copy()
     # mixing[r] @ stack is the MTTKRP of component r less what the others explain.
-    stack = np.concatenate([weights[:, None] * factor, product])
-    mixing = np.concatenate([-gram, np.eye(rank)], axis=1)
-    np.fill_diagonal(mixing, 0)
+    stack = np.concatenate([weights[..., None] * factor, product], axis=-2)
+    mixing = np.zeros((*weights.shape, 2 * rank))
+    np.negative(gram, out=mixing[..., :rank])
+    flat = mixing.reshape(*weights.shape[:-1], -1)
+    flat[..., :: 2 * rank + 1], flat[..., rank :: 2 * rank + 1] = 0, 1
     if mode in penalties.sparsity:
-        stack[rank:] -= penalties.threshold(mode, model.factors)
+        stack[..., rank:, :] -= penalties.threshold(mode, model.factors)
     price = penalties.price(model.factors, skip=mode)
-    anchors = penalties.anchors.get(mode, factor[:0])
-    n_shared, shrinks = len(anchors), price.any()
-    private = list(
-        zip(mixing[n_shared:], stack[n_shared:rank], price[n_shared:], strict=True)
-    )
-    zeros = np.zeros(factor.shape[1])
+    anchors = penalties.anchors.get(mode, ())
+    n_shared, shrinks = len(anchors), bool(penalties.sparsity.keys() - {mode})
+    by_row: list[np.ndarray] = [mixing, stack, price[..., None]]
+    multiply: Any = np.ndarray.dot
+    if weights.ndim > 1:  # row r of all the joined models at once
+        by_row, multiply = [a.swapaxes(0, 1)[:, :, None] for a in by_row], np.matmul
+    private = list(zip(*(rows[n_shared:rank] for rows in by_row), strict=True))
+    zeros = np.zeros(by_row[1].shape[1:])
     for _ in range(n_passes):
         for r, anchor in enumerate(anchors):  # equation 7
             target = mixing[r].dot(stack)
@@ -91,13 +97,18 @@ def update_mode(
             weights[r] = max(target.dot(factor[r]) - price[r], 0)
             np.multiply(factor[r], weights[r], out=stack[r])
         for mix, row, cost in private:  # equation 5
-            np.maximum(mix.dot(stack), zeros, out=row)
+            np.maximum(multiply(mix, stack), zeros, out=row)
             if shrinks:
-                row *= 1 - cost / max(math.sqrt(row.dot(row)), cost)
-    scaled = stack[n_shared:rank]
-    weights[n_shared:] = norms = row_norms(scaled)
-    alive = norms[:, None] > 1e-100  # below, the squares underflow
-    np.divide(scaled, norms[:, None], out=factor[n_shared:], where=alive)
+                row *= 1 - cost / np.maximum(row_norms(row)[..., None], cost + 1e-300)
+    scaled = stack[..., n_shared:rank, :]
+    weights[..., n_shared:] = norms = row_norms(scaled)
+    alive = norms[..., None] > 1e-100  # below, the squares underflow
+    np.divide(
+        scaled,
+        norms[..., None],
+        out=factor[..., n_shared:, :],
+        where=bool(alive.all()) or alive,
+    )
     return weights, factor
 
 

@@ -1,9 +1,10 @@
 """A CP model, with one row per component in every factor."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import reduce
+from operator import mul
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,16 +17,18 @@ class Model:
 
     ``residual`` is the squared relative error, where it is known. With all scale in
     the weights, a component that dies keeps its profiles and nothing overflows.
+
+    Several models can be swept as one, with a leading axis on all three: see `join`.
     """
 
     weights: np.ndarray
     factors: list[Matrix]
-    residual: float = 1.0
+    residual: Any = 1.0
 
     @property
     def rank(self) -> int:
         """The number of components."""
-        return len(self.weights)
+        return self.weights.shape[-1]
 
     @property
     def error(self) -> float:
@@ -45,21 +48,47 @@ class Model:
             factors[mode] = np.vstack([leading, factors[mode][len(leading) :]])
         return replace(self, factors=factors)
 
-    def extrapolate(self, previous: "Model", momentum: float) -> "Model":
+    def extrapolate(self, previous: "Model", momentum: Any) -> "Model":
         """Step on in the direction that led here from ``previous``."""
-        if momentum == 0:
+        momentum = np.reshape(momentum, (*self.weights.shape[:-1], 1))
+        if not momentum.any():
             return self
         weights = self.weights + momentum * (self.weights - previous.weights)
         factors = [
-            extrapolate_rows(now, before, momentum)
+            extrapolate_rows(now, before, momentum[..., None])
             for now, before in zip(self.factors, previous.factors, strict=True)
         ]
         return Model(np.maximum(weights, 0), factors)
 
 
+def join(models: Sequence[Model]) -> Model:
+    """Put models side by side, padded with rows of zeros. One is left as it is."""
+    if len(models) == 1:
+        return models[0]
+    weights = np.zeros((len(models), max(model.rank for model in models)))
+    factors = [np.zeros((*weights.shape, f.shape[1])) for f in models[0].factors]
+    for n, model in enumerate(models):
+        weights[n, : model.rank] = model.weights
+        for stack, factor in zip(factors, model.factors, strict=True):
+            stack[n, : model.rank] = factor
+    return Model(weights, factors, np.array([model.residual for model in models]))
+
+
+def separate(joined: Model, ranks: Sequence[int]) -> list[Model]:
+    """Undo `join`."""
+    if len(ranks) == 1:
+        return [joined]
+    return [
+        Model(joined.weights[n, :r], [f[n, :r] for f in joined.factors], residual)
+        for n, (r, residual) in enumerate(
+            zip(ranks, joined.residual.tolist(), strict=True)
+        )
+    ]
+
+
 def row_norms(matrix: Matrix) -> np.ndarray:
     """Return the Euclidean norm of each row."""
-    return np.sqrt(np.einsum("ri,ri->r", matrix, matrix))
+    return np.sqrt(np.vecdot(matrix, matrix))
 
 
 def unit_rows(matrix: Matrix) -> Matrix:
@@ -73,9 +102,10 @@ def unit_rows(matrix: Matrix) -> Matrix:
     return rows
 
 
-def extrapolate_rows(now: Matrix, before: Matrix, momentum: float) -> Matrix:
+def extrapolate_rows(now: Matrix, before: Matrix, momentum: Any) -> Matrix:
     """Step on from ``before`` through ``now``, keeping rows non-negative and unit."""
-    return unit_rows(now + momentum * (now - before))
+    rows = np.maximum(now + momentum * (now - before), 0)
+    return rows / np.maximum(row_norms(rows), 1e-300)[..., None]  # padding stays zero
 
 
 def khatri_rao(factors: Sequence[Matrix]) -> Matrix:
@@ -88,10 +118,9 @@ def khatri_rao(factors: Sequence[Matrix]) -> Matrix:
 
 def hadamard(matrices: Sequence[Matrix], skip: int | None = None) -> Matrix:
     """Return the element-wise product of all matrices but number ``skip``."""
-    first, *rest = (matrix for n, matrix in enumerate(matrices) if n != skip)
-    return math.prod(rest, start=first)
+    return reduce(mul, [matrix for n, matrix in enumerate(matrices) if n != skip])
 
 
 def cross_grams(first: Sequence[Matrix], second: Sequence[Matrix]) -> list[Matrix]:
     """Return, by mode, the inner products between two sets of components."""
-    return [a @ b.T for a, b in zip(first, second, strict=True)]
+    return [a @ b.mT for a, b in zip(first, second, strict=True)]

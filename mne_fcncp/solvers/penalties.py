@@ -1,6 +1,7 @@
 """The terms that the objective adds to a tensor's squared relative error."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -20,18 +21,21 @@ class Penalties:
 
     def threshold(self, mode: int, factors: list[Matrix]) -> float:
         """Return half the L1 coefficient of ``mode``, scaled to its size."""
-        return self.sparsity.get(mode, 0.0) / factors[mode].shape[1] ** 0.5
+        return self.sparsity.get(mode, 0.0) / factors[mode].shape[-1] ** 0.5
 
     def price(self, factors: list[Matrix], skip: int | None = None) -> np.ndarray:
         """Return half of each component's L1 penalty per unit of weight."""
-        price = np.zeros(len(factors[0]))
+        price = np.zeros(factors[0].shape[:-1])
         for mode in self.sparsity.keys() - {skip}:
-            price += self.threshold(mode, factors) * factors[mode].sum(axis=1)
+            price += self.threshold(mode, factors) * factors[mode].sum(axis=-1)
         return price
 
-    def loss(self, model: Model) -> float:
+    def loss(self, model: Model) -> Any:
         """Return the squared relative error plus the sparsity penalty."""
-        return model.residual + 2 * float(model.weights @ self.price(model.factors))
+        if not self.sparsity:
+            return model.residual
+        penalty = 2 * np.vecdot(model.weights, self.price(model.factors))
+        return model.residual + (penalty if penalty.ndim else float(penalty))
 
     def objective(self, model: Model) -> float:
         """Return one site's terms of equation 3."""

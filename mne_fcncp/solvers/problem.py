@@ -1,7 +1,7 @@
 """One tensor's decomposition, from the raw array to the stability of the result."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from mne_fcncp.solvers import stability
 from mne_fcncp.solvers.compression import CompressedTensor
 from mne_fcncp.solvers.descent import Pace, descend
 from mne_fcncp.solvers.hals import evaluate
-from mne_fcncp.solvers.missing import IncompleteTensor
+from mne_fcncp.solvers.missing import with_missing
 from mne_fcncp.solvers.model import Matrix, Model
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor, is_mapped
@@ -60,7 +60,7 @@ class Problem:
                 "entries. Use compression=None."
             )
         if incomplete:
-            self.tensor = IncompleteTensor(array)
+            self.tensor = with_missing(array, self.rank)
         elif self.compression:
             self.tensor = CompressedTensor(array, self.compression, self.seed)
         else:
@@ -85,9 +85,15 @@ class Problem:
 
     def search(self, on_sweep: Callable[[], object] | None = None) -> list[Restart]:
         """Descend from each random start, and return the results, best first."""
+        return self.search_ranks([self.rank], on_sweep)[0]
+
+    def search_ranks(
+        self, ranks: Sequence[int], on_sweep: Callable[[], object] | None = None
+    ) -> list[list[Restart]]:
+        """Return what `search` does, for each of several ranks up to the problem's."""
         return restart(
             self.tensor,
-            self.rank,
+            ranks,
             self.penalties,
             n_init=self.n_init,
             max_iter=self.max_iter,
@@ -128,10 +134,10 @@ class Problem:
         array, rank = self.array, max(self.rank, self.compression or 0)
         if incomplete:
             copies = 18 * array.size
-        elif is_mapped(array) or array.dtype == np.float32:
+        elif is_mapped(array):
             copies = 0
-        else:
-            copies = 4 * array.size
+        else:  # the projection and the starts' shared products; a copy in float32
+            copies = (3 if array.dtype == np.float32 else 7) * array.size
         halves = min(
             math.prod(array.shape[:cut]) + math.prod(array.shape[cut:])
             for cut in range(1, array.ndim)

@@ -3,7 +3,7 @@
 import math
 import mmap
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ Products = Iterator[tuple[int, Matrix]]
 
 # Entries converted to float64 at a time: few enough to stay in the cache.
 _BLOCK = 2**17
+_MOST_AT_ONCE = 256
 
 
 def is_mapped(array: np.ndarray) -> bool:
@@ -32,19 +33,36 @@ class Tensor:
 
     def __init__(self, array: np.ndarray) -> None:
         self.shape: tuple[int, ...] = array.shape
+        self.size = array.size  # of what the products go through
         self._order = _memory_order(array)
         self._rows, self._columns = _split(self._order, self.shape)
         self._matrix = self._as_matrix(array)
         self._keep_single = not is_mapped(array)
         self._single: Matrix | None = None
+        # How many components may share a product, for less than a copy's memory.
+        spare = max(self.size // 4, 2**18) * self._keep_single
+        self.room = min(_MOST_AT_ONCE, spare // sum(self._matrix.shape))
         self.norm = math.sqrt(sum(np.vdot(b, b) for _, b in self._double_blocks()))
 
     def products(self, factors: list[Matrix], precise: bool) -> Products:
         """Yield each mode with its MTTKRP, (rank, size).
 
         ``factors`` is read anew for each, so the caller updates it as it goes. Unless
-        ``precise``, the products are taken in float32.
+        ``precise``, the products are taken in float32. Joined models share them, and
+        their padding costs nothing.
         """
+        if factors[0].ndim == 2:
+            yield from self._products(factors, precise)
+            return
+        live = factors[0].any(axis=-1)
+        rows = [stack[live] for stack in factors]
+        for mode, product in self._products(rows, precise):
+            padded = np.zeros(factors[mode].shape)
+            padded[live] = product
+            yield mode, padded
+            rows[mode] = factors[mode][live]
+
+    def _products(self, factors: list[Matrix], precise: bool) -> Products:
         for kept, summed in ((self._rows, self._columns), (self._columns, self._rows)):
             yield from self._branch(factors, kept, summed, precise)
 
@@ -55,6 +73,10 @@ class Tensor:
             kept, summed = summed, kept
         return dict(self._branch(factors, kept, summed, True))[mode]
 
+    def as_stored(self) -> tuple[np.ndarray, list[int]]:
+        """Return the array with its modes in their order in memory, and that order."""
+        return self._matrix.reshape([self.shape[n] for n in self._order]), self._order
+
     def for_worker(self) -> Self:
         """Return a tensor that a worker may use while others use this one."""
         return self
@@ -62,7 +84,7 @@ class Tensor:
     def impute(self, model: Model) -> None:
         """Fill missing entries from ``model``. A complete tensor has none."""
 
-    def unobserved(self, model: Model) -> float:
+    def unobserved(self, model: Model) -> Any:
         """Return what missing entries add to ``|model|^2 - 2 <tensor, model>``."""
         return 0.0
 

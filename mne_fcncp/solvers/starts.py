@@ -1,13 +1,13 @@
 """Descents from random starts."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 
-from mne_fcncp.solvers.descent import Pace, descend
+from mne_fcncp.solvers.descent import Pace, Run, descend_together
 from mne_fcncp.solvers.model import (
     Model,
     cross_grams,
@@ -17,6 +17,11 @@ from mne_fcncp.solvers.model import (
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor
 from mne_fcncp.solvers.revival import revive
+from mne_fcncp.solvers.subspaces import projected
+
+Start = tuple[
+    int, np.random.Generator
+]  # a rank, and where its random numbers come from
 
 # Restarts are compared at this tolerance; only the best is taken further.
 SEARCH_TOL = 1e-6
@@ -24,6 +29,9 @@ SEARCH_TOL = 1e-6
 DEAD_WEIGHT = 1e-6
 _LEAST_GAIN = 1e-6
 _N_PROBES = 8
+_STARTS_AT_ONCE = 4  # of each rank; more are left for other workers
+# From a minimum on the projection, the tensor's own is a few short steps away.
+_POLISH_TOL = 1e-5
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,7 @@ class Restart:
 
 def restart(
     tensor: Tensor,
-    rank: int,
+    ranks: Sequence[int],
     penalties: Penalties,
     *,
     n_init: int,
@@ -45,17 +53,28 @@ def restart(
     seed: int,
     n_jobs: int | None,
     on_sweep: Callable[[], object] | None,
-) -> list[Restart]:
-    """Descend from ``n_init`` random starts, and return the results, best first."""
-    tol = max(tol, SEARCH_TOL)
-    task = (rank, penalties, standings_of(tensor), max_iter, tol)
-    streams = np.random.default_rng(seed).spawn(n_init)
-    if n_init == 1 or effective_n_jobs(n_jobs) == 1:
-        restarts = [_search(tensor, *task, rng, on_sweep) for rng in streams]
+) -> list[list[Restart]]:
+    """Descend from ``n_init`` random starts at each rank; return them, best first."""
+    search = _Search(
+        projected(tensor, max(ranks)),
+        tensor,
+        penalties,
+        standings_of(tensor),
+        max_iter,
+        max(tol, SEARCH_TOL),
+    )
+    starts = [
+        (rank, rng)
+        for rank in ranks
+        for rng in np.random.default_rng(seed).spawn(n_init)
+    ]
+    batches = _in_batches(starts, _STARTS_AT_ONCE * len(ranks), tensor.room)
+    if len(batches) == 1 or effective_n_jobs(n_jobs) == 1:
+        results = [search(batch, on_sweep) for batch in batches]
     else:
-        search = delayed(_search_in_worker)
-        restarts = Parallel(n_jobs)(search(tensor, *task, rng) for rng in streams)
-    return sorted(restarts, key=lambda found: penalties.loss(found.model))
+        results = Parallel(n_jobs)(delayed(search.in_worker)(b) for b in batches)
+    found = sorted(chain(*results), key=lambda one: penalties.loss(one.model))
+    return [[one for one in found if one.model.rank == rank] for rank in ranks]
 
 
 def standings_of(tensor: Tensor) -> list[np.ndarray]:
@@ -81,40 +100,77 @@ def random_model(
     return Model(np.full(rank, 0.5 * energy**-0.5), factors)
 
 
-def _search_in_worker(tensor: Tensor, *task: Any) -> Restart:
-    return _search(tensor.for_worker(), *task)
+def _in_batches(starts: list[Start], n_most: int, room: int) -> list[list[Start]]:
+    """Group the starts that share products. The number of workers has no part in it."""
+    batches: list[list[Start]] = []
+    used = room
+    for start in starts:
+        used += start[0]
+        if used > room or len(batches[-1]) == n_most:
+            batches.append([])
+            used = start[0]
+        batches[-1].append(start)
+    return batches
 
 
-def _search(
-    tensor: Tensor,
-    rank: int,
-    penalties: Penalties,
-    standings: list[np.ndarray],
-    max_iter: int,
-    tol: float,
-    rng: np.random.Generator,
-    on_sweep: Callable[[], object] | None = None,
-) -> Restart:
-    """Descend from a random start, and revive wasted components while that helps."""
-    errors: list[float] = []
-    best = start = random_model(rank, standings, rng)
-    lowest = np.inf
+@dataclass(frozen=True)
+class _Search:
+    """Takes starts to their minima on ``rough``, and on to those of ``tensor``."""
 
-    def note(model: Model) -> None:
-        nonlocal best, lowest
-        if (loss := penalties.loss(model)) < lowest:
-            best, lowest = model, loss
-        errors.append(best.error)
-        if on_sweep is not None:
-            on_sweep()
+    rough: Tensor
+    tensor: Tensor
+    penalties: Penalties
+    standings: list[np.ndarray]
+    max_iter: int
+    tol: float
 
-    while True:
-        before, budget = lowest, max_iter - len(errors)
-        descend(tensor, start, penalties, Pace(tol, finish=False), budget, note)
-        if len(errors) == max_iter or lowest > before - _LEAST_GAIN:
-            break
-        revived = revive(tensor, best, random_model(_N_PROBES, standings, rng))
-        if revived is None:
-            break
-        start = revived
-    return Restart(best, errors)
+    def __call__(
+        self, starts: list[Start], on_sweep: Callable[[], object] | None = None
+    ) -> list[Restart]:
+        found = [Restart(random_model(r, self.standings, rng), []) for r, rng in starts]
+        runs = {n: self._run(one.model, one) for n, one in enumerate(found)}
+        for n, run in self._as_finished(self.rough, runs, on_sweep):
+            before = self.penalties.loss(found[n].model) if found[n].errors else np.inf
+            found[n] = self._better(found[n], run, before)
+            gain = before - self.penalties.loss(run.model)
+            if gain >= _LEAST_GAIN and len(found[n].errors) < self.max_iter:
+                probes = random_model(_N_PROBES, self.standings, starts[n][1])
+                if start := revive(self.rough, run.model, probes):
+                    runs[n] = self._run(start, found[n])
+        if self.rough is not self.tensor:
+            runs = {n: self._run(one.model, one) for n, one in enumerate(found)}
+            for run in runs.values():
+                run.pace.tol = max(self.tol, _POLISH_TOL)
+            for n, run in self._as_finished(self.tensor, runs, on_sweep):
+                found[n] = Restart(run.model, found[n].errors + run.errors)
+        return found
+
+    def in_worker(self, starts: list[Start]) -> list[Restart]:
+        tensor = self.tensor.for_worker()
+        rough = tensor if self.rough is self.tensor else self.rough.for_worker()
+        return replace(self, rough=rough, tensor=tensor)(starts)
+
+    def _run(self, start: Model, so_far: Restart) -> Run:
+        budget = self.max_iter - len(so_far.errors)
+        return Run(start, start, Pace(self.tol, finish=False), budget)
+
+    def _as_finished(
+        self,
+        tensor: Tensor,
+        runs: dict[int, Run],
+        on_sweep: Callable[[], object] | None,
+    ) -> Iterator[tuple[int, Run]]:
+        """Take runs out of ``runs`` as they finish. The caller may put new ones in."""
+        while runs:
+            descend_together(tensor, list(runs.values()), self.penalties, on_sweep)
+            for n in [n for n, run in runs.items() if run.finished]:
+                yield n, runs.pop(n)
+
+    def _better(self, so_far: Restart, run: Run, lowest: float) -> Restart:
+        """Go on from the run's end if that is below ``lowest``, the loss so far."""
+        if self.penalties.loss(run.model) >= lowest:
+            return Restart(
+                so_far.model, so_far.errors + so_far.errors[-1:] * len(run.errors)
+            )
+        ceiling = max(so_far.errors[-1], run.errors[-1]) if so_far.errors else np.inf
+        return Restart(run.model, so_far.errors + [min(e, ceiling) for e in run.errors])

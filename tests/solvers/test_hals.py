@@ -4,9 +4,9 @@ import tensorly as tl
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mne_fcncp.solvers.descent import Pace, descend
+from mne_fcncp.solvers.descent import Pace, Run, descend, descend_together
 from mne_fcncp.solvers.hals import evaluate, sweep, update_mode
-from mne_fcncp.solvers.missing import IncompleteTensor
+from mne_fcncp.solvers.missing import with_missing
 from mne_fcncp.solvers.model import Model, unit_rows
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor
@@ -51,14 +51,14 @@ def test_update_is_equations_5_and_7():
     seed=st.integers(0, 999),
     sparsity=st.sampled_from([{}, {2: 0.05}, {0: 0.02, 3: 0.3}]),
     rho=st.sampled_from([0.0, 0.5, 100.0]),
-    gaps=st.sampled_from([None, (5, 4, 1, 1), SHAPE]),
+    gaps=st.sampled_from([None, (5, 4, 1, 1), (5, 1, 6, 1), (1, 1, 6, 1), SHAPE]),
 )
 def test_objective_is_as_documented_and_never_rises(seed, sparsity, rho, gaps):
     rng = np.random.default_rng(seed)
     array = 7 * full(some_model(rng)) + 0.1 * rng.random(SHAPE)
     if gaps:
         array = np.where(rng.random(gaps) < 0.2, np.nan, array)
-    tensor = (IncompleteTensor if gaps else Tensor)(array)
+    tensor = with_missing(array, 3) if np.isnan(array).any() else Tensor(array)
     array = array / np.sqrt(np.nansum(array**2))
     anchors = {3: unit_rows(rng.random((2, 7))), 2: unit_rows(rng.random((1, 6)))}
     penalties, model = Penalties(sparsity, anchors, rho), some_model(rng)
@@ -106,3 +106,22 @@ def test_extrapolation_saves_sweeps():
         return descend(tensor, start, Penalties(), pace, 100).error
 
     assert error(0.5) < 0.2 * error(0.0)
+
+
+@pytest.mark.parametrize("sparsity", [{}, {0: 0.02, 3: 0.05}])
+@pytest.mark.parametrize("gaps", [False, True])
+def test_joined_models_of_any_ranks_go_where_each_would_alone(sparsity, gaps):
+    rng = np.random.default_rng(0)
+    array = full(some_model(rng)) + 0.01 * rng.random(SHAPE)
+    if gaps:
+        array[1, :, 2] = array[3, :, 0] = np.nan
+    tensor = with_missing(array, 4) if gaps else Tensor(array)
+    penalties, starts = Penalties(sparsity), [some_model(rng, r) for r in (2, 4, 1)]
+    runs = [Run(start, start, Pace(0, finish=False), 5) for start in starts]
+    descend_together(tensor, runs, penalties)
+    for run, start in zip(runs, starts, strict=True):
+        n_sweeps = len(run.errors)
+        alone = descend(tensor, start, penalties, Pace(0, finish=False), n_sweeps)
+        assert n_sweeps == 5
+        np.testing.assert_allclose(full(run.model), full(alone), atol=1e-6)
+        assert run.errors[-1] == pytest.approx(alone.error, abs=1e-4)

@@ -1,0 +1,103 @@
+"""A tensor in the leading directions of its modes, for a search at less cost.
+
+Wavelet maps are smooth in frequency and time, so most directions of those modes hold
+next to nothing. Others hold noise alone, which shows as a flat floor in the spectrum.
+"""
+
+import math
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from mne_fcncp.solvers.missing import GappyTensor
+from mne_fcncp.solvers.model import Matrix
+from mne_fcncp.solvers.products import Products, Tensor
+
+# Below this many entries, the products are a small part of a sweep.
+_SMALLEST = 200_000
+_LONGEST = 500  # entries of a mode whose directions are worth finding
+_BLOCK = 2**17
+# A direction is dropped if its energy is at most this share of the tensor's, and
+# exceeds the floor by at most this share of what the model cannot explain.
+_OF_TENSOR, _OF_RESIDUAL = 3e-3, 6e-3
+_ROUNDING = 1e-7
+
+
+class ProjectedTensor(Tensor):
+    """``core`` expanded in ``bases``, (n_kept, size) by mode, in place of ``whole``."""
+
+    def __init__(self, whole: Tensor, core: Tensor, bases: dict[int, Matrix]) -> None:
+        self.shape, self.norm, self.room = whole.shape, whole.norm, whole.room
+        self.size, self._core, self._bases = core.size, core, bases
+
+    def _products(self, factors: list[Matrix], precise: bool) -> Products:
+        rows = [self._project(factors, mode) for mode in range(len(factors))]
+        for mode, product in self._core.products(rows, precise):
+            product = self._core.norm * product
+            yield mode, product @ self._bases[mode] if mode in self._bases else product
+            rows[mode] = self._project(factors, mode)
+
+    def _project(self, factors: list[Matrix], mode: int) -> Matrix:
+        basis = self._bases.get(mode)
+        return factors[mode] if basis is None else factors[mode] @ basis.T
+
+
+def projected(tensor: Tensor, rank: int, fixed: Collection[int] = ()) -> Tensor:
+    """Return a cheaper stand-in for models up to ``rank``, or else ``tensor`` itself.
+
+    The modes in ``fixed`` are left whole, as are those in which gaps lie.
+    """
+    if isinstance(tensor, GappyTensor):
+        known = projected(tensor.known, rank, tensor.modes)
+        same = known is tensor.known
+        return tensor if same else GappyTensor(known, tensor.gaps, tensor.modes)
+    if type(tensor) is not Tensor or not tensor.room or tensor.size < _SMALLEST:
+        return tensor
+    (core, order), scale = tensor.as_stored(), 1 / tensor.norm
+    bases: dict[int, Matrix] = {}
+    residual = 0.0
+    for axis, mode in reversed(list(enumerate(order))):
+        size = core.shape[axis]
+        if mode in fixed or not 8 <= size <= _LONGEST:
+            continue
+        fibres = core.reshape(math.prod(core.shape[:axis]), size, -1)
+        energies, directions = np.linalg.eigh(_gram(fibres, scale))
+        # A model spans `rank` directions, and even these keep noise like the next one.
+        if rank < size:
+            residual = max(residual, np.minimum(energies, energies[-1 - rank]).sum())
+        limit = min(_OF_TENSOR, energies[size // 4] + _OF_RESIDUAL * residual)
+        n_kept = max(1, int((energies > max(limit, _ROUNDING)).sum()))
+        if n_kept <= (0.8 if bases else 0.6) * size:
+            bases[mode] = directions[:, -n_kept:].T.copy()
+            shape = (*core.shape[:axis], n_kept, *core.shape[axis + 1 :])
+            core, scale = _multiply(bases[mode], fibres, scale).reshape(shape), 1.0
+    if not bases:
+        return tensor
+    return ProjectedTensor(tensor, Tensor(core.transpose(np.argsort(order))), bases)
+
+
+def _blocks(fibres: np.ndarray, scale: float) -> Iterator[tuple[tuple, np.ndarray]]:
+    """Yield parts of (before, size, after), scaled, in float32, and with size last."""
+    n_before, size, n_after = fibres.shape
+    width, height = _BLOCK // size, max(1, _BLOCK // size // n_after)
+    for first in range(0, n_before, height):
+        for start in range(0, n_after, width):
+            at = np.s_[first : first + height, :, start : start + width]
+            part = fibres[at].swapaxes(1, 2)
+            yield at, np.multiply(part, scale, out=np.empty(part.shape, np.float32))
+
+
+def _gram(fibres: np.ndarray, scale: float) -> Matrix:
+    gram = np.zeros((fibres.shape[1],) * 2)
+    for _, block in _blocks(fibres, scale):
+        rows = block.reshape(-1, len(gram))
+        gram += rows.T @ rows
+    return gram
+
+
+def _multiply(basis: Matrix, fibres: np.ndarray, scale: float) -> np.ndarray:
+    out = np.empty((len(fibres), len(basis), fibres.shape[2]), np.float32)
+    for at, block in _blocks(fibres, scale):
+        rows = block.reshape(-1, basis.shape[1]) @ basis.T.astype(np.float32)
+        out[at] = rows.reshape(*block.shape[:2], -1).swapaxes(1, 2)
+    return out
