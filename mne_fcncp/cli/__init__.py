@@ -10,7 +10,7 @@ import typer
 
 from mne_fcncp import __version__
 from mne_fcncp.cli import analysis, flower, study
-from mne_fcncp.cli.collector import spare_the_collector
+from mne_fcncp.cli.interpreter import lean_interpreter
 
 _INTERRUPTED = 130  # the exit status after Ctrl-C
 
@@ -54,10 +54,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Recordings in HDF5 files are only read, and some network drives have no locks.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
-    # Figures only go to files, so no window system needs to be loaded.
-    os.environ.setdefault("MPLBACKEND", "agg")
-    spare_the_collector()
-    with warnings.catch_warnings():
+    with lean_interpreter(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
             app()

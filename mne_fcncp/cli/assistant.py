@@ -13,7 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Self
 
-from mne_fcncp.cli.collector import spare_the_collector
+from mne_fcncp.cli.interpreter import lean_interpreter
 
 
 class Assistant:
@@ -72,7 +72,6 @@ def _has_a_second_core() -> bool:
 
 
 def _assist() -> None:
-    spare_the_collector()
     from mne_fcncp import read_fcncp
     from mne_fcncp.viz.report.outputs import write_figures
     from mne_fcncp.viz.report.pages import plan_pages
@@ -85,4 +84,5 @@ def _assist() -> None:
 
 
 if __name__ == "__main__":
-    _assist()
+    with lean_interpreter():
+        _assist()

@@ -183,6 +183,12 @@ def p_text(value: float, name: str = "") -> str:
     return f"{name} {text}".lstrip()
 
 
+def figure_text(value: float) -> str:
+    """Return a number to three digits, or whole if it is a count or has more."""
+    whole = abs(value) < 1e6 and (value.is_integer() or abs(value) >= 99.95)
+    return format(value, ".0f" if whole else "#.3g").replace("-", "\N{MINUS SIGN}")
+
+
 def _summary_html(described: Any) -> str:
     table = described.summary()
     if table.empty:
@@ -221,7 +227,6 @@ def _cell(column: str, value: Any) -> str:
         return p_text(float(value))
     if column in ("explained", "i_squared"):
         return f"{value:.1%}"
-    digits = (
-        ".2f" if column in _TWO_DECIMALS else ".3g" if -100 < value < 100 else ".4g"
-    )
-    return format(value, digits).replace("-", "\N{MINUS SIGN}")
+    if column in _TWO_DECIMALS:
+        return f"{value:.2f}".replace("-", "\N{MINUS SIGN}")
+    return figure_text(float(value))

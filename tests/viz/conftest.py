@@ -87,7 +87,7 @@ def joint_models():
     return {
         who: JointNCP(tol=1e-5)._adopt(settings, measure, *party)
         for who, party in parties.items()
-    }
+    } | {"data": sites}
 
 
 @pytest.fixture(scope="session")

@@ -12,10 +12,13 @@ import pytest
 
 from mne_fcncp import FCNCP, ITPC, NCP, JointNCP, Power, read_fcncp
 from mne_fcncp.datasets import simulate_epochs
+from mne_fcncp.evaluation import compare_conditions
 from mne_fcncp.federation.joint import responses
 from mne_fcncp.viz import write_outputs
 from mne_fcncp.viz.report import document
-from mne_fcncp.viz.report.methods import methods_paragraph, references
+from mne_fcncp.viz.report.methods import methods_text, references
+from mne_fcncp.viz.report.pages import PAGE_NAME, plan_pages
+from mne_fcncp.viz.report.tables import csv_tables
 
 NAME = '<blink id="x">Tromsø</blink> & $\\a$'
 
@@ -69,7 +72,7 @@ def test_report_is_complete_self_contained_and_escaped(named_model, tmp_path):
         f"|Components of {NAME}|",
         "|Components of b|",
         "|Diagnostics|",
-        methods_paragraph(named_model),
+        *methods_text(named_model).split("\n"),
     ):
         assert wanted in page.text
     assert all(source.startswith("data:") for source in page.sources)
@@ -92,7 +95,7 @@ def test_an_unfitted_estimator_shows_its_parameters():
 
 
 def test_methods_give_the_settings_used(named_model):
-    text = methods_paragraph(named_model)
+    text = methods_text(named_model)
     for wanted in (
         "pairwise phase consistency",
         "3 frequencies (5 to 8 Hz) and 3 times (0 to 0.4 s)",
@@ -113,14 +116,14 @@ def test_methods_give_the_settings_used(named_model):
 def test_methods_follow_other_settings(epochs, study, rough_fit):
     measure = Power([6, 8], n_cycles=2, times=[0, 0.2], missing="mask")
     model = NCP("pca", measure=measure, sparsity={"channel": 0.01})
-    text = methods_paragraph(rough_fit(model, epochs.sites["site_1"]))
+    text = methods_text(rough_fit(model, epochs.sites["site_1"]))
     for wanted in ("Power", "of 2 cycles", "missing", "95%", "0.01 on channel"):
         assert wanted in text
     assert not re.search("FCNCP|shared|stability|phase", text)
 
     model = FCNCP(3, "auto", coupling="exact", max_iter=1, tol=0, random_state=0)
     with pytest.warns(match="did not converge"):
-        text = methods_paragraph(model.fit(study.sites))
+        text = methods_text(model.fit(study.sites))
     assert "p < 0.05" in text and "stopped after 1 round, before" in text
     assert not re.search("rho|Morlet", text)
 
@@ -128,7 +131,7 @@ def test_methods_follow_other_settings(epochs, study, rough_fit):
 def test_the_seed_reported_repeats_an_unseeded_fit():
     tensor = np.random.default_rng(0).random((4, 5, 6))
     model = NCP(2, n_init=1, tol=1e-2).fit(tensor)
-    seed = int(re.search(r"seed was (\d+)", methods_paragraph(model))[1])
+    seed = int(re.search(r"seed was (\d+)", methods_text(model))[1])
     again = NCP(2, n_init=1, tol=1e-2, random_state=seed).fit(tensor)
     assert again.relative_error_ == model.relative_error_
 
@@ -203,7 +206,7 @@ def test_methods_give_the_transport_and_versions_of_the_fit(
     model._record_ = replace(
         model.record_, transport=transport, masked=masked, versions={"mne": "1.2.3"}
     )
-    text = methods_paragraph(model)
+    text = methods_text(model)
     assert wanted in text and "used MNE-Python 1.2.3" in text
     assert any("Bonawitz" in source for source in references(text)) == masked
     assert f"(p < {responses.LEVEL}," in text and "sign flips" in text
@@ -238,3 +241,21 @@ def test_a_model_of_the_first_release_gives_a_report(name, tmp_path):
     text = text_of(read_fcncp(tmp_path / "old.h5"))
     assert "loadings by channel" in text and "scalp map" not in text  # no montage
     assert "This text was written by" in text
+
+
+def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):
+    model = copy(joint_models["all"])
+    result = compare_conditions(model, joint_models["data"], ["left", "right"])
+    planted = result.table.assign(p_corrected=[0.5, 0.004, np.nan])
+    tests = {NAME: replace(result, table=planted, withheld=["Kept."]), "again": result}
+    model._record_ = replace(model.record_, tests=tests)
+    text = text_of(model)
+    assert f'"{NAME}" found an effect in component 1 (p = 0.004)' in text
+    low, high = result.table.loc[0, ["ci_low", "ci_high"]]
+    assert f"|{low:#.3g} to {high:#.3g}|".replace("-", "\N{MINUS SIGN}") in text
+    assert "|What was withheld|" in text and "|Kept.|" in text
+    assert methods_text(model).count("Holm") == 1
+    forests = [page.name for page in plan_pages(model) if page.topic == "test"]
+    assert forests[1] == "test2-again_forest" and PAGE_NAME.fullmatch(forests[0])
+    table = csv_tables(model)["test-results.csv"].set_index(["test", "component"])
+    assert table["estimate"]["again", 0] == result.table["estimate"][0]

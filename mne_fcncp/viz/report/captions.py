@@ -20,7 +20,6 @@ RANK = (
     "rank splits a response, and its parts count once. The responses of the model "
     "with the most were refitted and tested again, so fewer may have been kept."
 )
-FOREST = "The effect on each component, with its confidence interval."
 _PEAK = "Colours are relative to each map's own peak."
 
 
@@ -63,6 +62,17 @@ def components(own: Any) -> str:
     whose = "" if own.site is None else f" at {site_title(own.site)}"
     text = f"Each component's {listed(shown)}{whose}. Loadings have unit norm."
     return text + _colours(shown)
+
+
+def forest(test: Any) -> str:
+    """Describe a test's forest plot."""
+    text = "The effect on each component, with its 95% confidence interval."
+    if test.by_site is not None and test.by_site["estimate"].notna().any():
+        text += " A square is one site's own effect; the larger, the more precise."
+    text += " The filled diamond is the effect over all subjects."
+    if "random_estimate" in test.table and test.table["random_estimate"].notna().any():
+        text += " The open one allows the true effect to differ between sites."
+    return text
 
 
 def stability(model: Any) -> str:

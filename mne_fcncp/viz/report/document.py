@@ -22,6 +22,7 @@ from mne_fcncp.viz.labels import (
 )
 from mne_fcncp.viz.markup import (
     facts_html,
+    figure_text,
     outcome,
     p_text,
     parameters,
@@ -29,7 +30,7 @@ from mne_fcncp.viz.markup import (
     tensor_shape,
 )
 from mne_fcncp.viz.report.cautions import cautions, own_warnings
-from mne_fcncp.viz.report.methods import methods_paragraph, references
+from mne_fcncp.viz.report.methods import methods_text, references
 from mne_fcncp.viz.report.pages import Page, plan_pages
 from mne_fcncp.viz.report.printing import png_width, print_figure
 from mne_fcncp.viz.report.tables import by_site
@@ -272,7 +273,8 @@ def _test(test: Any) -> str:
     def interval(table: pd.DataFrame, prefix: str = "") -> pd.Series:
         ends = table.reindex(columns=[f"{prefix}ci_low", f"{prefix}ci_high"]).dropna()
         return pd.Series(
-            [f"{a:.3g} to {b:.3g}" for a, b in ends.to_numpy()], ends.index
+            [" to ".join(map(figure_text, pair)) for pair in ends.to_numpy(float)],
+            ends.index,
         )
 
     def tidy(table: pd.DataFrame) -> pd.DataFrame:
@@ -317,9 +319,9 @@ def _methods(model: Any) -> str:
         settings["measure"] = type(model.measure_).__name__
         for name, value in model.measure_.get_params().items():
             settings[f"measure.{name}"] = _setting(value)
-    text = methods_paragraph(model)
+    text = methods_text(model)
     return (
-        _paragraph(text)
+        "".join(map(_paragraph, text.split("\n")))
         + f"<h6>References</h6>{_items(references(text), 'small')}"
         + f"<details><summary>All settings</summary>{facts_html(settings)}</details>"
     )

@@ -1,7 +1,8 @@
-"""A methods paragraph, from the settings of a fitted model."""
+"""The methods section of a paper, from the settings of a fitted model."""
 
 from __future__ import annotations
 
+import re
 from importlib.metadata import version
 from typing import Any
 
@@ -54,25 +55,38 @@ _TRANSPORTS = {
 _PACKAGES = {"mne": "MNE-Python", "numpy": "NumPy", "scipy": "SciPy"}
 
 
-def methods_paragraph(model: Any) -> str:
-    """Return, as plain text, how ``model`` was fitted."""
+def methods_text(model: Any) -> str:
+    """Return how ``model`` was fitted and tested, as plain text; a line a paragraph."""
     record = record_of(model)
-    sentences = [*_data(record), *_measure(model)]
     if is_joint(model):
-        sentences += [*_joint(model), *_joint_rank(model), *_presence(model)]
+        fit, tests = [*_joint(model), *_joint_rank(model)], _presence(model)
     else:
-        sentences += _decomposition(model)
-        sentences += _coupling(model) if is_coupled(model) else []
-        sentences += [_stopping(model), *_stability(model)]
+        fit = _decomposition(model) + (_coupling(model) if is_coupled(model) else [])
+        fit, tests = [*fit, _stopping(model), *_stability(model)], []
+    run = [f"The random seed was {model.seed_}.", _software(record)]
     if record is not None:
-        tests = (test.method.rstrip(".") + "." for test in record.tests.values())
-        sentences += [*dict.fromkeys(tests), *_transport(record)]
-    sentences += [f"The random seed was {model.seed_}.", _software(record)]
-    return " ".join(sentences)
+        tests, run = tests + _tests(record), _transport(record) + run
+    paragraphs = [_data(record) + _measure(model), fit, tests, run]
+    return "\n".join(" ".join(sentences) for sentences in paragraphs if sentences)
+
+
+def _tests(record: Any) -> list[str]:
+    """Describe each test, and then once what they all have in common."""
+    each = {
+        name: re.split(r"(?<=\.) (?=[A-Z])", test.method)
+        for name, test in record.tests.items()
+    }
+    first = next(iter(each.values()), [])
+    common = [s for s in first[1:] if all(s in own for own in each.values())]
+    described = [
+        f'Test "{name}": {" ".join(s for s in own if s not in common)}'
+        for name, own in each.items()
+    ]
+    return described + common
 
 
 def references(text: str) -> list[str]:
-    """Return the sources that a methods paragraph cites."""
+    """Return the sources that a methods text cites."""
     return [source for cited, source in _REFERENCES.items() if cited in text]
 
 

@@ -62,7 +62,7 @@ def _results(model: Any) -> Iterator[Page]:
         if "estimate" in test.table and test.table["estimate"].notna().any():
             plot = partial(test.plot, show=False)
             file = f"{_file_name('test', index, name)}_forest"
-            yield Page("test", file, captions.FOREST, plot, name)
+            yield Page("test", file, captions.forest(test), plot, name)
 
 
 def _own_components(model: Any) -> Iterator[Page]:
