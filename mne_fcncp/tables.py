@@ -8,6 +8,21 @@ from mne_fcncp.storage import PathLike, atomic_path
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
+# Every table that a folder of results can hold: see `viz.report.tables`.
+TABLE_NAMES = (
+    "components.csv",
+    "loadings.csv",
+    "shared.csv",
+    "component-warnings.csv",
+    "study-sites.csv",
+    "components-by-site.csv",
+    "site-maps.csv",
+    "subject-strengths.csv",
+    "rank-evidence.csv",
+    "test-results.csv",
+    "test-results-by-site.csv",
+)
+
 
 def write_csv(frame: pd.DataFrame, fname: PathLike, *, overwrite: bool) -> None:
     """Write a table, with its index if that has a name.

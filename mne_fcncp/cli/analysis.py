@@ -1,6 +1,8 @@
 """The commands that analyse all sites on one machine: ``demo`` and ``fit``."""
 
+from collections.abc import Callable
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +15,7 @@ from mne_fcncp.cli.values import (
     parse_joint_rank,
     parse_ranks,
     parse_sites,
+    parse_tables,
 )
 
 # So that the table of components fits a terminal.
@@ -24,6 +27,9 @@ _SHORT_NAMES = {
     "resample_stability": "resamples",
 }
 _FCNCP_ONLY = {"n_shared", "coupling", "n_resamples"}
+# The options that a study file leaves open.
+_WITH_STUDY = {"study", "site", "participants", "task", "session", "processing"}
+_WITH_STUDY |= {"out", "n_jobs", "overwrite", "quiet"}
 
 
 class Dataset(StrEnum):
@@ -151,6 +157,21 @@ def fit(
         ),
     ],
     out: Out,
+    study: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="A study file, which sets the method, the measure and the tests.",
+        ),
+    ] = None,
+    participants: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=FILE",
+            help="A site's participants table, for the study file's tests. Default: "
+            "the participants.tsv found with its files.",
+        ),
+    ] = None,
     method: Annotated[
         Method,
         typer.Option(
@@ -289,6 +310,15 @@ def fit(
         for name in context.params
         if getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE"
     }
+    if study is not None:
+        _refuse(given - _WITH_STUDY, "is set by the study file")
+        tables = parse_tables(participants or [], list(sites))
+        assistant = context.with_resource(Assistant())
+        from mne_fcncp.study.running import fit_study
+
+        fitting = partial(fit_study, study, sites, tables, n_jobs)
+        return _analyse(fitting, sites, tables, out, overwrite, quiet, assistant)
+    _refuse(given & {"participants"}, "is for the tests of a --study file")
     parameters: dict[str, Any] = {"max_iter": max_iter} if "max_iter" in given else {}
     if method is Method.JOINT:
         _refuse(given & _FCNCP_ONLY, "is for FCNCP, and not for --method joint")
@@ -312,13 +342,8 @@ def fit(
         "reference": reference or None,
     }
     assistant = context.with_resource(Assistant())
-    import mne
+    from mne_fcncp import FCNCP, ITPC, JointNCP, Power
 
-    from mne_fcncp import FCNCP, ITPC, JointNCP, Power, viz
-    from mne_fcncp.inputs.participants import find_table
-    from mne_fcncp.progress import log_level
-
-    viz.check_outputs(out, overwrite=overwrite)
     model = (JointNCP if method is Method.JOINT else FCNCP)(
         **parameters,
         measure=Power(**settings)
@@ -327,13 +352,32 @@ def fit(
         random_state=seed,
         n_jobs=n_jobs,
     )
+    _analyse(partial(model.fit, sites), sites, {}, out, overwrite, quiet, assistant)
+
+
+def _analyse(
+    fitting: Callable[[], Any],
+    sites: dict[str, list[Any]],
+    tables: dict[str, Path],
+    out: Path,
+    overwrite: bool,
+    quiet: bool,
+    assistant: Assistant,
+) -> None:
+    import mne
+
+    from mne_fcncp import viz
+    from mne_fcncp.inputs.participants import find_table
+    from mne_fcncp.progress import log_level
+
+    viz.check_outputs(out, overwrite=overwrite)
     with log_level("warning" if quiet else "info"):
         for name, files in sites.items():
-            table = find_table(files)
+            table = tables.get(name) or find_table(files)
             listing = f", listed in {table}" if table else ""
             mne.utils.logger.info(f"Subjects of site {name!r}: {len(files)}{listing}")
         try:
-            model.fit(sites)
+            model = fitting()
         except TypeError as error:  # here, a file that holds the wrong kind of data
             raise ValueError(str(error)) from error
         _finish(model, out, overwrite, quiet, assistant)

@@ -8,7 +8,14 @@ import typer
 from typer import Argument, Option
 
 from mne_fcncp.cli.study import Restart
-from mne_fcncp.cli.values import Files, Processing, Session, Task, parse_subjects
+from mne_fcncp.cli.values import (
+    Files,
+    Participants,
+    Processing,
+    Session,
+    Task,
+    parse_subjects,
+)
 
 
 def prepare(
@@ -17,6 +24,7 @@ def prepare(
     out: Annotated[
         Path, Option(help="The folder for tensor, checkpoint, audit log and results.")
     ],
+    participants: Participants = None,
     policy: Annotated[
         Path | None,
         Option(help="The site's policy file.", show_default="KIT/policy.toml"),
@@ -32,7 +40,15 @@ def prepare(
 
     _require_flower()
     subjects = parse_subjects(files, task=task, session=session, processing=processing)
-    prepare_site(kit, subjects, out, policy=policy, restart=restart, n_jobs=n_jobs)
+    prepare_site(
+        kit,
+        subjects,
+        out,
+        participants=participants,
+        policy=policy,
+        restart=restart,
+        n_jobs=n_jobs,
+    )
 
 
 def make_app(

@@ -1,12 +1,19 @@
 """The commands that set up, run and audit a study across machines."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from mne_fcncp.cli.values import Files, Processing, Session, Task, parse_subjects
+from mne_fcncp.cli.values import (
+    Files,
+    Participants,
+    Processing,
+    Session,
+    Task,
+    parse_subjects,
+)
 
 Kits = Annotated[Path, Argument(help="The folder that 'init' made.")]
 Days = Annotated[int, Option(help="How long the certificates last.")]
@@ -60,6 +67,7 @@ def join(
         bool,
         Option("--check", help="Check the data and show what would leave the site."),
     ] = False,
+    participants: Participants = None,
     policy: Annotated[
         Path | None,
         Option(help="The site's policy file.", show_default="KIT/policy.toml"),
@@ -74,12 +82,17 @@ def join(
     from mne_fcncp import study
 
     subjects = parse_subjects(files, task=task, session=session, processing=processing)
+    own: dict[str, Any] = {
+        "participants": participants,
+        "policy": policy,
+        "n_jobs": n_jobs,
+    }
     if check:
-        typer.echo(study.check_site(kit, subjects, policy=policy, n_jobs=n_jobs))
+        typer.echo(study.check_site(kit, subjects, **own))
     elif out is None:
         raise typer.BadParameter("give a folder, or use --check.", param_hint="--out")
     else:
-        study.join(kit, subjects, out, policy=policy, restart=restart, n_jobs=n_jobs)
+        study.join(kit, subjects, out, restart=restart, **own)
 
 
 def audit(

@@ -15,6 +15,14 @@ Files = Annotated[
     list[Path],
     Argument(help="One epochs or TFR file per subject, a pattern, or a BIDS folder."),
 ]
+Participants = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="The participants table, for the study's tests.",
+        show_default="the participants.tsv found with the files",
+    ),
+]
 Task = Annotated[
     list[str] | None,
     Option(metavar="LABEL", help="The task to take from a BIDS folder."),
@@ -194,3 +202,17 @@ def parse_joint_rank(entries: Sequence[str]) -> int | str:
             "without a site's name: a number, or auto."
         )
     return parse_count(entries[0], "--n-components", 1, "auto")
+
+
+def parse_tables(entries: Sequence[str], sites: list[str]) -> dict[str, Path]:
+    """Return the sites' participants tables, from ``NAME=FILE``."""
+    tables = {}
+    for entry in entries:
+        name, _, path = entry.strip(_QUOTES).partition("=")
+        if name not in sites or name in tables or not path:
+            raise ValueError(
+                f"--participants is {entry!r}. Give NAME=FILE, once for a site, with a "
+                f"name from {sites}."
+            )
+        tables[name] = Path(path.strip(_QUOTES))
+    return tables

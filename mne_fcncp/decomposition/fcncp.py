@@ -241,6 +241,9 @@ class FCNCP(Recorded, Decomposition):
     def _site_names(self) -> list[str]:
         return list(self.agreement_.columns)
 
+    def _n_shared(self) -> int:
+        return len(self.agreement_)
+
     @property
     def n_iter_(self) -> int:
         """``n_rounds_``, under the name that scikit-learn looks for."""

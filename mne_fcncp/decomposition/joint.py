@@ -210,6 +210,9 @@ class JointNCP(Recorded, Decomposition):
     def _site_names(self) -> list[str]:
         return self._run_["sites"]
 
+    def _n_shared(self) -> int:
+        return self.n_components_
+
     @property
     def presence_(self) -> pd.DataFrame:
         """Whether each component is found at each site."""

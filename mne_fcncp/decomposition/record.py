@@ -81,8 +81,8 @@ class Record:
 
     study: str | None = None
     sites: pd.DataFrame
-    n_subjects: int | None
-    n_trials: int | None
+    n_subjects: int | None = None
+    n_trials: int | None = None
     components: pd.DataFrame
     maps: dict[str, pd.DataFrame]
     infos: dict[str, mne.Info]
@@ -91,6 +91,12 @@ class Record:
     transport: str | None
     masked: bool = False
     versions: dict[str, str] = field(default_factory=dict)
+
+    def _add_up(self) -> None:
+        totals = self.sites[["subjects", "trials"]].sum(skipna=False)
+        self.n_subjects, self.n_trials = (
+            None if pd.isna(n) else int(n) for n in totals
+        )
 
 
 class Recorded:
@@ -104,15 +110,22 @@ class Recorded:
     def record_(self) -> Record:
         """The sites, tests and circumstances of the fit."""
         check_is_fitted(self)
-        if "_record_" in vars(self):
-            return self._record_
-        return record_of(self.components_, self._site_names(), self.transport)
+        return self._record_ if "_record_" in vars(self) else self._plain_record()
 
     def _site_names(self) -> list[str]:
         raise NotImplementedError
 
+    def _n_shared(self) -> int:
+        raise NotImplementedError
+
+    def _plain_record(self) -> Record:
+        sites, transport = self._site_names(), None
+        if len(self.components_) > 1:  # only a fit on one machine has several
+            transport = {"socket": "rehearsal"}.get(self.transport, self.transport)
+        return record_of(self.components_, sites, self._n_shared(), transport)
+
     def _begin_record(self, *, masked: bool) -> None:
-        self._record_ = record_of(self.components_, self._site_names(), self.transport)
+        self._record_ = self._plain_record()
         self._record_.masked, self._record_.versions = masked, software_versions()
 
 
@@ -122,10 +135,12 @@ def software_versions() -> dict[str, str]:
 
 
 def record_of(
-    components: Mapping[str, Components], sites: Sequence[str], transport: str
+    components: Mapping[str, Components],
+    sites: Sequence[str],
+    n_shared: int,
+    transport: str | None,
 ) -> Record:
     """Return what the ``components`` at hand tell of a fit at ``sites``."""
-    n_shared = max((own.n_shared for own in components.values()), default=0)
     rows = {site: _site_row(own) for site, own in components.items()}
     table = pd.DataFrame.from_dict(rows, "index").reindex(
         sites, columns=[*SITE_COLUMNS]
@@ -143,13 +158,8 @@ def record_of(
         [scores.get(key, {}) for key in index], index, [*COMPONENT_COLUMNS]
     )
     mapped = {s: own for s, own in components.items() if "channel" in own.factors}
-    totals = table[["subjects", "trials"]].sum(skipna=False)
-    n_subjects, n_trials = (None if pd.isna(n) else int(n) for n in totals)
-    here = {"socket": "rehearsal"}.get(transport, transport)
-    return Record(
+    record = Record(
         sites=table,
-        n_subjects=n_subjects,
-        n_trials=n_trials,
         components=by_site.astype(COMPONENT_COLUMNS),
         maps={
             site: pd.DataFrame(
@@ -158,8 +168,15 @@ def record_of(
             for site, own in mapped.items()
         },
         infos={site: own.info for site, own in mapped.items() if own.info is not None},
-        transport=here if set(components) == set(sites) else None,
+        transport=transport,
     )
+    record._add_up()
+    return record
+
+
+def describe_cap(types: Sequence[str]) -> str:
+    """Return the numbers of channels by type, in words."""
+    return ", ".join(f"{n} {kind.upper()}" for kind, n in Counter(types).items())
 
 
 def _site_row(own: Components) -> dict[str, Any]:
@@ -172,8 +189,7 @@ def _site_row(own: Components) -> dict[str, Any]:
     if "condition" in sizes:
         row["conditions"] = ", ".join(map(str, own.coords["condition"]))
     if own.info is not None:
-        kinds = Counter(own.info.get_channel_types())
-        row["cap"] = ", ".join(f"{n} {kind.upper()}" for kind, n in kinds.items())
+        row["cap"] = describe_cap(own.info.get_channel_types())
     return row
 
 

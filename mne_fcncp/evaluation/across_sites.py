@@ -76,9 +76,11 @@ def sample_of(
     return describe_sample(name, X, tensor, has_folds, sources, None)
 
 
-def comparisons(party: EffectsCoordinator | EffectsSite) -> list[Comparison]:
-    """Return the results that a finished party knows, in the order of its tests."""
-    return _results(party, [party] if isinstance(party, EffectsSite) else [])
+def comparisons(
+    party: EffectsCoordinator | EffectsSite, sites: Sequence[EffectsSite] = ()
+) -> list[Comparison]:
+    """Return a finished party's results, with the scores of the ``sites`` at hand."""
+    return _results(party, [party] if isinstance(party, EffectsSite) else sites)
 
 
 def run_tests(

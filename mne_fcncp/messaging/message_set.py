@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.messaging.protocol import Message
@@ -12,13 +13,13 @@ from mne_fcncp.messaging.sums import Terms
 class MessageSet:
     """A method's messages.
 
-    ``last`` is the reply that ends a site's part, and ``disclose(request, reply)``
-    says what a reply gives away.
+    ``last`` is the reply that ends a site's part, or a tuple of those that may.
+    ``disclose(request, reply)`` says what a reply gives away.
     """
 
     requests: tuple[type[Message], ...]
     replies: tuple[type[Message], ...]
-    last: type[Message]
+    last: Any
     disclose: Callable[[Message, Message], Disclosure]
 
     @property

@@ -6,20 +6,40 @@ from typing import Any
 
 from mne_fcncp.inputs.census import Census, take_census
 from mne_fcncp.inputs.copies import describe_repeats
+from mne_fcncp.inputs.files import as_path
+from mne_fcncp.inputs.participants import find_table
 from mne_fcncp.inputs.subjects import Subject, files_of, list_subjects
 from mne_fcncp.messaging.policy import Policy, PolicyError
+from mne_fcncp.storage import PathLike
 
 
 class SiteSubjects(list):
-    """A site's subjects, one entry each, and what was found on reading them."""
+    """A site's subjects, one entry each, and what was found on reading them.
 
-    def __init__(self, subjects: Sequence[Subject], census: Census) -> None:
+    ``policy`` admitted them, and ``table`` is their participants table, if any.
+    """
+
+    def __init__(
+        self,
+        subjects: Sequence[Subject],
+        census: Census,
+        policy: Policy,
+        table: PathLike | None,
+    ) -> None:
         super().__init__(subject.source for subject in subjects)
-        self.census = census
+        self.census, self.policy = census, policy
+        self.table = find_table(self) if table is None else as_path(table)
 
 
-def admit(subjects: Any, site: str, rules: Policy) -> SiteSubjects:
+def admit(
+    subjects: Any, site: str, rules: Policy, participants: PathLike | None = None
+) -> SiteSubjects:
     """Count a site's subjects: by their paths first, and then by what they hold."""
+    if participants is not None and not as_path(participants).exists():
+        raise FileNotFoundError(
+            f"Site {site!r}: there is no participants table {participants}. Check the "
+            "path."
+        )
     listed = list_subjects(subjects, site)
     _check_each_once(listed)
     absent = [p for one in listed for p in files_of(one.source) if not p.exists()]
@@ -32,7 +52,7 @@ def admit(subjects: Any, site: str, rules: Policy) -> SiteSubjects:
         raise FileNotFoundError(f"Site {site!r}: {missing}")
     census = take_census(listed)
     _check_count(rules, census.n_people, describe_repeats(census.repeats))
-    return SiteSubjects(listed, census)
+    return SiteSubjects(listed, census, rules, participants)
 
 
 def _check_each_once(subjects: Sequence[Subject]) -> None:

@@ -1,19 +1,19 @@
 """Coordinating a study, and taking part in one, over the socket transport."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mne.utils import logger, verbose
 
-from mne_fcncp.inputs.participants import find_table
 from mne_fcncp.messaging.certificates import key_fingerprint, serves
-from mne_fcncp.messaging.policy import Policy
+from mne_fcncp.messaging.policy import SUMMARIES, Policy
 from mne_fcncp.messaging.transports.client import attend, is_loopback
 from mne_fcncp.messaging.transports.server import SocketServer
 from mne_fcncp.storage import PathLike
 from mne_fcncp.study.admission import SiteSubjects, admit
 from mne_fcncp.study.audit_summary import preview_messages
 from mne_fcncp.study.kits.reading import POLICY_FILE, Kit, read_certificate, read_kit
+from mne_fcncp.study.methods.decomposition import DecompositionMethod
 from mne_fcncp.study.run_folder import (
     awaiting_sites,
     claim_folder,
@@ -21,7 +21,7 @@ from mne_fcncp.study.run_folder import (
     report_finished_site,
 )
 from mne_fcncp.study.sessions import CoordinatorSession, SiteSession, progress_reporter
-from mne_fcncp.study.study_file import read_policy
+from mne_fcncp.study.study_file import check_name, read_policy, read_study
 
 
 @verbose
@@ -48,7 +48,7 @@ def serve(
     Returns
     -------
     model : FCNCP | JointNCP | FederatedTransferClassifier
-        The global model. It has ``shared_``, and no site's components.
+        The global model. It has ``shared_`` and ``record_``, and no site's components.
 
     Raises
     ------
@@ -78,6 +78,7 @@ def join(
     subjects: Sequence | PathLike,
     out: PathLike,
     *,
+    participants: PathLike | None = None,
     policy: PathLike | None = None,
     restart: bool = False,
     n_jobs: int | None = None,
@@ -95,6 +96,9 @@ def join(
         the result of :func:`mne_fcncp.find_subjects`.
     out : path-like
         The folder for the checkpoint, the audit log and the site's results.
+    participants : path-like | None
+        The site's ``participants.tsv``, for the study's tests. None is the one found
+        with the subjects' files.
     policy : path-like | None
         The site's policy file. None is ``policy.toml`` in the kit.
     restart : bool
@@ -107,14 +111,14 @@ def join(
     Returns
     -------
     model : FCNCP | JointNCP | FederatedTransferClassifier
-        The global model, and this site's components.
+        The global model with its ``record_``, and this site's components.
 
     Raises
     ------
     TimeoutError
         If the coordinator stays away for the study file's ``timeout``.
     """
-    own, rules, subjects = open_site(kit, subjects, policy)
+    own, rules, subjects = open_site(kit, subjects, policy, participants)
     study, network = own.study, own.study.network
     with claim_folder(out, study, restart) as folder:
         prepared = study.method.prepare(own.site, subjects, n_jobs)
@@ -143,6 +147,7 @@ def check_site(
     kit: PathLike,
     subjects: Sequence | PathLike,
     *,
+    participants: PathLike | None = None,
     policy: PathLike | None = None,
     n_jobs: int | None = None,
     verbose: bool | str | int | None = None,
@@ -155,6 +160,9 @@ def check_site(
         The site's kit.
     subjects : list | path-like
         One entry per subject, as for :func:`join`.
+    participants : path-like | None
+        The site's ``participants.tsv``, for the study's tests. None is the one found
+        with the subjects' files.
     policy : path-like | None
         The site's policy file. None is ``policy.toml`` in the kit.
     n_jobs : int | None
@@ -165,10 +173,10 @@ def check_site(
     Returns
     -------
     report : str
-        The conditions and their trial counts, and what would leave the site, message
-        by message.
+        The conditions and their trial counts, each test's groups and missing values,
+        and what would leave the site, message by message.
     """
-    own, rules, subjects = open_site(kit, subjects, policy)
+    own, rules, subjects = open_site(kit, subjects, policy, participants)
     study, network = own.study, own.study.network
     prepared = study.method.prepare(own.site, subjects, n_jobs)
     rules.check_subjects(prepared.n_subjects)
@@ -180,9 +188,10 @@ def check_site(
         f"Authority's fingerprint: {key_fingerprint(authority.public_key())}",
         f"Certificate: valid until {expiry:%Y-%m-%d}",
         f"Stays here: {prepared.description}",
-        *([f"Participants: {table}"] if (table := find_table(subjects)) else []),
+        *([f"Participants: {subjects.table}"] if subjects.table else []),
         "Conditions in the data; check that all sites name them alike:",
         *(f"  {line}" for line in subjects.census.describe_conditions()),
+        *study.method.describe(prepared.participant),
         "",
         "Would leave the site:",
     ]
@@ -191,15 +200,47 @@ def check_site(
     return "\n".join([*lines, "Nothing was sent."])
 
 
+def fit_study(
+    fname: PathLike,
+    sites: Mapping[str, Any],
+    tables: Mapping[str, PathLike],
+    n_jobs: int | None,
+) -> Any:
+    """Run a study file on this machine, where nothing is withheld."""
+    study = read_study(fname)
+    if not isinstance(study.method, DecompositionMethod):
+        raise ValueError(
+            f"{fname} has no [model] or [joint] table, and only such studies run on "
+            "one machine. Use 'mne-fcncp serve' and 'mne-fcncp join'."
+        )
+    names = {check_name(name): name for name in sites}
+    if sorted(names) != sorted(study.sites):
+        raise ValueError(
+            f"{fname} has the sites {study.sites}, and there are data for "
+            f"{list(sites)}. Give each of the study's sites, under its name."
+        )
+    rules = Policy(min_subjects=1, min_cell=1, allow=[SUMMARIES])
+    subjects = {
+        site: admit(sites[names[site]], site, rules, tables.get(names[site]))
+        for site in study.sites
+    }
+    model = study.method.fit_here(subjects, n_jobs)
+    study.method.stamp(model, study.name, "in_process")
+    return model
+
+
 def open_site(
-    kit: PathLike, subjects: Sequence | PathLike, policy: PathLike | None
+    kit: PathLike,
+    subjects: Sequence | PathLike,
+    policy: PathLike | None,
+    participants: PathLike | None = None,
 ) -> tuple[Kit, Policy, SiteSubjects]:
     """Check the kit and the policy, and that the site has enough different people."""
     own = read_kit(kit, "site")
     rules = read_policy(own.folder / POLICY_FILE if policy is None else policy)
     rules.check(own.study.method.disclosure())
     rules.check_sites(len(own.study.sites))
-    return own, rules, admit(subjects, own.site, rules)
+    return own, rules, admit(subjects, own.site, rules, participants)
 
 
 def _listen(kit: Kit) -> SocketServer:

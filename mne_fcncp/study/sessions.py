@@ -7,15 +7,20 @@ from typing import Any
 
 from mne.utils import logger
 
+from mne_fcncp.messaging.checkpoint import RESTART
+from mne_fcncp.messaging.codec import encode, printable
+from mne_fcncp.messaging.control import Rejection
 from mne_fcncp.messaging.dispatcher import Carrier, Dispatcher
 from mne_fcncp.messaging.guard import Guard
 from mne_fcncp.messaging.key_agreement import Masker, Memory, Roster
 from mne_fcncp.messaging.policy import Policy
+from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.study.kits.reading import Kit, read_certificate, read_key
 from mne_fcncp.study.methods.base import Prepared
 from mne_fcncp.study.study_file import Study
 
 _REPORT_INTERVAL = 10.0  # seconds
+_STOPPED = "the study cannot go on at any site. "
 
 
 def progress_reporter(step: Callable[[], int]) -> Callable[[], None]:
@@ -34,8 +39,8 @@ def progress_reporter(step: Callable[[], int]) -> Callable[[], None]:
 class CoordinatorSession:
     """The coordinator of ``study``, resumed from ``folder`` if it has a checkpoint."""
 
-    def __init__(self, study: Study, folder: Path) -> None:
-        self._method, self._folder = study.method, folder
+    def __init__(self, study: Study, folder: Path, transport: str = "socket") -> None:
+        self._study, self._folder, self._transport = study, folder, transport
         self.leader = study.method.lead(study.sites)
         self.dispatcher = Dispatcher(
             self.leader, study.method.message_set, folder, study=study.digest
@@ -45,12 +50,21 @@ class CoordinatorSession:
         """Exchange the remaining messages over ``carrier``."""
         if self.leader.step:
             logger.info(f"Resuming at round {self.leader.step}.")
-        self.dispatcher.run(carrier, progress_reporter(lambda: self.leader.step))
+        try:
+            self.dispatcher.run(carrier, progress_reporter(lambda: self.leader.step))
+        except ProtocolError:
+            raise
+        except ValueError as error:  # the sites' data do not go together
+            text = f"{error} {RESTART}"
+            notice = encode(0, b"", Rejection(text=printable(_STOPPED + text, 1900)))
+            carrier.dismiss(dict.fromkeys(self._study.sites, notice))
+            raise ValueError(text) from None
 
     def conclude(self) -> Any:
         """Write the finished run's result into the folder, and return it."""
-        result = self._method.result(leader=self.leader)
-        self._method.write(result, self._folder)
+        result = _conclude(
+            self._study, self._transport, self._folder, leader=self.leader
+        )
         logger.info(f"The study is complete. Its results are in {self._folder}.")
         return result
 
@@ -59,8 +73,8 @@ class SiteSession:
     """The site of ``kit``, resumed from ``folder`` if it has a checkpoint.
 
     Hand each request to ``guard.respond``, and `conclude` once ``guard.finished``.
-    ``route`` says how messages reach the coordinator, if not at the study file's
-    address. ``memory`` is for a process that ends between messages: see `Masker`.
+    ``transport`` is ``"socket"`` or ``"flower"``.
+    ``memory`` is for a process that ends between messages: see `Masker`.
     """
 
     def __init__(
@@ -70,7 +84,7 @@ class SiteSession:
         prepared: Prepared,
         folder: Path,
         *,
-        route: str | None = None,
+        transport: str = "socket",
         memory: Memory | None = None,
     ) -> None:
         study, files = kit.study, kit.credentials
@@ -85,8 +99,10 @@ class SiteSession:
                 files.revoked_keys(),
             )
             masker = Masker(kit.site, study.digest, roster, memory)
-        route = route or f"at {study.network.address}, port {study.network.port}"
-        self._method, self._folder = study.method, folder
+        route = f"at {study.network.address}, port {study.network.port}"
+        if transport == "flower":
+            route = "through Flower's SuperLink"
+        self._study, self._folder, self._transport = study, folder, transport
         self._participant = prepared.participant
         self.guard = Guard(
             kit.site,
@@ -104,7 +120,15 @@ class SiteSession:
 
     def conclude(self) -> Any:
         """Write the finished site's result into the folder, and return it."""
-        result = self._method.result(participant=self._participant)
-        self._method.write(result, self._folder)
+        result = _conclude(
+            self._study, self._transport, self._folder, participant=self._participant
+        )
         logger.info(f"This site's results and audit log are in {self._folder}.")
         return result
+
+
+def _conclude(study: Study, transport: str, folder: Path, **party: Any) -> Any:
+    result = study.method.result(**party)
+    study.method.stamp(result, study.name, transport)
+    study.method.write(result, folder)
+    return result

@@ -1,12 +1,16 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from mne_fcncp import FCNCP, ITPC, JointNCP, Power, read_fcncp, viz
+from mne_fcncp import FCNCP, ITPC, JointNCP, Power, read_fcncp
 from mne_fcncp.cli.values import parse_axis, parse_ranks, parse_sites
 from mne_fcncp.datasets import simulate_epochs
+from mne_fcncp.viz.report import outputs
 
 SITES = ["--site", "a=a/*-epo.fif", "--site", "b=b/*-epo.fif"]
+EXAMPLE = Path(__file__).parents[2] / "datasets" / "study.toml"
 JOINT = ["--method", "joint"]
 SMALL = ["--freqs", "5:9:2", "--times", "-0.1:0.5:0.1", "--n-components", "1"]
 
@@ -31,7 +35,7 @@ def files(study, tmp_path, monkeypatch):
 def fitted(monkeypatch):
     """Collect the models that the command would write, to skip their figures."""
     models = []
-    monkeypatch.setattr(viz, "write_outputs", lambda m, *_, **__: models.append(m))
+    monkeypatch.setattr(outputs, "write_folder", lambda m, *_: models.append(m))
     return models
 
 
@@ -156,6 +160,10 @@ def test_eeglab_and_tfr_files_give_the_same_as_fif(run, study, files, fitted):
         ([*SITES, *JOINT, "--coupling", "exact"], "--coupling is for FCNCP"),
         ([*SITES, *JOINT, "--n-components", "a=2"], "without a site's name"),
         ([*SITES, *JOINT, "--n-components", "pca"], "1 or more, or auto"),
+        ([*SITES, "--study", "s.toml", "--seed", "0"], "--seed is set by the study"),
+        ([*SITES, "--study", "s.toml", "--participants", "c=p"], "Give NAME=FILE"),
+        ([*SITES, "--study", EXAMPLE], "has the sites ['dalian', "),
+        ([*SITES, "--participants", "a=p.tsv"], "tests of a --study file"),
         ([*SITES, "--condition", "up"], "'up'"),
         ([*SITES, "--pick", "Xz"], "Xz"),
         ([*SITES, "--n-jobs", "0"], "n_jobs"),

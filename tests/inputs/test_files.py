@@ -122,7 +122,7 @@ def test_copies_count_once_towards_the_policy(three, kit, tmp_path):
         check_site(kit, [three[0], *copies])
     with pytest.warns(RuntimeWarning, match="'y-epo' holds the same trials"):
         folder = prepare_site(kit, [*three, *copies], tmp_path / "node")
-    assert read_site(folder).n_subjects == 3
+    assert read_site(folder).measured.n_people == 3
 
 
 def test_a_check_lists_conditions_and_trial_counts(three, kit, make_epochs):

@@ -10,6 +10,7 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from mne.utils import catch_logging
@@ -21,6 +22,7 @@ from flwr.common.config import parse_config_args
 from flwr.supercore.task_identity import TaskIdentity
 
 from mne_fcncp import FCNCP, JointNCP, read_fcncp
+from mne_fcncp.evaluation.across_sites import run_tests
 from mne_fcncp.messaging.certificates import Authority, new_key
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports import flower_carrier as flower
@@ -147,7 +149,19 @@ def test_a_joint_study_gives_the_in_process_model(
     deploy, tmp_path, sites, joint, write_policy
 ):
     joint = joint[0].replace(*FEW), joint[1]
-    served = deploy(joint, policy=write_policy("totals")).run()
+    test = "[network]", '[[test]]\ncolumn = "age"\ncontinuous = true\n[network]'
+    for site, ages in (("oslo", [31, 47, 22]), ("turku", [58, 25, 36])):
+        rows = [f"sub-{n}\t{age}" for n, age in enumerate(ages)]
+        (tmp_path / site).mkdir()
+        (tmp_path / site / "participants.tsv").write_text(
+            "\n".join(["participant_id\tage", *rows])
+        )
+        for n, epochs in enumerate(sites[site]):
+            sites[site][n] = tmp_path / site / f"sub-{n}_epo.fif"
+            epochs.save(sites[site][n])
+    policy = write_policy("totals", "summaries", min_cell=1)
+    served = deploy(joint, test, policy=policy).run()
+    assert (served.record_.transport, served.record_.masked) == ("flower", True)
     measure = read_study(tmp_path / "study.toml").method.measure.build()
     expected = JointNCP(3, measure=measure, max_iter=2, random_state=0).fit(sites)
     for mode, profiles in expected.shared_.items():
@@ -156,6 +170,11 @@ def test_a_joint_study_gives_the_in_process_model(
         own = read_fcncp(tmp_path / site / "model-fcncp.h5")
         np.testing.assert_allclose(own.loadings_[site], loadings, rtol=0, atol=1e-9)
         assert own.presence_[site].tolist() == expected.presence_[site].tolist()
+    tests = read_study(tmp_path / "study.toml").method.test
+    (tested,) = run_tests(expected, sites, tests)
+    assert tested.table["estimate"].notna().any()
+    pd.testing.assert_frame_equal(served.record_.tests["age"].table, tested.table)
+    pd.testing.assert_frame_equal(served.by_site_, expected.by_site_)
     with catch_logging() as log:
         write_app(tmp_path / "kits/coordinator", tmp_path / "app")
     assert "expect hours" in log.getvalue()
@@ -340,7 +359,7 @@ def test_results_that_could_not_be_written_are_not_lost(
 def test_the_tensor_comes_back_mapped_with_all_its_labels(kits, tmp_path, sites):
     stored = read_site(prepare_site(kits / "oslo", sites["oslo"], tmp_path / "out"))
     method = read_study(kits / "oslo/study.toml").method
-    expected = method.measure_site("oslo", sites["oslo"], None).tensor
+    expected = method.measure.build().fit_transform(sites["oslo"])
     xr.testing.assert_identical(stored.measured.tensor, expected)
     assert isinstance(stored.measured.tensor.data.base.obj.base, mmap.mmap)
 

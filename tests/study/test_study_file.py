@@ -21,7 +21,11 @@ def test_the_example_files_mean_what_they_say():
     assert measure.freqs == list(range(3, 31))
     assert measure.n_cycles == [freq / 2 for freq in range(3, 31)]
     np.testing.assert_allclose(measure.times, np.linspace(-0.2, 0.8, 41), atol=1e-12)
-    assert read_policy(EXAMPLES / "policy.toml").allow == ["exact-coupling"]
+    assert read_policy(EXAMPLES / "policy.toml").allow == [
+        "totals",
+        "summaries",
+        "exact-coupling",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def coordinate(grid: Grid, context: Context) -> None:
     with claim_folder(results, study, restart) as folder:
         if restart:
             discard_checkpoint(folder)
-        session = CoordinatorSession(study, folder)
+        session = CoordinatorSession(study, folder, "flower")
         if session.dispatcher.closed:
             logger.info(f"The run in {folder} is over; restart=true begins another.")
         else:
@@ -113,13 +113,13 @@ def _resume(
             f"{own.folder / STUDY_FILE} has changed since {folder} was prepared. "
             f"{PREPARE} again."
         )
+    policy = read_policy(stored.policy)
     prepared = method_of(own).prepare_measured(
-        own.site, stored.measured, stored.n_subjects, stored.n_jobs
+        own.site, stored.measured, policy, stored.n_jobs
     )
     # A SuperNode holds this in memory between messages, and sends it nowhere.
     memory = context.state.config_records.setdefault("fcncp-masks", ConfigRecord())
-    policy, route = read_policy(stored.policy), "through Flower's SuperLink"
-    return SiteSession(own, policy, prepared, folder, route=route, memory=memory)
+    return SiteSession(own, policy, prepared, folder, transport="flower", memory=memory)
 
 
 def _step(session: SiteSession, request: bytes) -> bytes:

@@ -54,6 +54,7 @@ def prepare_site(
     subjects: Sequence | PathLike,
     out: PathLike,
     *,
+    participants: PathLike | None = None,
     policy: PathLike | None = None,
     restart: bool = False,
     n_jobs: int | None = None,
@@ -69,6 +70,9 @@ def prepare_site(
         One entry per subject, as for :func:`mne_fcncp.study.join`.
     out : path-like
         The folder for the tensor, the checkpoint, the audit log and the results.
+    participants : path-like | None
+        The site's ``participants.tsv``, for the study's tests. None is the one found
+        with the subjects' files.
     policy : path-like | None
         The site's policy file, read for every message. None is ``policy.toml`` in
         the kit.
@@ -84,21 +88,20 @@ def prepare_site(
     folder : pathlib.Path
         The value of ``fcncp-site`` in the SuperNode's ``--node-config``.
     """
-    own, rules, subjects = open_site(kit, subjects, policy)
+    own, rules, subjects = open_site(kit, subjects, policy, participants)
     study, method = own.study, method_of(own)
     policy = own.folder / POLICY_FILE if policy is None else policy
     option = _node_option(_absolute(out))
     with claim_folder(_absolute(out), study, restart) as folder:
         measured = method.measure_site(own.site, subjects, n_jobs)
-        prepared = method.prepare_measured(own.site, measured, len(subjects), n_jobs)
+        prepared = method.prepare_measured(own.site, measured, rules, n_jobs)
         logger.info(f"Site {own.site!r} has {prepared.description}.")
         if restart:
             discard_checkpoint(folder)
         # Refuses data other than a begun run's, before they replace the stored ones.
-        session = SiteSession(own, rules, prepared, folder)
+        session = SiteSession(own, rules, prepared, folder, transport="flower")
         paths = _absolute(own.folder), _absolute(policy)
-        n_people = subjects.census.n_people  # for a policy that is tightened later
-        write_site(folder, StoredSite(measured, n_people, study.digest, *paths, n_jobs))
+        write_site(folder, StoredSite(measured, study.digest, *paths, n_jobs))
         if session.guard.finished:
             report_finished_site(folder)
             session.conclude()

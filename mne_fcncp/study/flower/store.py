@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from mne_fcncp.federation.effects.design import Sample
 from mne_fcncp.storage import atomic_path, read_file, write_file
 from mne_fcncp.study.methods.decomposition import Measured
 from mne_fcncp.tensors.folds import Folds
@@ -22,7 +23,6 @@ class StoredSite:
     """A site's data, the digest of the study it is for, and the site's choices."""
 
     measured: Measured
-    n_subjects: int
     study: bytes
     kit: Path
     policy: Path
@@ -32,12 +32,14 @@ class StoredSite:
 def write_site(folder: Path, site: StoredSite) -> None:
     """Store ``site`` in ``folder``, in place of an earlier one."""
     tensor, folds = site.measured.tensor, site.measured.folds
+    sample = site.measured.sample
     content = {
         "dims": tensor.dims,
         "coords": {k: (c.dims, c.values, c.attrs) for k, c in tensor.coords.items()},
         "attrs": tensor.attrs,
         "has_folds": folds is not None,
-        "n_subjects": site.n_subjects,
+        "sample": sample and dict(vars(sample)),
+        "n_subjects": site.measured.n_people,
         "study": site.study.hex(),
         "kit": str(site.kit),
         "policy": str(site.policy),
@@ -74,9 +76,9 @@ def read_site(folder: Path) -> StoredSite:
             f"{path} is missing or damaged. {PREPARE} again; the run goes on from "
             "where it is."
         ) from None
+    sample = Sample(**content["sample"]) if content.get("sample") else None
     return StoredSite(
-        Measured(tensor, folds),
-        content["n_subjects"],
+        Measured(tensor, folds, sample, content["n_subjects"]),
         bytes.fromhex(content["study"]),
         Path(content["kit"]),
         Path(content["policy"]),

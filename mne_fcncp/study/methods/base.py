@@ -75,6 +75,13 @@ class Method(Table):
         A stand-in has the real reply's shapes, and none of its values.
         """
 
+    def describe(self, participant: Any) -> list[str]:
+        """Return further lines for a site's operator, before anything is sent."""
+        return []
+
+    def stamp(self, result: Any, study: str, transport: str) -> None:
+        """Note the study's name, and how its messages travelled, in ``result``."""
+
     @abstractmethod
     def result(self, *, leader: Any = None, participant: Any = None) -> Any:
         """Return what the user gets from a finished leader or participant."""

@@ -6,87 +6,317 @@ making kits and waiting for sites start quickly.
 
 import threading
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
+import numpy as np
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
+
+from mne_fcncp.federation.effects.messages import EFFECTS_MESSAGES
+from mne_fcncp.federation.effects.spec import PlannedTest
+from mne_fcncp.federation.joint.caps import Cap
+from mne_fcncp.federation.summaries import messages as m
+from mne_fcncp.federation.summaries.coordinator import COUNTS
+from mne_fcncp.federation.summaries.site import RollSite
+from mne_fcncp.messaging.chain import chain_messages
 from mne_fcncp.messaging.checkpoint import fingerprint
-from mne_fcncp.messaging.protocol import Participant
+from mne_fcncp.messaging.codec import digest, pack
+from mne_fcncp.messaging.message_set import MessageSet
+from mne_fcncp.messaging.policy import SUMMARIES, Policy
+from mne_fcncp.messaging.protocol import Message, State, run
+from mne_fcncp.messaging.sums import Terms
+from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.progress import progress_bar
 from mne_fcncp.study.methods.base import Method, Prepared
 from mne_fcncp.study.methods.measure_table import MeasureTable
+from mne_fcncp.study.methods.stages import StudyLeader, StudySite
+from mne_fcncp.tables import TABLE_NAMES
+from mne_fcncp.tensors.modes import find_labels
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from mne_fcncp.federation.effects.design import Sample
+    from mne_fcncp.federation.effects.site import EffectsSite
+    from mne_fcncp.study.admission import SiteSubjects
     from mne_fcncp.tensors.folds import Folds
 
+MOST_TESTS = 20
+_NO_SUMMARIES = (
+    "No site gave summaries under its name, such as its counts and scalp maps. A site "
+    f"agrees to that with {SUMMARIES!r} in its policy's allow."
+)
 # Parties may be threads of one notebook, and Matplotlib is not thread-safe.
 _DRAWING = threading.Lock()
 
 
+def _check_heading(tests: Any) -> Any:
+    if isinstance(tests, dict):
+        raise ValueError("begin each test with [[test]], in double brackets")
+    return tests
+
+
 @dataclass(frozen=True)
 class Measured:
-    """All that a site needs of its recordings, which Flower keeps on disk."""
+    """All that a site needs of its subjects, which Flower keeps on disk.
+
+    ``sample`` is what the study's tests need, if it has any.
+    """
 
     tensor: "xr.DataArray"
-    folds: "Folds | None" = None
+    folds: "Folds | None"
+    sample: "Sample | None"
+    n_people: int
 
 
 class DecompositionMethod(Method):
-    """A method that decomposes the tensors of ``[measure]``."""
+    """A method that decomposes the tensors of ``[measure]``, and runs ``[[test]]``."""
 
+    fit_messages: ClassVar[MessageSet]
     outputs: ClassVar[tuple[str, ...]] = (
         "model-fcncp.h5",
         "report.html",
-        "components.csv",
-        "loadings.csv",
-        "shared.csv",
+        *TABLE_NAMES,
         "figures/*",
     )
 
     measure: MeasureTable
+    test: Annotated[
+        list[PlannedTest], Field(max_length=MOST_TESTS), BeforeValidator(_check_heading)
+    ] = Field(default_factory=list)
 
-    @abstractmethod
-    def measure_site(
-        self, site: str, subjects: Sequence, n_jobs: int | None
-    ) -> Measured:
-        """Read a site's subjects, which are MNE objects or paths."""
+    @model_serializer(mode="wrap")
+    def _omit_unused(self, serialize: SerializerFunctionWrapHandler) -> Any:
+        """Leave out ``test`` if it is unused, to keep earlier files' digest."""
+        return {k: v for k, v in serialize(self).items() if k != "test" or self.test}
+
+    @model_validator(mode="after")
+    def _check_tests(self) -> Self:
+        titles, listed = [test.title for test in self.test], self.measure.conditions
+        for number, test in enumerate(self.test):
+            if "subject" not in self.measure.modes:
+                raise ValueError(
+                    "test: a test across sites is one of subjects, and the measure "
+                    "has single trials. Use the kind 'itpc' or 'power'"
+                )
+            if test.title in titles[:number]:
+                raise ValueError(
+                    f"test[{number}]: two tests are called {test.title!r}. Give each "
+                    "its own name"
+                )
+            named = test.named_conditions
+            if listed and named and (find_labels(named, listed) < 0).any():
+                raise ValueError(
+                    f"test[{number}]: it needs the conditions {named}, and "
+                    f"measure.conditions has {listed}. Add them there"
+                )
+        return self
 
     @abstractmethod
     def flower_advice(self) -> str | None:
         """Return a warning, if these settings would take Flower hours."""
 
     @abstractmethod
-    def _fitter(self, site: str, data: Measured, n_jobs: int | None) -> Participant:
+    def _measure(
+        self, site: str, subjects: Sequence, n_jobs: int | None
+    ) -> tuple["xr.DataArray", "Folds | None"]:
+        """Return a site's tensor and, where they are of use, its folds."""
+
+    @abstractmethod
+    def _fit_leader(self, sites: list[str]) -> Any:
+        """Return the coordinator of the fit, as `StudyLeader` takes it."""
+
+    @abstractmethod
+    def _fit_site(
+        self, site: str, measured: Measured, consents: bool, n_jobs: int | None
+    ) -> Any:
         """Return the site's side of the fit."""
 
-    def prepare(self, site: str, subjects: Sequence, n_jobs: int | None) -> Prepared:
-        """Read a site's subjects, which are MNE objects or paths."""
+    @abstractmethod
+    def _preview_fit(self, fit: Any) -> tuple[list[tuple[Message, str]], State]:
+        """Return `preview` for the fit, and the largest fields of the site's report."""
+
+    @abstractmethod
+    def _model(self, leader: Any, sites: Sequence[Any]) -> Any:
+        """Return the model that a finished coordinator, sites or both know of."""
+
+    @property
+    def has_totals(self) -> bool:
+        """Whether anything is added up over sites."""
+        return self.fit_messages.has_sums or bool(self.test)
+
+    @property
+    def message_set(self) -> MessageSet:  # type: ignore[override]
+        """The messages of all stages."""
+        sets = [self.fit_messages, m.REPORT_MESSAGES]
+        if not self.has_totals:
+            return chain_messages(sets, (self.fit_messages.last, m.Received))
+        return chain_messages([*sets, m.ROLL_MESSAGES, EFFECTS_MESSAGES], m.Received)
+
+    def lead(self, sites: list[str]) -> StudyLeader:
+        """Return a new coordinator, or raise `ValueError` if the sites do not suit."""
+        fit = self._fit_leader(sites)
+        return StudyLeader(fit, self.test, sites, totals=self.has_totals)
+
+    def prepare(self, site: str, subjects: Any, n_jobs: int | None) -> Prepared:
+        """Read the subjects that `admit` returned."""
         measured = self.measure_site(site, subjects, n_jobs)
-        return self.prepare_measured(site, measured, len(subjects), n_jobs)
+        return self.prepare_measured(site, measured, subjects.policy, n_jobs)
+
+    def measure_site(
+        self, site: str, subjects: "SiteSubjects", n_jobs: int | None
+    ) -> Measured:
+        """Read a site's subjects, and what the tests need of its participants table."""
+        (tensor, folds), sample = self._measure(site, subjects, n_jobs), None
+        if self.test:
+            from mne_fcncp.evaluation.across_sites import sample_of
+
+            has_folds, table = folds is not None, subjects.table
+            sample = sample_of(site, self.test, subjects, tensor, table, has_folds)
+        return Measured(tensor, folds, sample, subjects.census.n_people)
 
     def prepare_measured(
-        self, site: str, measured: Measured, n_subjects: int, n_jobs: int | None
+        self, site: str, measured: Measured, policy: Policy, n_jobs: int | None
     ) -> Prepared:
         """Make the site from what `measure_site` returned, now or earlier."""
         tensor = measured.tensor
-        # Subjects' labels are left out: files may be moved or renamed meanwhile.
-        labels = [tensor[mode].values.tolist() for mode in tensor.dims[1:]]
-        data = {
-            "the number of subjects or trials": len(tensor),
-            "the channels or conditions": labels,
-            "the data, or the order of the subjects,": fingerprint(tensor.values),
-        }
-        if measured.folds is not None:
-            data["the order of the trials"] = fingerprint(measured.folds.odd)
+        n_subjects = tensor.sizes.get("subject", measured.n_people)
+        consents = SUMMARIES in policy.allow and measured.n_people >= policy.min_cell
+        fit = self._fit_site(site, measured, consents, n_jobs)
+        effects, roll = self._effects_site(fit, measured, policy, consents), None
+        if self.has_totals:
+            counts = [n_subjects, int(tensor.coords.get("n_trials", np.array(0)).sum())]
+            counts[1] = tensor.sizes.get("trial", counts[1])
+            roll = RollSite(
+                site,
+                m.Consent(summaries=consents, min_sites=policy.min_sites),
+                dict(zip(COUNTS, [*counts, int(not counts[1])], strict=True)),
+            )
+
+        def report(model: Any) -> m.SiteReport:
+            from mne_fcncp.study.methods.reports import site_report
+
+            return site_report(model, tensor, n_subjects, policy.min_cell)
+
+        participant = StudySite(
+            fit,
+            self.fit_messages,
+            effects,
+            roll,
+            lambda: self._model(None, [fit]),
+            report if consents else None,
+        )
         modes = " x ".join(map(str, tensor.dims))
         return Prepared(
-            self._fitter(site, measured, n_jobs),
-            n_subjects,
-            data,
+            participant,
+            measured.n_people,
+            _identity(measured, policy),
             f"{n_subjects} subjects, as a {modes} tensor of shape {tensor.shape}",
         )
+
+    def _effects_site(
+        self, fit: Any, measured: Measured, policy: Policy, consents: bool
+    ) -> "EffectsSite | None":
+        if measured.sample is None:
+            return None
+        from mne_fcncp.evaluation.scores import scorer_of
+        from mne_fcncp.federation.effects.site import EffectsSite
+
+        inputs = fit.name, self.test, measured.sample, scorer_of(fit, measured.folds)
+        return EffectsSite(*inputs, min_cell=policy.min_cell, summaries=consents)
+
+    def preview(self, participant: StudySite) -> list[tuple[Message, str]]:
+        """Return a stand-in for each kind of reply, and how often it is sent."""
+        from mne_fcncp.tensors.labelled import tensor_info
+
+        replies, fields = self._preview_fit(participant.fit)
+        later: list[tuple[Message, str]] = []
+        if participant.roll:
+            terms = Terms(exact=dict.fromkeys(COUNTS, np.zeros(())))
+            later += [(participant.roll.consent, m.Consent.meaning)]
+            later += [(terms, m.CountUp.meaning)]
+        report: Message = m.Withheld()
+        if participant.consents:
+            tensor = participant.fit.tensor
+            report = m.SiteReport.model_construct(
+                subjects=0,
+                trials=0,
+                conditions=[""] * tensor.sizes.get("condition", 0),
+                cap=Cap.of(tensor["channel"].values.tolist(), tensor_info(tensor)),
+                **fields,
+            )
+        later += [(last, last.meaning) for last in (report, m.Received())]
+        return replies + [(reply, f"once ({meaning})") for reply, meaning in later]
+
+    def describe(self, participant: StudySite) -> list[str]:
+        """Return further lines for a site's operator, before anything is sent."""
+        lines = [
+            f"Summaries under the site's name ({SUMMARIES!r}, and min_cell subjects): "
+            + ("allowed" if participant.consents else "withheld")
+        ]
+        if participant.effects:
+            kinds = ", ".join(kind.__name__ for kind in EFFECTS_MESSAGES.replies)
+            lines += ["", f"Tests (in the audit log: {kinds}):"]
+            lines += [f"  {line}" for line in participant.effects.preview()]
+        return lines
+
+    def result(
+        self, *, leader: StudyLeader | None = None, participant: StudySite | None = None
+    ) -> Any:
+        """Return the model that a finished coordinator or site knows of."""
+        from mne_fcncp.study.methods.reports import adopt
+
+        party: Any = leader or participant
+        model = participant.model if participant else self._model(party.fit, [])
+        model._record_ = adopt(model, party.reports.outcome)
+        model._record_.masked = self.has_totals
+        if party.reports.outcome is None:
+            model._record_.withheld.append(_NO_SUMMARIES)
+        self._add_tests(model, party.effects, [])
+        return model
+
+    def fit_here(self, sites: Mapping[str, "SiteSubjects"], n_jobs: int | None) -> Any:
+        """Run the study in this process, and return a model that holds every site."""
+        names = list(sites)
+        fit = self._fit_leader(names)
+        leader = StudyLeader(
+            fit, self.test, names, totals=self.has_totals, reports=False
+        )
+        members: dict[str, Any] = {
+            name: self.prepare(name, own, n_jobs).participant
+            for name, own in sites.items()
+        }
+        with progress_bar("Fitting", "exchange") as bar:
+            run(leader, InProcessTransport(members), bar.update)
+        model = self._model(fit, [site.fit for site in members.values()])
+        model._begin_record(masked=False)
+        self._add_tests(model, leader.effects, [s.effects for s in members.values()])
+        return model
+
+    def _add_tests(self, model: Any, party: Any, sites: list[Any]) -> None:
+        if self.test:
+            from mne_fcncp.evaluation.across_sites import comparisons
+
+            titles = [test.title for test in self.test]
+            model._record_.tests = dict(
+                zip(titles, comparisons(party, sites), strict=True)
+            )
+
+    def stamp(self, result: Any, study: str, transport: str) -> None:
+        """Note the study's name, and how its messages travelled, in ``result``."""
+        from mne_fcncp.decomposition.record import software_versions
+
+        record = result.record_
+        record.study, record.transport = study, transport
+        record.versions = software_versions()
 
     def write(self, result: Any, folder: Path) -> None:
         """Write the model, its figures, its tables and its report into ``folder``."""
@@ -94,3 +324,23 @@ class DecompositionMethod(Method):
 
         with _DRAWING:
             write_outputs(result, folder, overwrite=True)
+
+
+def _identity(measured: Measured, policy: Policy) -> State:
+    """Return what a resumed run must find unchanged."""
+    tensor = measured.tensor
+    # Subjects' labels are left out: files may be moved or renamed meanwhile.
+    labels = [tensor[mode].values.tolist() for mode in tensor.dims[1:]]
+    data = {
+        "the number of subjects or trials": len(tensor),
+        "the channels or conditions": labels,
+        "the data, or the order of the subjects,": fingerprint(tensor.values),
+    }
+    if measured.folds is not None:
+        data["the order of the trials"] = fingerprint(measured.folds.odd)
+    if measured.sample is not None:
+        # Sums over two slightly different sets of subjects would differ by a few.
+        columns = {name: list(text) for name, text in measured.sample.columns.items()}
+        data["the participants table"] = digest(pack(columns))
+        data["the policy's min_cell"] = policy.min_cell
+    return data

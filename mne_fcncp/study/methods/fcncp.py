@@ -1,6 +1,7 @@
 """FCNCP as the method of a study."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -12,14 +13,18 @@ from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.messages import EXACT_COUPLING, FCNCP_MESSAGES
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
+from mne_fcncp.inputs.parameters import NonNegative
 from mne_fcncp.messaging.message_set import MessageSet
-from mne_fcncp.messaging.policy import Disclosure
-from mne_fcncp.messaging.protocol import Message, ProtocolError
+from mne_fcncp.messaging.policy import TOTALS, Disclosure
+from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.study.methods.decomposition import DecompositionMethod, Measured
 from mne_fcncp.tensors.modes import describe_axis, find_labels, resolve_rank, same_axis
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from mne_fcncp.decomposition import FCNCP
+    from mne_fcncp.tensors.folds import Folds
 
 # The key of [measure] that lists the entries of a named mode.
 _LISTED_BY = {"channel": "picks", "condition": "conditions"}
@@ -27,15 +32,60 @@ _LISTED_BY = {"channel": "picks", "condition": "conditions"}
 _MANY_ROUNDS = 500
 
 
+class Offer(Message):
+    """Reply to `Finish`, in place of `Done`: the site has a report to give.
+
+    Without one, a study that has no tests needs no message beyond the fit's.
+    """
+
+    meaning = "the site's final fit, and that it gives summaries"
+
+    relative_error: NonNegative
+
+
+class _OfferingSite(Site):
+    def handle(self, request: Message) -> Message:
+        reply = super().handle(request)
+        return Offer(**dict(reply)) if isinstance(reply, m.Done) else reply
+
+
 class _StudyCoordinator(Coordinator):
     """A coordinator that knows the axes, and so which site is at fault."""
 
     def __init__(self, settings: Settings, sites: list[str], axes: dict) -> None:
         super().__init__(settings, sites)
-        self._axes = axes
+        self._axes, self.offered = axes, False
+
+    @property
+    def finished(self) -> bool:
+        return self.result is not None
+
+    @property
+    def n_shared(self) -> int:
+        return len(self.selection.agreement)
+
+    def findings(self) -> State:
+        found = self.selection
+        return {
+            "p_values": [None if np.isnan(p) else p for p in found.p_values.tolist()],
+            "agreement": dict(zip(self.sites, found.agreement.T.tolist(), strict=True)),
+        }
+
+    def advance(self, replies: Mapping[str, Message]) -> None:
+        super().advance(replies)
+        self.offered = any(isinstance(reply, Offer) for reply in replies.values())
+
+    def get_state(self) -> State:
+        return super().get_state() | {"offered": self.offered}
+
+    def set_state(self, state: State) -> None:
+        super().set_state(state)
+        self.offered = state.get("offered", False)
 
     def check(self, site: str, reply: Message) -> None:
-        super().check(site, reply)
+        super().check(
+            site, m.Done(**dict(reply)) if isinstance(reply, Offer) else reply
+        )
         for mode, axis in getattr(reply, "axes", {}).items():
             found, fixed = np.array(axis), np.array(self._axes[mode])
             if not same_axis(fixed, found, mode):
@@ -48,7 +98,9 @@ class _StudyCoordinator(Coordinator):
 class FCNCPMethod(DecompositionMethod):
     """The tables ``[measure]`` and ``[model]`` of a study file."""
 
-    message_set: ClassVar[MessageSet] = FCNCP_MESSAGES
+    fit_messages: ClassVar[MessageSet] = replace(
+        FCNCP_MESSAGES, replies=(*FCNCP_MESSAGES.replies, Offer)
+    )
 
     model: Settings
 
@@ -73,21 +125,23 @@ class FCNCPMethod(DecompositionMethod):
     def disclosure(self) -> Disclosure:
         """Return all that a site will give away, to check before any work."""
         extras = [EXACT_COUPLING] if self.model.coupling == "exact" else []
+        extras += [TOTALS] * self.has_totals
         return Disclosure(frozenset(self.model.coupled_modes), frozenset(extras))
 
-    def lead(self, sites: list[str]) -> Coordinator:
-        """Return a new coordinator, or raise `ValueError` if the sites do not suit."""
+    def _fit_leader(self, sites: list[str]) -> Coordinator:
         axes = {mode: getattr(self.measure, key) for mode, key in _LISTED_BY.items()}
         axes |= {"frequency": self.measure.freqs, "time": self.measure.times}
         return _StudyCoordinator(self.model, sites, axes)
 
-    def measure_site(
+    def _measure(
         self, site: str, subjects: Sequence, n_jobs: int | None
-    ) -> Measured:
-        """Return the site's tensor, its coupled modes in the study file's order."""
+    ) -> tuple["xr.DataArray", "Folds | None"]:
+        """Put the coupled modes in the study file's order. Only tests need folds."""
+        from mne_fcncp.tensors.folds import Folds
         from mne_fcncp.tensors.sites import to_tensors
 
-        tensor = to_tensors({site: subjects}, self.measure.build(), n_jobs)[1][site]
+        measure, tensors = to_tensors({site: subjects}, self.measure.build(), n_jobs)
+        tensor = tensors[site]
         for mode in _LISTED_BY.keys() & set(self.model.coupled_modes):
             key = _LISTED_BY[mode]
             names = getattr(self.measure, key)
@@ -99,7 +153,8 @@ class FCNCPMethod(DecompositionMethod):
                     'order. Remove them from the study file, or set missing = "mask".'
                 )
             tensor = tensor.isel({mode: order})
-        return Measured(tensor)
+        folds = Folds.measure(measure, subjects, site, tensor) if self.test else None
+        return tensor, folds
 
     def flower_advice(self) -> str | None:
         """Return a warning, if these settings would take Flower hours."""
@@ -110,13 +165,15 @@ class FCNCPMethod(DecompositionMethod):
             "seconds. Consider max_iter = 40 and local_sweeps = 20 under [model]."
         )
 
-    def _fitter(self, site: str, data: Measured, n_jobs: int | None) -> Site:
-        return Site(site, data.tensor, self.model, n_jobs=n_jobs)
+    def _fit_site(
+        self, site: str, measured: Measured, consents: bool, n_jobs: int | None
+    ) -> Site:
+        kind = _OfferingSite if consents and not self.has_totals else Site
+        return kind(site, measured.tensor, self.model, n_jobs=n_jobs)
 
-    def preview(self, participant: Site) -> list[tuple[Message, str]]:
-        """Return a stand-in for each kind of reply, and how often it is sent."""
-        tensor, modes = participant.tensor, self.model.coupled_modes
-        rank = resolve_rank(tensor, self.model.rank_of(participant.name), "")
+    def _preview_fit(self, fit: Site) -> tuple[list[tuple[Message, str]], State]:
+        tensor, modes = fit.tensor, self.model.coupled_modes
+        rank = resolve_rank(tensor, self.model.rank_of(fit.name), "")
         counts = self.model.shared_counts()
         note = "" if counts else " (at most; the number of shared components is found)"
         counts = counts or dict.fromkeys(modes, rank)
@@ -146,15 +203,19 @@ class FCNCPMethod(DecompositionMethod):
             gram = np.zeros((len(product), len(product)))
             terms = blank(m.Contribution, product=product, gram=gram)
             replies.append((terms, f"for {mode}, {rounds}"))
-        return [*replies, (blank(m.Done), "once")]
+        replies.append(
+            (blank(Offer if isinstance(fit, _OfferingSite) else m.Done), "once")
+        )
+        listed = [0.0] * max(counts.values())
+        return replies, {
+            "maps": np.zeros((len(listed), tensor.sizes["channel"])),
+            **dict.fromkeys(["peak_channels", "one_subject"], listed),
+            "figures": {"restart_stability": listed, "resample_stability": listed},
+        }
 
-    def result(
-        self, *, leader: Coordinator | None = None, participant: Site | None = None
-    ) -> "FCNCP":
-        """Return the model that a finished coordinator or site knows of."""
+    def _model(self, leader: Any, sites: Sequence[Any]) -> "FCNCP":
         from mne_fcncp.decomposition.fcncp import model_of_run
 
-        sites = [] if participant is None else [participant]
         model = model_of_run(self.model, self.measure.build(), leader, sites)
         if not model.converged_:
             logger.warning(

@@ -1,7 +1,7 @@
 """JointNCP as the method of a study."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, get_args
 
 import numpy as np
 from mne.utils import logger
@@ -10,16 +10,35 @@ from mne_fcncp.federation.joint import messages as m
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.responses import RANKS
 from mne_fcncp.federation.joint.settings import JointSettings
+from mne_fcncp.federation.summaries.messages import Figure
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import Disclosure
-from mne_fcncp.messaging.protocol import Message
+from mne_fcncp.messaging.protocol import Message, State
 from mne_fcncp.messaging.sums import Terms
 from mne_fcncp.study.methods.decomposition import DecompositionMethod, Measured
 from mne_fcncp.study.methods.measure_table import MeasureTable
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from mne_fcncp.decomposition import JointNCP
     from mne_fcncp.federation.joint.site import JointSite
+    from mne_fcncp.tensors.folds import Folds
+
+
+class _StudyCoordinator(JointCoordinator):
+    """A coordinator that tells the later stages what it found."""
+
+    @property
+    def finished(self) -> bool:
+        return self._record.stage == "done"
+
+    @property
+    def n_shared(self) -> int:
+        return len(self.conclusion.partners)
+
+    def findings(self) -> State:
+        return {"p_values": [], "agreement": {}}  # every site has them already
 
 
 class _MaskingTable(MeasureTable):
@@ -31,7 +50,7 @@ class _MaskingTable(MeasureTable):
 class JointMethod(DecompositionMethod):
     """The tables ``[measure]`` and ``[joint]`` of a study file."""
 
-    message_set: ClassVar[MessageSet] = m.JOINT_MESSAGES
+    fit_messages: ClassVar[MessageSet] = m.JOINT_MESSAGES
 
     measure: _MaskingTable
     joint: JointSettings
@@ -40,18 +59,16 @@ class JointMethod(DecompositionMethod):
         """Return all that a site will give away, to check before any work."""
         return m.DISCLOSURE
 
-    def lead(self, sites: list[str]) -> JointCoordinator:
-        """Return a new coordinator, or raise `ValueError` if the sites do not suit."""
-        return JointCoordinator(self.joint, sites)
+    def _fit_leader(self, sites: list[str]) -> JointCoordinator:
+        return _StudyCoordinator(self.joint, sites)
 
-    def measure_site(
+    def _measure(
         self, site: str, subjects: Sequence, n_jobs: int | None
-    ) -> Measured:
-        """Return the site's tensor, and its odd and even trials if it has any."""
+    ) -> tuple["xr.DataArray", "Folds | None"]:
         from mne_fcncp.federation.joint.local_run import make_sites
 
         (own,) = make_sites({site: subjects}, self.measure.build(), n_jobs)[1]
-        return Measured(own.tensor, own.folds)
+        return own.tensor, own.folds
 
     def flower_advice(self) -> str:
         """Return a warning that the study takes Flower hours."""
@@ -62,14 +79,15 @@ class JointMethod(DecompositionMethod):
             "[joint] shorten the run."
         )
 
-    def _fitter(self, site: str, data: Measured, n_jobs: int | None) -> "JointSite":
+    def _fit_site(
+        self, site: str, measured: Measured, consents: bool, n_jobs: int | None
+    ) -> "JointSite":
         from mne_fcncp.federation.joint.site import JointSite
 
-        return JointSite(site, data.tensor, data.folds)
+        return JointSite(site, measured.tensor, measured.folds)
 
-    def preview(self, participant: "JointSite") -> list[tuple[Message, str]]:
-        """Return a stand-in for each kind of reply, and how often it is sent."""
-        layout, rank = participant.layout, self.joint.n_components
+    def _preview_fit(self, fit: "JointSite") -> tuple[list[tuple[Message, str]], State]:
+        layout, rank = fit.layout, self.joint.n_components
         n_models = max(self.joint.n_init, 3)  # the search on half the data has three
         if rank == "auto":
             n_models, rank = len(RANKS), max(RANKS) + 1
@@ -93,24 +111,22 @@ class JointMethod(DecompositionMethod):
         moments += ["squares", "fourths"] * layout.has_trials
         tested = Terms(bounded={"loadings": grams}, exact=dict.fromkeys(moments, batch))
         concluded = Terms(exact={"energy": each, "loss": number})
-        return [
-            *replies,
+        replies += [
             (tested, f"a few times ({m.Validate.meaning})"),
             (concluded, f"once ({m.Conclude.meaning})"),
             (Terms(exact={"carriers": each}), f"once ({m.Appraise.meaning})"),
             (m.Done(), "once"),
         ]
+        listed = each.tolist()
+        fields: State = dict.fromkeys(
+            ["peak_channels", "one_subject", "presence"], listed
+        )
+        return replies, fields | {"figures": dict.fromkeys(get_args(Figure), listed)}
 
-    def result(
-        self,
-        *,
-        leader: JointCoordinator | None = None,
-        participant: "JointSite | None" = None,
-    ) -> "JointNCP":
-        """Return the model that a finished coordinator or site knows of."""
+    def _model(self, leader: Any, sites: Sequence[Any]) -> "JointNCP":
         from mne_fcncp.decomposition import JointNCP
 
-        measure, sites = self.measure.build(), [participant] if participant else []
+        measure = self.measure.build()
         model = JointNCP(measure=measure, **dict(self.joint))
         model._adopt(self.joint, measure, leader, sites)
         if not model.converged_:

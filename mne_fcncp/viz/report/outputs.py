@@ -19,11 +19,11 @@ from mne_fcncp.storage import (
     write_error,
     writing,
 )
-from mne_fcncp.tables import write_csv
+from mne_fcncp.tables import TABLE_NAMES, write_csv
 from mne_fcncp.viz.report.document import assemble_report
 from mne_fcncp.viz.report.pages import PAGE_NAME, Page, plan_pages
 from mne_fcncp.viz.report.printing import print_figure
-from mne_fcncp.viz.report.tables import TABLE_NAMES, csv_tables
+from mne_fcncp.viz.report.tables import csv_tables
 
 if TYPE_CHECKING:
     from mne_fcncp.viz.labels import Model

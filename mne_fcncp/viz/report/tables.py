@@ -9,21 +9,6 @@ import pandas as pd
 from mne_fcncp.viz.labels import held_components, is_coupled, is_joint, record_of
 from mne_fcncp.viz.report.cautions import cautions, map_agreement
 
-# Every file that `csv_tables` can give, and no other.
-TABLE_NAMES = (
-    "components.csv",
-    "loadings.csv",
-    "shared.csv",
-    "component-warnings.csv",
-    "study-sites.csv",
-    "components-by-site.csv",
-    "site-maps.csv",
-    "subject-strengths.csv",
-    "rank-evidence.csv",
-    "test-results.csv",
-    "test-results-by-site.csv",
-)
-
 
 def csv_tables(model: Any) -> dict[str, pd.DataFrame]:
     """Return, by the name of its file, every table that ``model`` has data for."""

@@ -1,0 +1,1 @@
+"""What consenting sites tell of themselves after a fit, and what all are told."""

@@ -1,0 +1,121 @@
+"""The coordinator's side of the roll call and of the reports."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mne_fcncp.federation.summaries import messages as m
+from mne_fcncp.messaging.fields import check_shapes
+from mne_fcncp.messaging.protocol import Message, ProtocolError, State
+from mne_fcncp.messaging.sums import add_up
+
+# ``uncounted`` is 1 at a site that does not know its number of trials.
+COUNTS = ("subjects", "trials", "uncounted")
+
+
+def hidden_sites(consents: Mapping[str, m.Consent]) -> list[str]:
+    """Return the sites that name no figure of which there is a total.
+
+    A total, less the named figures, is that of the remaining sites. So a site that
+    withholds is joined by others, the last by name, until they are as many as it asks.
+    """
+    asked = [max(own.min_sites, 2) for own in consents.values() if not own.summaries]
+    order = sorted(consents, key=lambda site: (not consents[site].summaries, site))
+    return sorted(order[::-1][: max([len(asked), *asked])])
+
+
+class RollCoordinator:
+    """Find out who consents, and add up the sites' subjects and trials."""
+
+    def __init__(self, sites: Sequence[str]) -> None:
+        self._sites, self.step = sorted(sites), 0
+        self.hidden: list[str] = []
+        self.totals: dict[str, int] = {}
+
+    def requests(self) -> Mapping[str, Message]:
+        """Return each site's next request, or nothing at the end."""
+        due = [m.RollCall(), m.CountUp(hidden=self.hidden)][self.step :]
+        return dict.fromkeys(self._sites, due[0]) if due else {}
+
+    def check(self, site: str, reply: Message) -> None:
+        """Raise `ProtocolError` unless ``reply`` is of the kind that is due."""
+        if self.step or not isinstance(reply, m.Consent):
+            raise ProtocolError(f"The reply {type(reply).__name__} is not due now.")
+
+    def advance(self, replies: Mapping[str, Any]) -> None:
+        """Take the next step."""
+        if self.step:
+            totals = add_up(replies)
+            check_shapes(totals, dict.fromkeys(COUNTS, ()))
+            known = ["subjects"] if totals["uncounted"] else ["subjects", "trials"]
+            self.totals = {name: max(int(totals[name]), 0) for name in known}
+        else:
+            self.hidden = hidden_sites(replies)
+        self.step += 1
+
+    def get_state(self) -> State:
+        """Return all that is needed to go on."""
+        return {"step": self.step, "hidden": self.hidden, "totals": self.totals}
+
+    def set_state(self, state: State) -> None:
+        """Go on from a state that `get_state` returned."""
+        self.step, self.hidden = state["step"], state["hidden"]
+        self.totals = state["totals"]
+
+
+class ReportCoordinator:
+    """Gather the sites' reports, and hand all of them on. It waits for `begin`."""
+
+    def __init__(self, sites: Sequence[str]) -> None:
+        self._sites, self.step = sorted(sites), 0
+        self._known: m.Share | None = None
+        self._n_shared = 0
+        self._reports: dict[str, m.SiteReport | None] = {}
+
+    def begin(self, n_shared: int, known: m.Share) -> None:
+        """Go on, now that all of the results but the reports are ``known``."""
+        self._n_shared, self._known = n_shared, known
+
+    @property
+    def outcome(self) -> m.Share | None:
+        """The consortium's results, once the sites have reported."""
+        if self._known is None or not self.step:
+            return None
+        agreement = {s: a for s, a in self._known.agreement.items() if self._reports[s]}
+        update = {"reports": self._reports, "agreement": agreement}
+        return self._known.model_copy(update=update)
+
+    def requests(self) -> Mapping[str, Message]:
+        """Return each site's next request, or nothing."""
+        if self._known is None or self.step == 2:
+            return {}
+        return dict.fromkeys(self._sites, self.outcome or m.Report())
+
+    def check(self, site: str, reply: Message) -> None:
+        """Raise `ProtocolError` unless ``reply`` answers the request that is due."""
+        if not isinstance(
+            reply, m.Received if self.step else m.SiteReport | m.Withheld
+        ):
+            raise ProtocolError(f"The reply {type(reply).__name__} is not due now.")
+        if isinstance(reply, m.SiteReport) and len(reply.one_subject) != self._n_shared:
+            raise ProtocolError(f"Expected a report of {self._n_shared} components.")
+
+    def advance(self, replies: Mapping[str, Any]) -> None:
+        """Take the next step."""
+        if not self.step:
+            self._reports = {
+                site: None if isinstance(replies[site], m.Withheld) else replies[site]
+                for site in self._sites
+            }
+        self.step += 1
+
+    def get_state(self) -> State:
+        """Return all that is needed to go on."""
+        return {"step": self.step, "reports": self._reports}
+
+    def set_state(self, state: State) -> None:
+        """Go on from a state that `get_state` returned."""
+        self.step = state["step"]
+        self._reports = {
+            site: own and m.SiteReport.model_validate(own)
+            for site, own in state["reports"].items()
+        }

@@ -1,0 +1,137 @@
+"""Every message of the summaries. Requests are the same for all sites."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from mne_fcncp.federation.joint.caps import Cap
+from mne_fcncp.inputs.parameters import Count, Whole
+from mne_fcncp.messaging.fields import Matrix
+from mne_fcncp.messaging.message_set import MessageSet
+from mne_fcncp.messaging.policy import SUMMARIES, TOTALS, Disclosure
+from mne_fcncp.messaging.protocol import Message
+from mne_fcncp.messaging.sums import Terms
+
+Figure = Literal[
+    "restart_stability",
+    "resample_stability",
+    "p_value",
+    "coverage",
+    "strength",
+    "standard_error",
+]
+
+
+class RollCall(Message):
+    """Request: say whether figures may leave under your name."""
+
+
+class Consent(Message):
+    """Reply to `RollCall`. If not, a total must hide the site among ``min_sites``."""
+
+    meaning = "whether the site gives summaries, and its policy's min_sites"
+
+    summaries: bool
+    min_sites: Count
+
+
+class CountUp(Message):
+    """Request: add your subjects and trials to the totals.
+
+    The ``hidden`` sites name no figure of which there is a total.
+    """
+
+    meaning = "the numbers of subjects and trials"
+
+    hidden: list[str]
+
+
+class Report(Message):
+    """Request: tell of yourself what your policy allows."""
+
+
+class SiteReport(Message):
+    """Reply to `Report`. Lists of figures have an entry per shared component.
+
+    ``maps`` is (n_shared, n_channels), on ``cap``. ``few`` are the components that too
+    few subjects carry here: their maps are zero, and they have no strength. ``rare``
+    are the modes of which entries are left out, since too few subjects have them.
+    """
+
+    meaning = (
+        "the site's numbers of subjects and trials, its conditions and cap, and each "
+        "component's scalp map or presence and strength, its stability, and whether "
+        "one subject carries it"
+    )
+
+    subjects: Count | None
+    trials: Whole | None
+    conditions: list[str]
+    cap: Cap | None
+    maps: Matrix | None
+    peak_channels: list[str | None]
+    one_subject: list[bool | None]
+    presence: list[str] | None
+    figures: dict[Figure, list[float | None]]
+    few: list[Whole]
+    rare: list[Literal["channel", "condition"]]
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        n = len(self.peak_channels)
+        lists = [self.one_subject, self.presence, *self.figures.values()]
+        if any(own is not None and len(own) != n for own in lists):
+            raise ValueError("expected one entry for each component")
+        shape = self.cap and (n, len(self.cap.names))
+        if self.maps is not None and self.maps.shape != shape:
+            raise ValueError("expected a map on the cap for each component")
+        if max(self.few, default=-1) >= n:
+            raise ValueError("expected the numbers of components")
+        return self
+
+    def without_terms(self) -> Self:
+        """Leave out the counts and strengths, from which terms of totals follow."""
+        summed = ("strength", "standard_error")
+        figures = {k: own for k, own in self.figures.items() if k not in summed}
+        update = {"subjects": None, "trials": None, "figures": figures}
+        return self.model_copy(update=update)
+
+
+class Withheld(Message):
+    """Reply to `Report`."""
+
+    meaning = "that the site gives no summaries; no data"
+
+
+class Share(Message):
+    """Request: the study is over, and these are the consortium's results.
+
+    ``reports`` has None for a site that gave none. ``p_values`` and ``agreement`` are
+    FCNCP's, the latter of the sites that reported.
+    """
+
+    reports: dict[str, SiteReport | None]
+    hidden: list[str]
+    totals: dict[str, Whole]
+    p_values: list[float | None]
+    agreement: dict[str, list[float]]
+
+
+class Received(Message):
+    """Reply to `Share`."""
+
+    meaning = "that the consortium's results have arrived; no data"
+
+
+def _disclose(request: Message, reply: Message) -> Disclosure:
+    if isinstance(reply, SiteReport):
+        modes = [] if reply.maps is None else ["channel"]
+        return Disclosure(frozenset(modes), frozenset([SUMMARIES]))
+    return Disclosure(extras=frozenset([TOTALS] if isinstance(reply, Terms) else []))
+
+
+# Only a study that has totals needs a roll call.
+ROLL_MESSAGES = MessageSet((RollCall, CountUp), (Consent, Terms), Terms, _disclose)
+REPORT_MESSAGES = MessageSet(
+    (Report, Share), (SiteReport, Withheld, Received), Received, _disclose
+)

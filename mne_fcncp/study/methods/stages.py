@@ -1,0 +1,134 @@
+"""The order of a study: design check, fit, roll call, tests, reports.
+
+An FCNCP study without tests has no totals, and so no roll call. It ends with the fit
+unless a site offers a report.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from mne.utils import logger
+
+from mne_fcncp.federation.effects.coordinator import EffectsCoordinator
+from mne_fcncp.federation.effects.messages import EFFECTS_MESSAGES
+from mne_fcncp.federation.effects.spec import PlannedTest
+from mne_fcncp.federation.summaries import messages as m
+from mne_fcncp.federation.summaries.coordinator import (
+    ReportCoordinator,
+    RollCoordinator,
+)
+from mne_fcncp.federation.summaries.site import ReportSite, RollSite
+from mne_fcncp.messaging.chain import MAIN, ChainedLeader, ChainedParticipant
+from mne_fcncp.messaging.message_set import MessageSet
+from mne_fcncp.messaging.protocol import Message, ProtocolError
+
+if TYPE_CHECKING:
+    from mne_fcncp.federation.effects.site import EffectsSite
+
+
+class StudyLeader(ChainedLeader):
+    """The coordinator of a whole study.
+
+    ``fit`` is its method's. Once that has ``finished``, it has ``n_shared`` components,
+    and its ``findings()`` are the fields of `Share` that it knows. Without ``totals``,
+    it says whether a site ``offered`` a report.
+    """
+
+    def __init__(
+        self,
+        fit: Any,
+        tests: Sequence[PlannedTest],
+        sites: list[str],
+        *,
+        totals: bool,
+        reports: bool = True,
+    ) -> None:
+        self.fit = fit
+        self.effects = EffectsCoordinator(tests, sites) if tests else None
+        self.roll = RollCoordinator(sites) if totals else None
+        self.reports = ReportCoordinator(sites)
+        self._reporting = reports
+        parts = {"tests": self.effects, MAIN: fit, "roll": self.roll}
+        super().__init__(parts | {"reports": self.reports})
+
+    def advance(self, replies: Mapping[str, Message]) -> None:
+        """Complete the exchange, and pass on what the design's check has noticed."""
+        checking = self.effects and not self.effects.checked
+        super().advance(replies)
+        if checking and self.effects and self.effects.checked:
+            for test, plan in zip(self.effects.tests, self.effects.plans, strict=True):
+                for note in plan.notes + plan.withheld:
+                    logger.warning(f"Test {test.title!r}: {note}")
+
+    def hand_on(self) -> None:
+        """Wake the tests, and the reports after them, once the roll is called."""
+        fit, roll = self.fit, self.roll
+        if not fit.finished or (roll and roll.requests()):
+            return
+        if self.effects:
+            self.effects.begin(fit.n_shared)
+        if self._reporting and (roll or fit.offered):
+            counted: dict[str, Any] = {"hidden": [], "totals": {}}
+            if roll:
+                counted = {"hidden": roll.hidden, "totals": roll.totals}
+            known = m.Share(reports={}, **counted, **fit.findings())
+            self.reports.begin(fit.n_shared, known)
+
+
+class StudySite(ChainedParticipant):
+    """A site's side of a whole study.
+
+    ``fit`` is its method's, which takes ``messages``. ``build`` makes the model of a
+    finished fit, and ``report`` the site's report from that, or is None without
+    consent.
+    """
+
+    def __init__(
+        self,
+        fit: Any,
+        messages: MessageSet,
+        effects: "EffectsSite | None",
+        roll: RollSite | None,
+        build: Callable[[], Any],
+        report: Callable[[Any], m.SiteReport] | None,
+    ) -> None:
+        self.fit, self.effects, self.roll = fit, effects, roll
+        self._build, self._report = build, report
+        self.reports = ReportSite(self._tell)
+        super().__init__(
+            {
+                "tests": (effects, EFFECTS_MESSAGES),
+                MAIN: (fit, messages),
+                "roll": (roll, m.ROLL_MESSAGES),
+                "reports": (self.reports, m.REPORT_MESSAGES),
+            }
+        )
+
+    @property
+    def consents(self) -> bool:
+        """Whether figures may leave under the site's name."""
+        return self._report is not None
+
+    @property
+    def _hidden(self) -> bool:
+        return self.roll is not None and self.roll.hidden
+
+    @cached_property
+    def model(self) -> Any:
+        """What the site knows of the fit."""
+        if self.fit.outcome is None:
+            raise ProtocolError("The fit is not over.")
+        return self._build()
+
+    def handle(self, request: Message) -> Message:
+        """Answer, or raise `ProtocolError` and stay unchanged."""
+        if self.effects:
+            self.effects.summaries = self.consents and not self._hidden
+        return super().handle(request)
+
+    def _tell(self) -> m.SiteReport | m.Withheld:
+        if self._report is None:
+            return m.Withheld()
+        report = self._report(self.model)
+        return report.without_terms() if self._hidden else report

@@ -1,0 +1,282 @@
+"""Tests across sites, summaries and consents, in whole studies over sockets."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+from mne_fcncp import read_fcncp
+from mne_fcncp.messaging.codec import unpack
+from mne_fcncp.messaging.guard import Guard
+from mne_fcncp.study import check_site, init_study, join, serve
+from mne_fcncp.study.study_file import read_study
+from mne_fcncp.viz.report import outputs
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+SITES = ["lyon", "oslo", "turku"]
+THREE = '["oslo", "turku"]', str(SITES)
+TEST = "[network]", '[[test]]\ncolumn = "group"\n\n[network]'
+MASK = "n_cycles = 3", 'n_cycles = 3\nmissing = "mask"'
+ALL = "totals", "summaries"
+
+
+def write_table(folder, subjects, groups):
+    table = pd.DataFrame({"participant_id": subjects, "group": groups})
+    table.to_csv(folder / "participants.tsv", sep="\t", index=False)
+
+
+@pytest.fixture
+def folders(tmp_path, make_subjects):
+    """Sites of 7, 8 and 9. At oslo, two are in a rare group, and two have Oz."""
+    patterns = {}
+    for seed, site in enumerate(SITES):
+        (folder := tmp_path / "data" / site).mkdir(parents=True)
+        labels = [f"sub-{site}{n}" for n in range(7 + seed)]
+        groups = np.resize(["patient", "control"], len(labels)).astype(object)
+        for n, epochs in enumerate(make_subjects(seed, len(labels))):
+            epochs.info["bads"] = ["Oz"] * (site == "oslo" and n > 1)
+            epochs.save(folder / f"{labels[n]}_epo.fif")
+        if site == "oslo":
+            groups[:2] = "sibling"
+        write_table(folder, labels, groups)
+        patterns[site] = folder / "*_epo.fif"
+    return patterns
+
+
+@pytest.fixture
+def wire(monkeypatch):
+    """Collect the bytes of every reply, by site."""
+    sent, respond = {site: [] for site in SITES}, Guard.respond
+
+    def record(guard, request):
+        if reply := respond(guard, request):
+            sent[guard.name].append(reply)
+        return reply
+
+    monkeypatch.setattr(Guard, "respond", record)
+    return sent
+
+
+def numbers(value):
+    if isinstance(value, dict | list):
+        items = value.values() if isinstance(value, dict) else value
+        return [number for item in items for number in numbers(item)]
+    return np.ravel(value).tolist() if isinstance(value, float | np.ndarray) else []
+
+
+@pytest.mark.parametrize(
+    ("method", "consents"),
+    [
+        ("joint", [["totals"]] * 3),
+        ("joint", [ALL] * 3),
+        ("joint", [["totals"], ALL, ALL]),
+        ("fcncp", [ALL] * 3),
+        ("fcncp without tests", [[]] * 3),
+        ("fcncp without tests", [[], ["summaries"], ["summaries"]]),
+    ],
+)
+def test_no_subjects_value_and_no_small_cell_leaves(
+    method,
+    consents,
+    tmp_path,
+    study_file,
+    joint,
+    folders,
+    wire,
+    write_policy,
+    run_study,
+):
+    changes = {"joint": [joint, TEST], "fcncp": [MASK, TEST]}.get(method, [MASK])
+    init_study(study_file(THREE, *changes), tmp_path / "kits")
+    policies = {s: write_policy(*own) for s, own in zip(SITES, consents, strict=True)}
+    found = run_study(tmp_path / "kits", folders, tmp_path, policies)
+    record, has_test = found["coordinator"].record_, TEST in changes
+    gave = [s for s, own in zip(SITES, consents, strict=True) if "summaries" in own]
+    # Beside a total, turku's figures would give lyon's away.
+    named = gave[:1] if has_test and len(gave) == 2 else gave
+
+    for site in SITES:
+        own, messages = found[site], [unpack(data) for data in wire[site]]
+        personal = [own.components_[site].factors["subject"]]
+        personal += getattr(own, "loadings_", {}).values()
+        personal += [test.scores for test in own.record_.tests.values()]
+        values = np.concatenate([np.ravel(part) for part in personal])
+        values = values[(abs(values) > 1e-6) & (abs(values - 1) > 1e-6)]
+        readable = numbers([m["body"] for m in messages if m["kind"] != "MaskedTerms"])
+        assert len(values) > 10 and len(readable) > 20
+        assert not np.isclose(values[:, None], readable, rtol=1e-9, atol=0).any()
+        assert not any(b"sub-" in data or b"sibling" in data for data in wire[site])
+
+        by_kind = {m["kind"]: m["body"] for m in messages}
+        assert "Terms" not in by_kind
+        assert ("SiteReport" in by_kind) == (site in gave)
+        effects = by_kind.get("SiteEffects", {}).get("summaries", [])
+        assert bool(effects) == (has_test and site in named)
+        assert all(min(e["groups"].values(), default=3) >= 3 for e in effects)
+        if site in gave:
+            report = by_kind["SiteReport"]
+            assert ("Oz" in report["cap"]["names"]) == (site != "oslo")
+            assert (report["subjects"] is not None) == (site in named)
+            assert ("strength" in report["figures"]) == (
+                site in named and method == "joint"
+            )
+        if gave or has_test:  # every site has the consortium's results
+            assert own.record_.withheld == record.withheld
+            others = [other for other in SITES if other != site]
+            pd.testing.assert_frame_equal(
+                own.record_.sites.loc[others], record.sites.loc[others]
+            )
+        else:  # and otherwise, the conversation is that of the first release
+            assert list(by_kind) == ["Candidates", "Upload", "Done"]
+
+    sizes = {site: 7 + SITES.index(site) for site in named}
+    assert record.sites["subjects"].dropna().to_dict() == sizes
+    assert record.n_subjects == (24 if has_test else None)
+    assert (record.transport, record.masked) == ("socket", has_test)
+    if gave:
+        for site in set(SITES) - set(named):
+            assert any(repr(site) in sentence for sentence in record.withheld)
+    if method == "joint":
+        presence = found["coordinator"].presence_
+        assert presence.dropna(axis="columns").columns.tolist() == gave
+        for site in gave:
+            own = found[site].by_site_.xs(site, level="site")
+            told = found["coordinator"].by_site_.xs(site, level="site")
+            pd.testing.assert_frame_equal(told.iloc[:, :2], own.iloc[:, :2])
+    else:
+        assert list(record.maps) == gave
+        for site, maps in record.maps.items():
+            own = found[site].record_.maps[site].loc[maps.index]
+            pd.testing.assert_frame_equal(maps, own)
+
+
+def test_a_map_that_two_subjects_carry_is_withheld(
+    tmp_path, study_file, make_subjects, write_policy, run_study
+):
+    sites = {"oslo": make_subjects(0, 5, 40), "turku": make_subjects(1, 5, 40)}
+    rng = np.random.default_rng(0)
+    for epochs in sites["oslo"][2:]:
+        epochs.apply_function(lambda data: 1e-5 * rng.standard_normal(data.shape))
+    init_study(
+        study_file(("= 3\nn_shared = 2", "= 2\nn_shared = 1")), tmp_path / "kits"
+    )
+    policies = dict.fromkeys(sites, write_policy("summaries"))
+    found = run_study(tmp_path / "kits", sites, tmp_path, policies)
+    record = found["coordinator"].record_
+    assert record.maps["oslo"].isna().all(axis=None)
+    assert record.maps["turku"].notna().all(axis=None)
+    assert record.withheld == [
+        "Site 'oslo' withheld its scalp map of component 0, which too few of its "
+        "subjects carry."
+    ]
+    assert found["oslo"].record_.maps["oslo"].notna().all(axis=None)
+    pd.testing.assert_frame_equal(
+        found["oslo"].agreement_, found["coordinator"].agreement_
+    )
+
+
+def test_real_tests_equal_statsmodels_and_the_fit_on_one_machine(
+    tmp_path, data_path, study_file, joint, write_policy, run_study, run, monkeypatch
+):
+    root = data_path / "uci-visual"
+    table = pd.read_csv(root / "participants.tsv", sep="\t")
+    table["site"] = np.resize(SITES, len(table))
+    sites = {
+        s: [root / p for p in own.participant_id] for s, own in table.groupby("site")
+    }
+    tests = TEST[1].replace("\n\n", '\n[[test]]\nconditions = ["match", "nonmatch"]\n')
+    study = study_file(
+        THREE,
+        (joint[0], "[joint]\nn_components = 3\nmax_iter = 10\n"),
+        (TEST[0], tests),
+        ("start = 6, stop = 24, step = 2", "start = 6, stop = 18, step = 4"),
+        ("start = 0.0, stop = 0.6, step = 0.05", "start = 0.1, stop = 0.5, step = 0.1"),
+    )
+    init_study(study, tmp_path / "kits")
+    policies = dict.fromkeys(sites, write_policy(*ALL))
+    found = run_study(tmp_path / "kits", sites, tmp_path, policies)
+    served = read_fcncp(tmp_path / "coordinator/model-fcncp.h5").record_.tests
+
+    for name, result in served.items():
+        assert result.scores is None
+        scores = [found[site].record_.tests[name].scores for site in SITES]
+        for component, row in result.table.iterrows():
+            wide = pd.concat(own.sel(component=component).to_pandas() for own in scores)
+            pooled = table.join(wide, on="participant_id")
+            if name == "group":
+                pooled["y"] = pooled[["single", "match", "nonmatch"]].mean(axis=1)
+                pooled["x"] = 1.0 * (pooled["group"] == "alcoholic")
+                fit = smf.ols("y ~ site + x", pooled).fit(cov_type="HC3", use_t=True)
+            else:
+                fit = smf.ols("I(match - nonmatch) ~ 1", pooled).fit()
+            theirs = [part.iloc[-1] for part in (fit.params, fit.bse, fit.pvalues)]
+            ours = row[["estimate", "standard_error", "p_value"]].astype(float)
+            assert row["n_subjects"] == fit.nobs == 20
+            np.testing.assert_allclose(ours, theirs, rtol=1e-8)
+        for site in SITES:
+            pd.testing.assert_frame_equal(
+                found[site].record_.tests[name].table, result.table
+            )
+
+    models = []
+    monkeypatch.setattr(outputs, "write_folder", lambda m, *_: models.append(m))
+    options = [f"--site={site}={path}" for site in SITES for path in sites[site]]
+    assert run("fit", "--study", study, *options, "--out", tmp_path / "fit")[0] == 0
+    (here,) = models
+    assert (here.record_.study, here.record_.transport) == ("test", "in_process")
+    pd.testing.assert_frame_equal(here.by_site_, found["coordinator"].by_site_)
+    pd.testing.assert_frame_equal(here.record_.sites, found["lyon"].record_.sites)
+    for name, result in served.items():
+        pd.testing.assert_frame_equal(here.record_.tests[name].table, result.table)
+
+
+def test_every_site_hears_of_a_wrong_spelling_before_the_fit(
+    tmp_path, study_file, folders, wire, write_policy
+):
+    kits = init_study(study_file(THREE, TEST, MASK), tmp_path / "kits")
+    labels = [f"sub-lyon{n}" for n in range(7)]
+    write_table(tmp_path, labels, np.resize(["patient", "ctrl"], 7))
+    tables, policy = {"lyon": tmp_path / "participants.tsv"}, write_policy("totals")
+    with ThreadPoolExecutor(4) as pool:
+        parties = [pool.submit(serve, tmp_path / "kits/coordinator")]
+        for site, kit in kits.items():
+            options = {"participants": tables.get(site), "policy": policy}
+            parties += [
+                pool.submit(join, kit, folders[site], tmp_path / site, **options)
+            ]
+        for party in parties:
+            with pytest.raises((ValueError, RuntimeError), match=r"'lyon' has \['ctrl"):
+                party.result()
+    assert [unpack(data)["kind"] for data in wire["lyon"]] == ["Codebook"]
+
+
+def test_the_check_shows_groups_and_missing_values(
+    tmp_path, study_file, folders, write_policy, run
+):
+    kit = init_study(study_file(THREE, TEST), tmp_path / "kits")["lyon"]
+    with pytest.raises(ValueError, match=r"add \['totals'\] to 'allow'"):
+        check_site(kit, folders["lyon"])
+    labels = [f"sub-lyon{n}" for n in range(7)]
+    write_table(tmp_path, labels, ["ill", "well"] * 3 + ["n/a"])
+    options = ["join", kit, folders["lyon"], "--check", "--policy", write_policy(*ALL)]
+    _, output, _ = run(*options, "--participants", tmp_path / "participants.tsv")
+    for part in ("84 trials", "'ill' 3, 'well' 3", "lack of 'group': 1", "SiteReport"):
+        assert part in output
+    _, _, errors = run(*options, "--participants", "absent.tsv")
+    assert "no participants table absent.tsv" in errors
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (("column", "colum"), r"test\[0\].colum: unknown key. Use 'column'"),
+        (("[[test]]", "[test]"), r"\[\[test\]\]"),
+        (("[[test]]", '[[test]]\ncolumn = "group"\n[[test]]'), "two tests are called"),
+        (("n_cycles = 3", 'n_cycles = 3\nkind = "trial_power"\nsfreq = 99'), "trials"),
+    ],
+)
+def test_a_wrong_test_is_refused_with_the_study_file(study_file, change, message):
+    with pytest.raises(ValueError, match=message):
+        read_study(study_file(TEST, change))
