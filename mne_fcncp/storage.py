@@ -18,6 +18,7 @@ import numpy as np
 
 PathLike = str | os.PathLike[str]
 
+_FEW = 100  # numbers, in an array that is stored as text
 _TITLE = "mne_fcncp"
 # Errors that only writing gives: each one's cause, and its remedy.
 DISK_FAULTS = {
@@ -152,7 +153,8 @@ def write_file(
     """
     import h5py
 
-    stored = {"format": kind, "format_version": version, "content": _flatten(content)}
+    content = _bundle(_flatten(content))
+    stored = {"format": kind, "format_version": version, "content": content}
     # Given a path, HDF5 needs file locks, and reports a full disk as a dump.
     with atomic_path(fname, overwrite) as scratch, io.BytesIO() as image:
         with h5py.File(image, "w") as file:
@@ -197,15 +199,14 @@ def _flatten(value: Any) -> Any:
 
     if isinstance(value, mne.Info):
         return {"info": json.dumps(value.to_json_dict())}
-    if _is_plain(value):  # at once, as HDF5 takes 3 kB and a millisecond per entry
-        return {"scalar": json.dumps(value)}
     if isinstance(value, dict):
         return {"items": [_flatten(list(item)) for item in value.items()]}
     if isinstance(value, np.ndarray) and value.dtype.kind in "OTU":
         return {"labels": json.dumps(value.tolist())}
     if isinstance(value, np.ndarray):
         # h5io cannot compress an empty or zero-dimensional array.
-        if value.size and value.ndim:
+        few = value.size <= _FEW and value.dtype.kind in "biuf" and value.itemsize <= 8
+        if value.size and value.ndim and not few:
             return value
         return {"small": json.dumps([value.tolist(), value.shape, value.dtype.str])}
     if isinstance(value, tuple):
@@ -214,18 +215,24 @@ def _flatten(value: Any) -> Any:
         return [_flatten(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
-    if _is_plain(value):
+    if value is None or isinstance(value, str | int | float):
         return {"scalar": json.dumps(value)}
     raise TypeError(f"Cannot save {value!r}, of type {type(value).__name__}.")
 
 
-def _is_plain(value: Any) -> bool:
-    """Tell whether JSON gives ``value`` back as it is."""
-    if type(value) is dict:
-        return all(type(key) is str and _is_plain(item) for key, item in value.items())
-    if type(value) is list:
-        return all(map(_is_plain, value))
-    return value is None or isinstance(value, str | int | float)
+def _bundle(flat: Any) -> Any:
+    """Join each part without arrays into one text, as HDF5 entries are costly."""
+    if _is_text(flat):
+        return {"bundle": json.dumps(flat)}
+    if isinstance(flat, dict):
+        return {"items": list(map(_bundle, flat["items"]))}
+    return flat if isinstance(flat, np.ndarray) else type(flat)(map(_bundle, flat))
+
+
+def _is_text(flat: Any) -> bool:
+    if isinstance(flat, dict | list):
+        return all(map(_is_text, flat.values() if isinstance(flat, dict) else flat))
+    return isinstance(flat, str)
 
 
 def _restore(value: Any) -> Any:
@@ -234,6 +241,8 @@ def _restore(value: Any) -> Any:
     match value:
         case {"scalar": text}:
             return json.loads(text)
+        case {"bundle": text}:
+            return _restore(json.loads(text))
         case {"items": items}:
             return dict(_restore(item) for item in items)
         case {"labels": text}:

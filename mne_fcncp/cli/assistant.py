@@ -1,4 +1,4 @@
-"""A second process that draws half of a command's figures.
+"""A second process that shares the drawing of a command's figures.
 
 It starts with the command, so that its imports are over when the fit is. It is a new
 interpreter and not a fork, which is safe on every system. All it is told is the path
@@ -22,6 +22,7 @@ class Assistant:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
         self._cleanup = ExitStack()
+        self._scratch, self._has_drawn = "", False
 
     def __enter__(self) -> Self:
         if _has_a_second_core():
@@ -34,12 +35,13 @@ class Assistant:
 
     def _start(self) -> None:
         scratch = TemporaryDirectory(ignore_cleanup_errors=True)
+        self._scratch = self._cleanup.enter_context(scratch)
         settings = {
             "MPLBACKEND": "agg",
             "OMP_NUM_THREADS": "1",
             "OPENBLAS_NUM_THREADS": "1",
             "PYTHONPATH": os.pathsep.join(sys.path),
-            "TMPDIR": self._cleanup.enter_context(scratch),  # in case it is killed
+            "TMPDIR": self._scratch,  # so that it leaves nothing, even if killed
         }
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
@@ -52,15 +54,31 @@ class Assistant:
         self._cleanup.callback(self._process.kill)
 
     def begin(self, model: Path) -> None:
-        """Have every other figure of a saved model written beside it."""
+        """Have it write figures of a saved model, beside that model."""
         if self._process is not None and self._process.stdin is not None:
             with suppress(OSError), self._process.stdin as pipe:
                 pipe.write(os.fsencode(model.absolute()))
 
+    def claim(self, figure: str) -> bool:
+        """Reserve a figure for the command. False if the assistant came first."""
+        is_free = self._process is None or _claim(self._scratch, figure)
+        self._has_drawn |= not is_free
+        return is_free
+
     def wait(self) -> None:
         """Return once the process has written its figures, or has failed to."""
         if self._process is not None:
+            if not self._has_drawn:
+                self._process.kill()
             self._process.wait()
+
+
+def _claim(scratch: str, figure: str) -> bool:
+    try:
+        Path(scratch, figure).mkdir()
+    except OSError:
+        return False
+    return True
 
 
 def _has_a_second_core() -> bool:
@@ -80,7 +98,9 @@ def _assist() -> None:
     warm_up()
     if told := sys.stdin.buffer.read():  # nothing, if the command has been killed
         model = Path(os.fsdecode(told))
-        write_figures(plan_pages(read_fcncp(model))[::2], model.parent)
+        pages = plan_pages(read_fcncp(model))
+        mine = (page for page in pages if _claim(os.environ["TMPDIR"], page.name))
+        write_figures(mine, model.parent)
 
 
 if __name__ == "__main__":

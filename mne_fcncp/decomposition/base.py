@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import mne
 from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -13,6 +12,7 @@ from mne_fcncp.packing import Saveable, register
 from mne_fcncp.tensors import ITPC, Power, TrialPower
 
 if TYPE_CHECKING:
+    import mne
     from matplotlib.figure import Figure
 
 for held in (Components, ITPC, Power, TrialPower):
@@ -59,7 +59,7 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
         check_is_fitted(self)
         return viz.plot_convergence(self, axes=axes, show=show)
 
-    def report(self, *, title: str | None = None) -> mne.Report:
+    def report(self, *, title: str | None = None) -> "mne.Report":
         """Gather the results, warnings, methods and diagnostics in a report.
 
         Parameters

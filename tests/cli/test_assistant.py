@@ -20,22 +20,26 @@ def figures(folder):
     return {path.name: path.read_bytes() for path in (folder / "figures").iterdir()}
 
 
-def test_two_processes_write_the_figures_that_one_does(model, tmp_path, monkeypatch):
+def test_the_assistant_writes_the_very_files_that_the_command_would(
+    model, tmp_path, monkeypatch
+):
     drawn, print_figure = [], outputs.print_figure
     with assistant.Assistant() as second:
         outputs.write_outputs(model, tmp_path / "alone")
         monkeypatch.setattr(
             outputs, "print_figure", lambda *a: drawn.append(a) or print_figure(*a)
         )
+        begin = second.begin  # give it such a lead that it draws everything
+        second.begin = lambda path: begin(path) or second._process.wait()
         outputs.write_folder(model, tmp_path / "två", False, second)
     assert figures(tmp_path / "två") == figures(tmp_path / "alone")
-    assert len(figures(tmp_path / "alone")) == 4 and len(drawn) == 1
+    assert len(figures(tmp_path / "alone")) == 4 and not drawn
 
 
 def test_the_command_draws_what_a_dead_assistant_did_not(model, tmp_path):
     with assistant.Assistant() as second:
         second._process.kill()
-        second.wait()
+        assert assistant._claim(second._scratch, "components")
         outputs.write_folder(model, tmp_path, False, second)
     assert len(figures(tmp_path)) == 4
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
@@ -40,7 +41,10 @@ class Assistant(Protocol):
     """Another process, which can take over some of the drawing."""
 
     def begin(self, model: Path) -> None:
-        """Start to write the first, third, fifth ... figure of a saved model."""
+        """Start to write those figures of a saved model that it can claim first."""
+
+    def claim(self, figure: str) -> bool:
+        """Reserve a figure for this process, unless the other one has."""
 
     def wait(self) -> None:
         """Return once it has stopped, whether or not it wrote them."""
@@ -172,7 +176,8 @@ def _file(folder: Path, page: Page, kind: str) -> Path:
 def _write_pages(model: Model, folder: Path, assistant: Assistant | None) -> None:
     pages = plan_pages(model)
     if assistant is not None:
-        write_figures(pages[1::2], folder)
+        import_module("mne.report")  # slow, and later nobody would draw meanwhile
+        write_figures((page for page in pages if assistant.claim(page.name)), folder)
         assistant.wait()
     write_figures(pages, folder)
     drawn = [(page, _file(folder, page, "png").read_bytes()) for page in pages]
