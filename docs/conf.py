@@ -27,7 +27,12 @@ numpydoc_class_members_toctree = False
 
 html_theme = "pydata_sphinx_theme"
 html_title = project
-html_theme_options = {"navigation_with_keys": False, "show_toc_level": 2}
+html_theme_options = {
+    "header_links_before_dropdown": 6,
+    "navigation_with_keys": False,
+    "show_toc_level": 2,
+}
+html_sidebars = {"install": [], "first-analysis": []}  # they have no pages below them
 
 sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",

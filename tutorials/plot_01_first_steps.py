@@ -1,6 +1,6 @@
 """
-First steps
-===========
+First steps with FCNCP
+======================
 
 Two labs ran the same experiment with different caps, sampling rates and numbers of
 trials. Which oscillatory responses do they have in common? The epochs here are

@@ -61,14 +61,14 @@ class JointNCP(Recorded, Decomposition):
     ----------
     n_components_ : int
         The number of components. With ``"auto"`` it may be 0.
-    shared_ : dict of ndarray, shape (size, n_components_)
+    shared_ : dict of ndarray, shape (size, n_components)
         By common mode, profiles of unit norm, strongest component first. The scalp
         maps cover the channels that two sites or more have.
     coords_ : dict of ndarray, shape (size,)
         By common mode, its axis: channel names, frequencies in Hz, times in s.
     info_ : mne.Info | None
         Those channels' types and positions, if the data came from MNE objects.
-    presence_ : pandas.DataFrame of bool, shape (n_components_, n_sites)
+    presence_ : pandas.DataFrame of bool, shape (n_components, n_sites)
         Whether each component is found at each site, with a 5% chance of any false
         finding in the table. The test needs single trials and an `ITPC` measure. Where
         it was not possible, or a site keeps its result, the entry is ``pandas.NA``.
@@ -94,7 +94,7 @@ class JointNCP(Recorded, Decomposition):
         The number of requests that each site answered.
     converged_ : bool
         Whether ``tol`` was met.
-    history_ : ndarray, shape (n_iter_,)
+    history_ : ndarray, shape (n_iter,)
         The relative error after each sweep.
     measure_ : ITPC | Power | TrialPower | None
         The measure with its axes fixed, or None if only ready tensors were given.

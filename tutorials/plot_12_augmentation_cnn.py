@@ -72,8 +72,8 @@ for name, model in {"CNN": cnn, "CNN with augmentation": augmented}.items():
 
 # %%
 # With 45 trials, one trial is two points, so a difference here says little; see
-# :doc:`/decoding` for ten subjects. As a control, shuffled labels should give 50 %,
-# within the 15 points by which so few trials vary.
+# :doc:`/companion-validation` for ten subjects. As a control, shuffled labels should
+# give 50 %, within the 15 points by which so few trials vary.
 
 shuffled = np.random.default_rng(0).permutation(y)
 print(f"Shuffled: {cross_val_score(augmented, epochs, shuffled, cv=folds).mean():.0%}")

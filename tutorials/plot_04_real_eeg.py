@@ -38,9 +38,9 @@ model.fit(sites)
 # labs, although channels were never coupled.
 #
 # Shared does not mean neural. The earlier response is strong at the sides of the
-# forehead, where a glance towards the target would show, and these recordings were not
-# cleaned of eye movements. Also, both peak at 3 Hz, the lowest frequency analysed, so
-# their true peaks may lie lower.
+# forehead, and is probably in part a glance towards the target: these recordings were
+# not cleaned of eye movements (see :doc:`/reading-components`). Also, both peak at
+# 3 Hz, the lowest frequency analysed, so their true peaks may lie lower.
 
 model.plot_shared()
 

@@ -3,8 +3,9 @@ Decoding across sites
 =====================
 
 A new lab has ten labelled trials of motor imagery, too few to train a decoder. Two
-other labs have more, but other caps, and may not share their recordings. Federated
-transfer learning lets the new lab profit from them. This needs the extra ``decoding``.
+other labs have more trials and other caps, and are not allowed to share recordings.
+Federated transfer learning lets the new lab profit from them. This needs the extra
+``decoding``.
 """
 
 # %%
