@@ -12,7 +12,7 @@ import numpy as np
 from mne_fcncp.inputs.sites import PERSONAL_MODES
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.viz.grid import add_colorbar, make_grid
-from mne_fcncp.viz.labels import NO_COMPONENT, entry, site_title
+from mne_fcncp.viz.labels import NO_COMPONENT, entry, kind_text, site_title
 from mne_fcncp.viz.panels import Panel, mode_panels
 from mne_fcncp.viz.strengths import strength_key, strength_panel
 from mne_fcncp.viz.style import finish, literal, paper_style, plot_note
@@ -117,7 +117,7 @@ def plot_joint(
     """Plot each component's scalp map, time-frequency map and strength at each site."""
     if not model.n_components_ and picks is None:
         return plot_note(NO_COMPONENT, axes, show)
-    kinds = model.summary()["kind"]
+    kinds = model.summary()["kind"].map(kind_text)
     headings = {
         component: f"Component {component}"
         + (

@@ -96,6 +96,11 @@ def shared_count(model: FCNCP) -> str:
     return listed([f"{n} in {mode_name(mode)}" for mode, n in counts.items()])
 
 
+def kind_text(kind: str) -> str:
+    """Return a joint component's kind for a reader who has only the figure."""
+    return kind.replace("at no site alone", "not confirmed at any one site")
+
+
 def site_title(site: str) -> str:
     """Return a site's name; a bare number, as in a list of sites, would say little."""
     return f"Site {site}" if site.isdecimal() else site

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 7
 _COLUMN = 0.125  # inches per site
 _LONGEST_NAME = 24
+_NO_STRENGTH = ("not measurable here", "known to the site only")  # and they say why
 _MEAN: dict[str, Any] = {"linestyle": "", "markersize": 4.5, "markeredgewidth": 0.9}
 _MARKS: dict[str, dict[str, Any]] = {
     "Present": _MEAN | {"marker": "o", "color": COLORS[0]},
@@ -130,6 +131,10 @@ def _draw(
         unknown = pd.isna(row["strength"])
         if as_rows or unknown:
             _write_result(ax, place, row["words"], as_rows, unknown)
+        if as_rows and unknown and ax.lines and row["words"] not in _NO_STRENGTH:
+            where = ax.get_yaxis_transform()
+            style: dict[str, Any] = {"size": 7, "va": "center", "color": GREY}
+            ax.text(0.04, place, "strength withheld", transform=where, **style)
 
 
 def _write_result(

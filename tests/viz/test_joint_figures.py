@@ -1,3 +1,5 @@
+from copy import deepcopy
+
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
@@ -62,6 +64,12 @@ def test_sites_that_keep_their_results_are_said_to(
     scalp, _, strengths, _ = figure.axes
     assert scalp.images and words(strengths).count("known to the site only") == n_kept
     assert bool(figure.legends) == bool(strengths.lines) == (who == "site")
+
+
+def test_a_result_without_its_strength_leaves_no_unexplained_gap(joint_models):
+    model = deepcopy(joint_models["site"])
+    model.by_site_.loc[(0, "front"), "result"] = "present"
+    assert words(model.plot(0).axes[2]).count("strength withheld") == 1
 
 
 @pytest.mark.parametrize("n_sites", [7, 50])

@@ -259,3 +259,9 @@ def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):
     assert forests[1] == "test2-again_forest" and PAGE_NAME.fullmatch(forests[0])
     table = csv_tables(model)["test-results.csv"].set_index(["test", "component"])
     assert table["estimate"]["again", 0] == result.table["estimate"][0]
+
+
+def test_methods_do_not_hide_that_fcncp_sends_each_sites_profiles(partial_models):
+    model = copy(partial_models["coordinator"])
+    model._record_ = replace(model.record_, transport="socket", masked=True)
+    assert "received each site's profiles in frequency and time" in methods_text(model)

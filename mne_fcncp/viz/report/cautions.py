@@ -29,8 +29,8 @@ _NEAR = 0.025  # m, within which two caps' electrodes count as one
 # Of two subjects, one always has over half of a component.
 _FEWEST_SUBJECTS = 3
 
-_ONE_SUBJECT, _UNSTABLE = "one subject carries it", "does not reproduce"
-_OVER_HALF = "Look at the subjects' loadings: it may be that person's artifact."
+_ONE_SUBJECT, UNSTABLE = "one subject carries it", "does not reproduce"
+_OVER_HALF = "It may be that person's artifact."
 _Caution = tuple[int, str, str]  # a component, a warning, and its explanation
 
 
@@ -100,7 +100,7 @@ def _of_joint(model: JointNCP) -> Iterator[_Caution]:
         explanations = {
             _ONE_SUBJECT: f"{_carrier(model, component)} has over half of its energy. "
             + _OVER_HALF,
-            _UNSTABLE: "A fit to half of the data did not find it, or the other half "
+            UNSTABLE: "A fit to half of the data did not find it, or the other half "
             "did not confirm it. It may be noise, or a part of another component.",
         }
         for warning in filter(None, row["warnings"].split("; ")):
@@ -153,7 +153,7 @@ def _of_shared(model: FCNCP) -> Iterator[_Caution]:
         if (stability < STABLE).any():
             yield (
                 component,
-                _UNSTABLE,
+                UNSTABLE,
                 _unstable(_values(stability[stability < STABLE])),
             )
     yield from _at_edges(model.shared_, model.coords_)
@@ -171,7 +171,7 @@ def _of_own(components: Components) -> Iterator[_Caution]:
     table = components.summary()[["restart_stability", "resample_stability"]]
     for component, stability in enumerate(table.min(axis=1)):
         if stability < STABLE:
-            yield component, _UNSTABLE, _unstable(f"{stability:.2f}")
+            yield component, UNSTABLE, _unstable(f"{stability:.2f}")
     yield from _at_edges(components.factors, components.coords)
 
 

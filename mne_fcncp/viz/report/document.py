@@ -15,6 +15,7 @@ from mne_fcncp.viz.labels import (
     count,
     is_coupled,
     is_joint,
+    kind_text,
     listed,
     record_of,
     shared_count,
@@ -29,7 +30,7 @@ from mne_fcncp.viz.markup import (
     table_html,
     tensor_shape,
 )
-from mne_fcncp.viz.report.cautions import cautions, own_warnings
+from mne_fcncp.viz.report.cautions import UNSTABLE, cautions, own_warnings
 from mne_fcncp.viz.report.methods import methods_text, references
 from mne_fcncp.viz.report.pages import Page, plan_pages
 from mne_fcncp.viz.report.printing import png_width, print_figure
@@ -114,9 +115,11 @@ def _summary(model: Any, record: Record | None) -> str:
         text = f"JointNCP {verb} {count(model.n_components_, 'component')} in {data}"
         kinds = model.summary()["kind"].value_counts(sort=False)
         if not kinds.index.astype(str).str.startswith("not tested").all():
-            text += ": " + listed([f"{n} {kind}" for kind, n in kinds.items()])
+            text += ": " + listed(
+                [f"{n} {kind_text(kind)}" for kind, n in kinds.items()]
+            )
     else:
-        verb = "found" if isinstance(model.n_shared, str) else "was asked for"
+        verb = "found" if isinstance(model.n_shared, str) else "fitted"
         shared = f"shared components ({shared_count(model)})"
         if len(counts := set(model.n_shared_.values())) == 1:
             shared = count(max(counts), "shared component")
@@ -198,12 +201,16 @@ def _joint(model: Any, pages: Pages) -> Iterator[_Section]:
         )
         yield "Components", "results", _paragraph(f"{NO_COMPONENT} {advice}")
         return
-    table = model.summary().drop(columns="warnings")
+    table = model.summary().rename(columns={"n_sites": "Present at (sites)"})
+    # A partner that is unlike the component is no evidence for it.
+    unlike = table.pop("warnings").str.contains(UNSTABLE) & (table["p_value"] < 0.05)
+    table["p_value"] = table["p_value"].mask(unlike)
     note = "Explained is a component's share of the data's sum of squares."
     if table["congruence"].notna().any():
         note += (
             " Congruence, from 0 to 1, is its likeness to its partner in a fit to half "
-            "of the data, and p is that partner's corrected test on the other half."
+            "of the data. If they are alike, p is the partner's corrected test on the "
+            "other half."
         )
     html = _figures(pages, "common") + table_html(table) + _note(note)
     yield "Components", "results", html

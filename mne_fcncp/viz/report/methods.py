@@ -65,7 +65,7 @@ def methods_text(model: Any) -> str:
         fit, tests = [*fit, _stopping(model), *_stability(model)], []
     run = [f"The random seed was {model.seed_}.", _software(record)]
     if record is not None:
-        tests, run = tests + _tests(record), _transport(record) + run
+        tests, run = tests + _tests(record), _transport(model, record) + run
     paragraphs = [_data(record) + _measure(model), fit, tests, run]
     return "\n".join(" ".join(sentences) for sentences in paragraphs if sentences)
 
@@ -99,12 +99,15 @@ def _data(record: Any) -> list[str]:
     return [f"The data came from {sites}{f' ({listed(known)})' * bool(known)}."]
 
 
-def _transport(record: Any) -> list[str]:
+def _transport(model: Any, record: Any) -> list[str]:
     sentences = [_TRANSPORTS[record.transport]] if record.transport else []
+    if is_coupled(model) and record.transport in ("socket", "flower"):
+        modes = listed([mode_name(mode) for mode in model.n_shared_])
+        sentences.append(f"The coordinator received each site's profiles in {modes}.")
     if record.masked:
         sentences.append(
-            "Each site's terms of the sums were hidden by pairwise masks (Bonawitz et "
-            "al., 2017), so that the coordinator learned only their totals."
+            "In every sum over sites, pairwise masks (Bonawitz et al., 2017) hid each "
+            "site's own term from the coordinator."
         )
     return sentences
 
