@@ -153,7 +153,11 @@ def _joint_rank(model: Any) -> list[str]:
         if model.n_init > 1:
             starts = f"the best of {model.n_init} random starts"
         chosen = f"The rank was fixed beforehand at {found}, fitted from {starts}."
-        return [chosen, _stopping(model)]
+        swaps = (
+            "To leave local minima, a component was swapped for a pattern in the "
+            "residual if that lowered the error."
+        )
+        return [chosen, swaps, _stopping(model)]
     halves = "every other subject of each site, and tested on the remaining subjects"
     merged = "Confirmed components that split one response were counted once"
     if _has_trials(model):
