@@ -169,7 +169,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"among {', '.join(STUDIES)}")
     parser.add_argument("--runs", type=int)
-    parser.add_argument("--seed", type=int, default=9000)
+    parser.add_argument("--seed", type=int, default=9100)
     arguments = parser.parse_args()
     mne.set_log_level("error")
     warnings.simplefilter("ignore")  # of flat channels, in every run

@@ -17,6 +17,9 @@ LEVEL = 0.025
 SAME = 0.7
 # The likeness from which two components are parts of one response.
 _TWINS = 0.28
+# The fringe of a response: the most of its weight that it has, its least overlap with
+# it in any mode, and its least likeness in all the others.
+_FRINGE_WEIGHT, _FRINGE_OVERLAP, _FRINGE_LIKENESS = 0.35, 0.05, 0.6
 # With fewer subjects than this, in effect, a component is one person's.
 _FEWEST_SUBJECTS = 1.3
 
@@ -38,20 +41,25 @@ def distinct_responses(
     Phase coherence saturates, so a strong response is not of rank one, and spare
     components split it. The parts overlap in frequency and time. They divide it either
     by subjects, and then have one scalp map, or over the scalp, and then have the same
-    subjects.
+    subjects. A weak part may also be a mere fringe, off to one side in a single mode.
     """
     loadings = totals["loadings"]
     weights = np.sqrt(loadings.diagonal(axis1=1, axis2=2).clip(1e-30))
     subjects = loadings / weights[..., None] / weights[:, None]
     scalp, *others = map(gram_of, profiles)
-    likeness = hadamard([np.maximum(subjects, scalp), *others])
+    ordered = np.sort([scalp, *others], axis=0)
+    alike = (hadamard([np.maximum(subjects, scalp), *others]) >= _TWINS) | (
+        (weights[:, None] <= _FRINGE_WEIGHT * weights[..., None])
+        & (ordered[0] >= _FRINGE_OVERLAP)
+        & (ordered[1:].prod(axis=0) >= _FRINGE_LIKENESS)
+    )
     if "squares" in totals:
         in_effect = totals["squares"] ** 2 / totals["fourths"].clip(1e-300)
         reproducible = reproducible & (in_effect >= _FEWEST_SUBJECTS)
     responses = []
     for model, order in enumerate(np.argsort(-weights, kind="stable")):
         order = order[reproducible[model, order]]
-        twins = np.triu(likeness[model][np.ix_(order, order)] >= _TWINS, 1)
+        twins = np.triu(alike[model][np.ix_(order, order)], 1)
         first, alone = ~twins.any(axis=0), ~twins.any(axis=1)
         responses.append(dict(zip(order[first], alone[first], strict=True)))
     return responses
