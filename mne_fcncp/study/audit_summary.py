@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 _OPENING = '{"version": '
 _CONTROL = (Hello.__name__, Refusal.__name__)
 # Version 1 did not record what a kind of message means.
-_MEANINGS = {k.__name__: k.meaning for k in [Hello, Refusal, *FCNCP_MESSAGES.replies]}
+_KINDS: list[type[Message]] = [Hello, Refusal, *FCNCP_MESSAGES.replies]
+_MEANINGS = {kind.__name__: kind.meaning for kind in _KINDS}
 _MASKED = (
     "masked: random numbers to the coordinator, which can read only the total over "
     "all sites"
