@@ -11,8 +11,8 @@ In a real study each party runs one command on its own machine; here they are th
 # Three folders of epochs
 # -----------------------
 # Each lab has a file per subject and a ``participants.tsv``. We simulate them, with
-# different caps and two responses in common. The controls get a third response at
-# full strength, and the patients at half of it.
+# different caps and two responses in common. We add a third, at 12 Hz, which is
+# weaker in the patients.
 
 import shutil
 import socket
@@ -29,7 +29,8 @@ from mne_fcncp.study import check_site, init_study, join, serve
 
 mne.set_log_level("warning")
 folder, labs = Path(tempfile.mkdtemp()), ["lyon", "oslo", "turku"]
-simulation = simulate_epochs(3, 2, 0, n_subjects=8, n_trials=40, random_state=0)
+caps = ["biosemi16", "biosemi32", "biosemi16"]
+simulation = simulate_epochs(3, 2, 0, 8, n_trials=40, montage=caps, random_state=0)
 rng = np.random.default_rng(0)
 
 for lab, subjects in zip(labs, simulation.sites.values(), strict=True):
@@ -45,7 +46,7 @@ for lab, subjects in zip(labs, simulation.sites.values(), strict=True):
     for epochs, row in zip(subjects, table.itertuples(), strict=True):
         positions = np.array([channel["loc"][:3] for channel in epochs.info["chs"]])
         distances = np.linalg.norm(positions - [0, -0.07, 0.08], axis=1)
-        amplitude = 5e-6 if row.group == "patient" else 10e-6
+        amplitude = rng.normal(3e-6 if row.group == "patient" else 5e-6, 0.5e-6)
         response = amplitude * np.exp(-((distances / 0.07) ** 2))
         epochs = add_response(epochs, 12, 0.7, response)
         epochs.save(folder / lab / f"{row.participant_id}_epo.fif")
