@@ -48,7 +48,7 @@ for lab, subjects in zip(labs, simulation.sites.values(), strict=True):
         distances = np.linalg.norm(positions - [0, -0.07, 0.08], axis=1)
         amplitude = rng.normal(3e-6 if row.group == "patient" else 5e-6, 0.5e-6)
         response = amplitude * np.exp(-((distances / 0.07) ** 2))
-        epochs = add_response(epochs, 12, 0.7, response)
+        epochs = add_response(epochs, 12, 0.85, response)
         epochs.save(folder / lab / f"{row.participant_id}_epo.fif")
 
 # %%
@@ -70,8 +70,8 @@ timeout = 300
 
 [measure]
 freqs = {{ start = 4, stop = 26, step = 2 }}
-n_cycles = 3
-times = {{ start = -0.1, stop = 0.9, step = 0.05 }}
+n_cycles = 4
+times = {{ start = -0.1, stop = 1.05, step = 0.05 }}
 
 [joint]
 

@@ -156,6 +156,10 @@ def _site_panels(model: FCNCP, record: Record, site: str) -> list[Panel]:
 
     def with_agreement(panel: Panel) -> Panel:
         def draw(ax: Axes, component: int) -> None:
+            if site in record.maps and record.maps[site][component].isna().all():
+                ax.set_axis_off()
+                ax.text(0.5, 0.5, "Withheld", ha="center", va="center", size=7)
+                return
             panel.draw(ax, component)
             if ax.images and not ax.get_xlabel() and site in model.agreement_:
                 agreement = model.agreement_[site].iloc[component]

@@ -32,7 +32,9 @@ def test_a_request_of_an_absent_part_is_refused():
 def test_a_site_that_withholds_is_never_alone_in_a_total(withholding, hidden):
     consents = {
         site: m.Consent(
-            summaries=site not in withholding, min_sites=withholding.get(site, 4)
+            counts=[],
+            summaries=site not in withholding,
+            min_sites=withholding.get(site, 4),
         )
         for site in "abcd"
     }

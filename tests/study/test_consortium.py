@@ -96,6 +96,8 @@ def test_no_subjects_value_and_no_small_cell_leaves(
     gave = [s for s, own in zip(SITES, consents, strict=True) if "summaries" in own]
     # Beside a total, turku's figures would give lyon's away.
     named = gave[:1] if has_test and len(gave) == 2 else gave
+    # Beside the test's 22 subjects, oslo's size or the total would count the siblings.
+    counted = [site for site in named if not (has_test and site == "oslo")]
 
     for site in SITES:
         own, messages = found[site], [unpack(data) for data in wire[site]]
@@ -118,7 +120,7 @@ def test_no_subjects_value_and_no_small_cell_leaves(
         if site in gave:
             report = by_kind["SiteReport"]
             assert ("Oz" in report["cap"]["names"]) == (site != "oslo")
-            assert (report["subjects"] is not None) == (site in named)
+            assert (report["subjects"] is not None) == (site in counted)
             assert ("strength" in report["figures"]) == (
                 site in named and method == "joint"
             )
@@ -131,12 +133,12 @@ def test_no_subjects_value_and_no_small_cell_leaves(
         else:  # and otherwise, the conversation is that of the first release
             assert list(by_kind) == ["Candidates", "Upload", "Done"]
 
-    sizes = {site: 7 + SITES.index(site) for site in named}
+    sizes = {site: 7 + SITES.index(site) for site in counted}
     assert record.sites["subjects"].dropna().to_dict() == sizes
-    assert record.n_subjects == (24 if has_test else None)
+    assert record.n_subjects is record.n_trials is None
     assert (record.transport, record.masked) == ("socket", has_test)
     if gave:
-        for site in set(SITES) - set(named):
+        for site in set(SITES) - set(counted):
             assert any(repr(site) in sentence for sentence in record.withheld)
     if method == "joint":
         presence = found["coordinator"].presence_
@@ -167,6 +169,8 @@ def test_a_map_that_two_subjects_carry_is_withheld(
     record = found["coordinator"].record_
     assert record.maps["oslo"].isna().all(axis=None)
     assert record.maps["turku"].notna().all(axis=None)
+    figure = found["coordinator"].plot_shared(show=False)
+    assert "Withheld" in [text.get_text() for ax in figure.axes for text in ax.texts]
     assert record.withheld == [
         "Site 'oslo' withheld its scalp map of component 0, which too few of its "
         "subjects carry."

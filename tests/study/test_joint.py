@@ -29,6 +29,9 @@ def test_a_study_gives_the_in_process_model(
         for mode, profiles in expected.shared_.items():
             np.testing.assert_allclose(model.shared_[mode], profiles, atol=1e-9)
     assert found["coordinator"].loadings_ == {}
+    record = found["coordinator"].record_
+    assert (record.n_subjects, record.n_trials) == (7, 210)
+    assert record.sites.isna().all(axis=None)
     for site, loadings in expected.loadings_.items():
         np.testing.assert_allclose(found[site].loadings_[site], loadings, atol=1e-9)
 

@@ -8,9 +8,6 @@ from mne_fcncp.messaging.fields import check_shapes
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.messaging.sums import add_up
 
-# ``uncounted`` is 1 at a site that does not know its number of trials.
-COUNTS = ("subjects", "trials", "uncounted")
-
 
 def hidden_sites(consents: Mapping[str, m.Consent]) -> list[str]:
     """Return the sites that name no figure of which there is a total.
@@ -29,11 +26,13 @@ class RollCoordinator:
     def __init__(self, sites: Sequence[str]) -> None:
         self._sites, self.step = sorted(sites), 0
         self.hidden: list[str] = []
-        self.totals: dict[str, int] = {}
+        self.totals: dict[Any, int] = {}
 
     def requests(self) -> Mapping[str, Message]:
         """Return each site's next request, or nothing at the end."""
-        due = [m.RollCall(), m.CountUp(hidden=self.hidden)][self.step :]
+        due = [m.RollCall(), m.CountUp(counts=[*self.totals], hidden=self.hidden)][
+            self.step :
+        ]
         return dict.fromkeys(self._sites, due[0]) if due else {}
 
     def check(self, site: str, reply: Message) -> None:
@@ -45,11 +44,12 @@ class RollCoordinator:
         """Take the next step."""
         if self.step:
             totals = add_up(replies)
-            check_shapes(totals, dict.fromkeys(COUNTS, ()))
-            known = ["subjects"] if totals["uncounted"] else ["subjects", "trials"]
-            self.totals = {name: max(int(totals[name]), 0) for name in known}
+            check_shapes(totals, dict.fromkeys(self.totals, ()))
+            self.totals = {name: max(int(totals[name]), 0) for name in self.totals}
         else:
             self.hidden = hidden_sites(replies)
+            counts = set.intersection(*(set(own.counts) for own in replies.values()))
+            self.totals = dict.fromkeys(sorted(counts), 0)
         self.step += 1
 
     def get_state(self) -> State:

@@ -12,6 +12,7 @@ from mne_fcncp.messaging.policy import SUMMARIES, TOTALS, Disclosure
 from mne_fcncp.messaging.protocol import Message
 from mne_fcncp.messaging.sums import Terms
 
+Counted = Literal["subjects", "trials"]
 Figure = Literal[
     "restart_stability",
     "resample_stability",
@@ -27,22 +28,27 @@ class RollCall(Message):
 
 
 class Consent(Message):
-    """Reply to `RollCall`. If not, a total must hide the site among ``min_sites``."""
+    """Reply to `RollCall`. ``counts`` are those that the site can add to totals.
 
-    meaning = "whether the site gives summaries, and its policy's min_sites"
+    Without ``summaries``, a total must hide the site among ``min_sites``.
+    """
 
+    meaning = "whether the site gives summaries and counts, and its policy's min_sites"
+
+    counts: list[Counted]
     summaries: bool
     min_sites: Count
 
 
 class CountUp(Message):
-    """Request: add your subjects and trials to the totals.
+    """Request: add the ``counts`` that all sites can give to their totals.
 
     The ``hidden`` sites name no figure of which there is a total.
     """
 
     meaning = "the numbers of subjects and trials"
 
+    counts: list[Counted]
     hidden: list[str]
 
 

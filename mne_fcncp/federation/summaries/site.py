@@ -12,7 +12,9 @@ from mne_fcncp.messaging.sums import Terms
 class RollSite:
     """Answers the roll call. ``hidden`` then says whether the site hides in totals."""
 
-    def __init__(self, name: str, consent: m.Consent, counts: dict[str, int]) -> None:
+    def __init__(
+        self, name: str, consent: m.Consent, counts: dict[m.Counted, int]
+    ) -> None:
         self._name, self.consent, self._counts = name, consent, counts
         self.step, self.hidden = 0, True
 
@@ -21,9 +23,11 @@ class RollSite:
         match request:
             case m.RollCall() if self.step == 0:
                 reply: Message = self.consent
-            case m.CountUp() if self.step == 1:
+            case m.CountUp() if self.step == 1 and {*request.counts} <= {*self._counts}:
                 self.hidden = self._name in request.hidden
-                terms = {k: np.array(float(n)) for k, n in self._counts.items()}
+                terms: dict[str, np.ndarray] = {
+                    k: np.array(float(self._counts[k])) for k in request.counts
+                }
                 reply = Terms(exact=terms)
             case _:
                 raise ProtocolError(

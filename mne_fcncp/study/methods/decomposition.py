@@ -24,7 +24,6 @@ from mne_fcncp.federation.effects.messages import EFFECTS_MESSAGES
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.federation.joint.caps import Cap
 from mne_fcncp.federation.summaries import messages as m
-from mne_fcncp.federation.summaries.coordinator import COUNTS
 from mne_fcncp.federation.summaries.site import RollSite
 from mne_fcncp.messaging.chain import chain_messages
 from mne_fcncp.messaging.checkpoint import fingerprint
@@ -192,19 +191,17 @@ class DecompositionMethod(Method):
         consents = SUMMARIES in policy.allow and measured.n_people >= policy.min_cell
         fit = self._fit_site(site, measured, consents, n_jobs)
         effects, roll = self._effects_site(fit, measured, policy, consents), None
+        counts = _counts(tensor, n_subjects, effects, policy.min_cell)
         if self.has_totals:
-            counts = [n_subjects, int(tensor.coords.get("n_trials", np.array(0)).sum())]
-            counts[1] = tensor.sizes.get("trial", counts[1])
-            roll = RollSite(
-                site,
-                m.Consent(summaries=consents, min_sites=policy.min_sites),
-                dict(zip(COUNTS, [*counts, int(not counts[1])], strict=True)),
+            consent = m.Consent(
+                counts=list(counts), summaries=consents, min_sites=policy.min_sites
             )
+            roll = RollSite(site, consent, counts)
 
         def report(model: Any) -> m.SiteReport:
             from mne_fcncp.study.methods.reports import site_report
 
-            return site_report(model, tensor, n_subjects, policy.min_cell)
+            return site_report(model, tensor, counts, policy.min_cell)
 
         participant = StudySite(
             fit,
@@ -240,7 +237,9 @@ class DecompositionMethod(Method):
         replies, fields = self._preview_fit(participant.fit)
         later: list[tuple[Message, str]] = []
         if participant.roll:
-            terms = Terms(exact=dict.fromkeys(COUNTS, np.zeros(())))
+            terms = Terms(
+                exact=dict.fromkeys(participant.roll.consent.counts, np.zeros(()))
+            )
             later += [(participant.roll.consent, m.Consent.meaning)]
             later += [(terms, m.CountUp.meaning)]
         report: Message = m.Withheld()
@@ -324,6 +323,17 @@ class DecompositionMethod(Method):
 
         with _DRAWING:
             write_outputs(result, folder, overwrite=True)
+
+
+def _counts(
+    tensor: "xr.DataArray", n_subjects: int, tests: "EffectsSite | None", min_cell: int
+) -> dict[m.Counted, int]:
+    """Return a site's counts, unless less a test's they would count a small cell."""
+    if tests and any(0 < np.sum(~part.rows) < min_cell for part in tests.parts):
+        return {}
+    n_trials = tensor.sizes.get("trial") or np.sum(tensor.coords.get("n_trials", 0))
+    counts: dict[m.Counted, int] = {"subjects": n_subjects, "trials": int(n_trials)}
+    return {name: count for name, count in counts.items() if count}
 
 
 def _identity(measured: Measured, policy: Policy) -> State:

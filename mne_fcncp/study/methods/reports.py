@@ -1,5 +1,6 @@
 """From a site's model to its report, and from all reports to a model's record."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from mne_fcncp.decomposition import FCNCP, Components, JointNCP
 from mne_fcncp.decomposition.fcncp_results import agreement_table
 from mne_fcncp.decomposition.record import Record, describe_cap, record_of
 from mne_fcncp.federation.joint.caps import Cap
-from mne_fcncp.federation.summaries.messages import Share, SiteReport
+from mne_fcncp.federation.summaries.messages import Counted, Share, SiteReport
 from mne_fcncp.tensors.labelled import tensor_info
 
 _STABILITY = ["restart_stability", "resample_stability"]
@@ -20,7 +21,10 @@ _NEARLY_ALL = 0.99
 
 
 def site_report(
-    model: FCNCP | JointNCP, tensor: xr.DataArray, n_subjects: int, min_cell: int
+    model: FCNCP | JointNCP,
+    tensor: xr.DataArray,
+    counts: Mapping[Counted, int],
+    min_cell: int,
 ) -> SiteReport:
     """Return what a site tells of itself: nothing of under ``min_cell`` subjects."""
     ((site, own),) = model.components_.items()
@@ -47,8 +51,8 @@ def site_report(
     conditions = own.coords.get("condition", np.empty(0))[common["condition"]]
     return SiteReport.model_validate(
         {
-            "subjects": n_subjects,
-            "trials": record.n_trials,
+            "subjects": counts.get("subjects"),
+            "trials": counts.get("trials"),
             "conditions": conditions.tolist(),
             "cap": cap,
             "maps": maps,
@@ -152,6 +156,12 @@ def _withheld(site: str, report: SiteReport | None, hidden: bool) -> list[str]:
         sentences.append(
             f"Site {site!r} withheld its counts, strengths and effects, since with the "
             "totals they would give away those of a site that gave no summaries."
+        )
+    elif report.subjects is None:
+        sentences.append(
+            f"Site {site!r} withheld its numbers of subjects and trials, so there are "
+            "no totals of them: beside a test's, they would count the few subjects "
+            "who are not in it."
         )
     if report.few:
         what = "scalp map" if report.presence is None else "strength"
