@@ -60,7 +60,11 @@ class Guard:
         recipient: str = "",
     ) -> None:
         policy.check_subjects(n_subjects)
-        self._requests = [*message_set.requests, Dismissal, Rejection]
+        self._requests: list[type[Message]] = [
+            *message_set.requests,
+            Dismissal,
+            Rejection,
+        ]
         if message_set.has_sums:
             if masker is None:
                 raise TypeError("A method whose replies include Terms needs a masker.")
