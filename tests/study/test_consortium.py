@@ -8,10 +8,20 @@ import pytest
 import statsmodels.formula.api as smf
 
 from mne_fcncp import read_fcncp
-from mne_fcncp.messaging.codec import unpack
+from mne_fcncp.messaging import protocol
+from mne_fcncp.messaging.codec import pack, unpack
 from mne_fcncp.messaging.guard import Guard
-from mne_fcncp.study import check_site, init_study, join, serve
-from mne_fcncp.study.study_file import read_study
+from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.study import (
+    amend_study,
+    check_site,
+    init_study,
+    join,
+    review_update,
+    serve,
+)
+from mne_fcncp.study.admission import admit
+from mne_fcncp.study.study_file import read_policy, read_study
 from mne_fcncp.viz.report import outputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -181,6 +191,53 @@ def test_a_map_that_two_subjects_carry_is_withheld(
     )
 
 
+@pytest.mark.parametrize(
+    "case", ["joint", "joint on noise", "nothing shared", "power", "single trials"]
+)
+def test_a_study_goes_on_from_its_state_after_every_exchange(
+    case, study_file, joint, make_epochs, write_policy
+):
+    test = "[network]", '[[test]]\nconditions = ["left", "right"]\n[network]'
+    kind = 'n_cycles = 3\nsfreq = 100\nkind = "{}"'
+    changes = {
+        "joint": [joint, test],
+        "joint on noise": [joint, ("n_components = 3\n", ""), test],
+        "nothing shared": [("n_shared = 2", "n_shared = 0"), test],
+        "power": [("n_cycles = 3", kind.format("power")), test],
+        "single trials": [("n_cycles = 3", kind.format("trial_power"))],
+    }
+    study = read_study(study_file(*changes[case]))
+    method, policy = study.method, read_policy(write_policy(*ALL))
+    measured = {
+        site: method.measure_site(
+            site, admit([make_epochs(4 * k + n) for n in range(4)], site, policy), None
+        )
+        for k, site in enumerate(study.sites)
+    }
+
+    def start():
+        sites = {
+            site: method.prepare_measured(site, own, policy, None).participant
+            for site, own in measured.items()
+        }
+        return {None: method.lead(study.sites), **sites}
+
+    whole, parties = start(), start()
+    protocol.run(whole[None], InProcessTransport(whole))
+    while requests := parties[None].requests():
+        parties[None].advance({s: parties[s].handle(r) for s, r in requests.items()})
+        states = {name: pack(party.get_state()) for name, party in parties.items()}
+        for name, party in (parties := start()).items():
+            party.set_state(unpack(states[name]))
+    assert pack(parties[None].get_state()) == pack(whole[None].get_state())
+    served = method.result(leader=parties[None])
+    assert (served.record_.n_subjects, served.record_.n_trials) == (8, 96)
+    assert served.record_.components.empty == case.endswith(("noise", "shared"))
+    own = method.result(participant=parties["oslo"]).record_
+    pd.testing.assert_frame_equal(own.sites, served.record_.sites)
+    assert list(own.tests) == ["left against right"] * (test in changes[case])
+
+
 def test_real_tests_equal_statsmodels_and_the_fit_on_one_machine(
     tmp_path, data_path, study_file, joint, write_policy, run_study, run, monkeypatch
 ):
@@ -254,6 +311,12 @@ def test_every_site_hears_of_a_wrong_spelling_before_the_fit(
             with pytest.raises((ValueError, RuntimeError), match=r"'lyon' has \['ctrl"):
                 party.result()
     assert [unpack(data)["kind"] for data in wire["lyon"]] == ["Codebook"]
+
+
+def test_a_site_sees_a_new_method_and_test_before_accepting(kits, study_file, joint):
+    amend_study(kits, study_file(joint, TEST))
+    changes = review_update(kits / "oslo", kits / "update.json")
+    assert "joint" in changes and '"group"' in changes
 
 
 def test_the_check_shows_groups_and_missing_values(

@@ -99,7 +99,10 @@ class JointMethod(DecompositionMethod):
             (Terms(exact=energies), f"once ({m.Arrange.meaning})"),
         ]
         for mode, axis in layout.axes.items():
-            sums = {"gram": grams, "gradient": np.zeros((*batch.shape, len(axis)))}
+            sums: State = {
+                "gram": grams,
+                "gradient": np.zeros((*batch.shape, len(axis))),
+            }
             exact, note = {}, ", but on the channels of all sites" * (mode == "channel")
             if mode == list(layout.axes)[-1]:
                 sums["faint"], exact["loss"] = batch, np.zeros(n_models)

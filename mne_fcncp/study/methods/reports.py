@@ -70,7 +70,7 @@ def _common(tensor: xr.DataArray, mode: str, min_cell: int) -> np.ndarray:
     """Tell which entries of ``mode`` enough subjects have: of single trials, all."""
     if mode not in tensor.dims:
         return np.empty(0, bool)
-    samples, has = tensor.dims[0], tensor.isel(frequency=0, time=0).notnull()
+    samples, has = str(tensor.dims[0]), tensor.isel(frequency=0, time=0).notnull()
     counts = has.any([d for d in has.dims if d not in (samples, mode)]).sum(samples)
     return counts.to_numpy() >= (len(tensor) if samples == "trial" else min_cell)
 
@@ -106,6 +106,8 @@ def adopt(model: FCNCP | JointNCP, results: Share | None) -> Record:
                 rows = model.by_site_.index.get_level_values("site") == site
                 model.by_site_.loc[rows, "result"] = report.presence
                 _fill(model.by_site_, rows, report)
+        elif report is not None and report.subjects:  # single trials do not tell
+            record.sites.loc[site, "subjects"] = report.subjects
     if not results.totals:
         record._add_up()
     if isinstance(model, FCNCP) and model.components_:
