@@ -88,7 +88,7 @@ def photograph_report(model):
         options = (
             "--headless --no-sandbox --disable-gpu --disable-background-networking"
         )
-        size = ["--window-size=1200,1100", "--hide-scrollbars"]
+        size = ["--window-size=1200,1000", "--hide-scrollbars"]
         target = f"--screenshot={HERE / 'report.png'}"
         command = ["chromium", *options.split(), *size, target, page.as_uri()]
         subprocess.run(command, check=True, capture_output=True)
@@ -106,7 +106,8 @@ def draw_visual(data):
     save(model.plot(show=False), "first-components")
     save(model.plot(0, show=False), "visual-response")
     save(model.plot(noise, show=False), "one-subject")
-    save(compare_groups(model, sites).plot(show=False), "first-test")
+    model.record_.tests["Groups"] = result = compare_groups(model, sites)
+    save(result.plot(show=False), "first-test")
     photograph_report(model)
 
     epochs = {one.name: mne.read_epochs(next(one.rglob("*.fif"))) for one in people}
