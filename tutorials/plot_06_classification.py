@@ -64,6 +64,7 @@ ax.axhline(0.5, color="k", linestyle="--", linewidth=0.8)
 ax.set(
     ylabel="Accuracy", ylim=(0, 1.05), title="Mean, folds (dots) and chance (dashed)"
 )
+plt.show()
 
 # %%
 # Over subjects, across sites
