@@ -8,7 +8,7 @@ export MNE_FCNCP_TEST_DATA ?= $(abspath ../shared/data)
 endif
 export MPLBACKEND := Agg
 
-TIMED := demo joint_cost itpc ncp sweep pipeline study transport masking artifacts fusion decoding
+TIMED := defaults demo joint_cost itpc sweep study transport masking artifacts fusion decoding
 UNTIMED := joint recovery model_selection error_rates joining classification
 
 .PHONY: demo test lint docs packaging lowest bench validate
@@ -36,7 +36,7 @@ packaging: .venv/all
 lowest:
 	PYTHON=$(PYTHON) bash .ci/lowest
 
-bench: .venv/bench
+bench: .venv/all
 	for name in $(TIMED); do $(BIN)/python benchmarks/$$name.py || exit; done
 
 validate: .venv/all
@@ -50,8 +50,4 @@ validate: .venv/all
 .venv/all: .venv/core
 	$(PIP) torch==2.13.0
 	$(PIP) --editable '.[decoding,flower,test,lint,docs]'
-	touch $@
-
-.venv/bench: .venv/all
-	$(PIP) --editable '.[bench]'
 	touch $@

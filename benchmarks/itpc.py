@@ -6,7 +6,6 @@ python benchmarks/itpc.py --accuracy   agreement with MNE on the real recordings
 
 import argparse
 import os
-import time
 from dataclasses import dataclass
 
 import mne
@@ -14,6 +13,7 @@ import numpy as np
 from joblib import parallel_config
 from mne.time_frequency import tfr_array_morlet
 from threadpoolctl import threadpool_limits
+from workloads import timed
 
 from mne_fcncp.datasets import load_eegbci
 from mne_fcncp.tensors import ITPC
@@ -47,12 +47,6 @@ CASES = [
     Case("Undecimated 5 s, one frequency", *LONG[:2], np.array([10.0]), *LONG[3:]),
     Case("Undecimated 5 s, five trials", (5, 16, 5000), *LONG[1:]),
 ]
-
-
-def timed(function, *args, **kwargs):
-    start = time.perf_counter()
-    result = function(*args, **kwargs)
-    return time.perf_counter() - start, result
 
 
 def mne_itc(data, case, n_jobs):

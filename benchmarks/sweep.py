@@ -48,7 +48,7 @@ def compare(name, ours, baseline):
 
 def extra_memory(name, array):
     tracemalloc.start()
-    NCP(RANK, n_init=1, tol=1e-4, random_state=0).fit(array)
+    NCP(RANK, random_state=0).fit(array)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return (
