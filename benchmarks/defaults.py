@@ -1,6 +1,6 @@
 """Default calls against TensorLy's and MNE's, with the same threads on both sides.
 
-It takes about three minutes, most of them for TensorLy at the paper's size.
+It takes about four minutes, most of them TensorLy's.
 """
 
 import warnings
@@ -84,17 +84,16 @@ def mne_itc(files, measure):
 
 def files_to_model():
     """Time JointNCP. The peers are given the axes and the rank that it has to find."""
-    files, ours, theirs = visual_files(), [], []
-    for seed in SEEDS:
-        sites = [files[first::3] for first in range(3)]
-        seconds, model = timed(JointNCP(random_state=seed).fit, sites)
-        ours.append([seconds])
-        if not theirs:
-            measuring, array = timed(mne_itc, files, model.measure_)
-        fitting, _ = tensorly_fit(array, max(model.n_components_, 1), seed)
-        theirs.append([measuring + fitting])
-    peer = "MNE's ITC and one TensorLy fit"
-    return row("`JointNCP()`, from 20 files", ours, peer, theirs)
+    files = visual_files()
+    sites = [files[first::3] for first in range(3)]
+    runs = [timed(JointNCP(random_state=seed).fit, sites) for seed in SEEDS]
+    model = runs[0][1]
+    measuring, array = timed(mne_itc, files, model.measure_)
+    rank = max(model.n_components_, 1)
+    fitting, _ = tensorly_fit(array, rank, 0)
+    peer = f"MNE's ITC ({measuring:.1f} s), then TensorLy at rank {rank}"
+    ours = [run[:1] for run in runs]
+    return row("`JointNCP()`, from 20 files", ours, peer, [[measuring + fitting]])
 
 
 def main():
