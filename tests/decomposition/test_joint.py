@@ -10,9 +10,11 @@ from mne_fcncp import ITPC, JointNCP, Power, TrialPower, read_fcncp
 from mne_fcncp.datasets import add_response, simulate_epochs, simulate_tensors
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.local_run import make_sites
+from mne_fcncp.federation.joint.messages import Appraise
 from mne_fcncp.federation.joint.settings import JointSettings
 from mne_fcncp.federation.joint.site import JointSite
 from mne_fcncp.messaging.codec import pack, unpack
+from mne_fcncp.messaging.protocol import ProtocolError
 
 AXES = {"freqs": np.arange(4.0, 33, 2), "times": np.arange(-0.1, 0.9, 0.04)}
 MEASURE = ITPC(**AXES, debias=True, missing="mask")
@@ -183,6 +185,9 @@ def test_a_run_that_is_stored_and_resumed_at_every_step_ends_the_same():
 
     while requests := leader.requests():
         leader.advance({site.name: site.handle(requests[site.name]) for site in sites})
+        if isinstance(request := requests[sites[0].name], Appraise):
+            with pytest.raises(ProtocolError, match="not due"):  # it is answered once
+                sites[0].handle(request)
         leader = resumed(JointCoordinator(settings, list(subjects)), leader)
         sites = [resumed(JointSite(s.name, s.tensor, s.folds), s) for s in sites]
     model = JointNCP()._adopt(settings, None, leader, sites)

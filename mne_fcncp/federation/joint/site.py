@@ -69,6 +69,7 @@ class JointSite:
         self._n_subjects = tensor.sizes[own_modes(tensor)[0]]
         self._loadings = np.empty(0)
         self._summed: np.ndarray | None = None  # serves the rest of a sweep
+        self._appraised = False
         self.arrangement: Any = None
         self.conclusion: Any = None
         self.findings: Any = None
@@ -88,12 +89,13 @@ class JointSite:
                 return self._validate(request)
             case m.Conclude() if fitting:
                 return self._conclude(request)
-            case m.Appraise() if self.findings and not self.outcome:
+            case m.Appraise() if self.findings and not self._appraised:
                 if request.energy.shape != self.findings.coverage.shape:
                     raise ProtocolError("Expected one energy for each component.")
+                self._appraised = True  # more counts would single out subjects
                 over_half = self.findings.energies > request.energy[:, None] / 2
                 return Terms(exact={"carriers": over_half.sum(axis=1, dtype=float)})
-            case m.Finish() if self.findings and not self.outcome:
+            case m.Finish() if self._appraised and not self.outcome:
                 self.outcome = request
                 return m.Done()
         raise ProtocolError(f"The request {type(request).__name__} is not due now.")
@@ -320,6 +322,7 @@ class JointSite:
             "outcome": self.outcome,
             "findings": self.findings and dict(vars(self.findings)),
             "loadings": self._loadings,
+            "appraised": self._appraised,
         }
 
     def set_state(self, state: State) -> None:
@@ -333,6 +336,7 @@ class JointSite:
             setattr(self, name, state[name] and kind.model_validate(state[name]))
         self.findings = state["findings"] and Findings(**state["findings"])
         self._loadings, self._summed = state["loadings"], None
+        self._appraised = state["appraised"]
 
 
 def build_site(name: str, arguments: State) -> JointSite:
