@@ -80,7 +80,10 @@ def flipped(epochs, rng):
 
 def noise(seeds, name, rank="auto"):
     """Flip the signs of real trials at random, which leaves no phase locking."""
-    subjects = visual_subjects() if name == "uci-visual" else real_subjects()
+    if name == "uci-visual":
+        subjects = visual_subjects()
+    else:
+        subjects = [epochs.crop(-0.5, 1.0) for epochs in real_subjects()]
     outcomes = []
     for seed in seeds:
         rng = np.random.default_rng(seed)
@@ -161,7 +164,7 @@ STUDIES = {
     "caps": (caps, 5),
     "noise-visual": (lambda seeds: noise(seeds, "uci-visual"), 200),
     "noise-imagery": (lambda seeds: noise(seeds, "eegbci"), 200),
-    "noise-rank-4": (lambda seeds: noise(seeds, "uci-visual", 4), 100),
+    "noise-rank-4": (lambda seeds: noise(seeds, "uci-visual", 4), 50),
 }
 
 

@@ -92,7 +92,8 @@ class Components:
         Returns
         -------
         pandas.DataFrame
-            Indexed by component. ``kind`` is shared or private. ``peak_channel``,
+            Indexed by component. ``kind`` is shared or private, or common for
+            `JointNCP`, whose own summary says which sites have it. ``peak_channel``,
             ``peak_frequency`` (Hz) and ``peak_time`` (s) are there if the tensor has
             those modes. ``strength`` is ``weight`` over the tensor's norm.
             ``agreement`` is a shared component's weakest correlation with the other

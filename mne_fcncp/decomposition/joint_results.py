@@ -127,7 +127,7 @@ def summary(model: "JointNCP") -> pd.DataFrame:
         **conversion.peaks(model.shared_, model.coords_),
         "explained": scores["energy"],
         "congruence": congruence,
-        "p_value": p_values,
+        "p_value": np.where(congruence < responses.SAME, np.nan, p_values),
         "warnings": [
             "; ".join(text for text, raised in flags.items() if raised[component])
             for component in range(model.n_components_)
@@ -156,6 +156,7 @@ def _components(
     weights = values[:, 0] * row_norms(profiles[0])
     unknown = np.full(rank, np.nan)
     scores = {
+        "kind": np.full(rank, "common"),  # which sites have it is for the test to say
         "strength": weights / found.norm,
         "restart_stability": np.array(
             site.outcome.scores.get("restart_stability", unknown)

@@ -206,3 +206,11 @@ def test_a_rehearsal_over_sockets_gives_the_same_model():
     for mode, profiles in model.shared_.items():
         assert_allclose(other.shared_[mode], profiles, atol=1e-6)
     pd.testing.assert_frame_equal(other.by_site_, model.by_site_, atol=1e-6)
+
+
+def test_a_site_may_be_one_epochs_object_or_a_generator():
+    first, second = simulate(2, 1, 0, 2, n_trials=10, random_state=0).sites.values()
+    sites = {"a": first[0], "b": (epochs for epochs in second)}
+    model = JointNCP(1, measure=MEASURE, tol=1e-3, random_state=0).fit(sites)
+    assert [len(rows) for rows in model.loadings_.values()] == [2, 4]
+    assert model.presence_.loc[0, "b"]

@@ -13,6 +13,7 @@ from mne_fcncp.federation.joint.descent import (
     N_PROBES,
     Descent,
     random_profiles,
+    side_by_side,
     swapped,
     with_background,
 )
@@ -225,7 +226,9 @@ class JointCoordinator:
         profiles = [p[best : best + 1, descent.background :] for p in descent.profiles]
         match record.stage:
             case "search":
-                record.held_out, record.stage = descent.profiles, "validate"
+                earlier = record.held_out if record.fitted else None  # still partners
+                record.held_out = side_by_side(descent.profiles, earlier)
+                record.stage = "validate"
             case "start":
                 record.starts = [np.delete(p, best, axis=0) for p in descent.profiles]
                 probes = self._random([N_PROBES], 2)

@@ -43,6 +43,15 @@ def with_background(profiles: Sequence[Stack]) -> list[Stack]:
     ]
 
 
+def side_by_side(batch: list[Stack], others: list[Stack] | None) -> list[Stack]:
+    """Return one batch of both, ``others`` being of no lower rank."""
+    if others is None:
+        return batch
+    padding = [(0, 0), (0, others[0].shape[1] - batch[0].shape[1]), (0, 0)]
+    pairs = zip(batch, others, strict=True)
+    return [np.vstack([np.pad(own, padding), other]) for own, other in pairs]
+
+
 def swapped(probed: "Descent", rank: int) -> list[Stack]:
     """Return a model's first ``rank`` components, and new starts made from them.
 

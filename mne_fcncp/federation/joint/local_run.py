@@ -19,7 +19,9 @@ def make_sites(
     """Measure each site's subjects. Returns the measure with its axes fixed, too."""
     measure = ITPC(debias=True, missing="mask") if measure is None else measure
     by_site = {  # subjects are read more than once
-        site: list(data) if isinstance(data, Iterator) else data
+        site: list(data)
+        if isinstance(data, Iterator) and not hasattr(data, "info")
+        else data
         for site, data in by_site.items()
     }
     measure, tensors = to_tensors(by_site, measure, n_jobs)
