@@ -235,6 +235,8 @@ class DecompositionMethod(Method):
         from mne_fcncp.tensors.labelled import tensor_info
 
         replies, fields = self._preview_fit(participant.fit)
+        if not (participant.roll or participant.consents):
+            return replies
         later: list[tuple[Message, str]] = []
         if participant.roll:
             terms = Terms(
@@ -261,6 +263,11 @@ class DecompositionMethod(Method):
             f"Summaries under the site's name ({SUMMARIES!r}, and min_cell subjects): "
             + ("allowed" if participant.consents else "withheld")
         ]
+        if not (participant.roll or participant.consents):
+            lines.append(
+                "  If another site gives some, this one also sends Withheld and "
+                "Received, which hold no data."
+            )
         if participant.effects:
             kinds = ", ".join(kind.__name__ for kind in EFFECTS_MESSAGES.replies)
             lines += ["", f"Tests (in the audit log: {kinds}):"]
