@@ -14,13 +14,12 @@ from scipy import sparse
 
 from mne_fcncp.solvers.model import Matrix, hadamard, khatri_rao
 from mne_fcncp.solvers.products import Tensor
+from mne_fcncp.solvers.variance import leading_directions
 
 Stack = np.ndarray
 
-# The shares of a tensor's energy that compression may drop along a mode: in all, and
-# with any one direction.
-_DROPPED, _DROPPED_AT_ONCE = 2e-2, 2e-3
-_LONGEST_COMPRESSED = 1000
+_SHORTEST_COMPRESSED, _LONGEST_COMPRESSED = 8, 1000
+_USUAL_RANK = 12  # a site compresses once, for all ranks
 
 
 def gram_of(stack: Stack) -> Stack:
@@ -154,16 +153,16 @@ class BatchTensor:
         """Return the tensor in its maps' leading directions. Smooth maps have few."""
         scale = math.sqrt(self.energies.sum()) or 1.0
         sizes = self.array.shape[2:]
-        grams = [
-            np.zeros((size, size) * (size <= _LONGEST_COMPRESSED)) for size in sizes
-        ]
+        worthwhile = range(_SHORTEST_COMPRESSED, _LONGEST_COMPRESSED + 1)
+        grams = {n: np.zeros((s, s)) for n, s in enumerate(sizes) if s in worthwhile}
         for maps in self.array:
             maps = (maps / scale).astype(np.float32)
-            for axis, gram in enumerate(grams, 1):
-                if gram.ndim:
-                    fibres = np.moveaxis(maps, axis, -1).reshape(-1, len(gram))
-                    gram += fibres.T @ fibres
-        bases = [_leading(gram, size) for gram, size in zip(grams, sizes, strict=True)]
+            for n, gram in grams.items():
+                fibres = np.moveaxis(maps, n + 1, -1).reshape(-1, len(gram))
+                gram += fibres.T @ fibres
+        bases, residual = [np.eye(size) for size in sizes], 0.0
+        for n, gram in reversed(grams.items()):
+            bases[n], residual = leading_directions(gram, _USUAL_RANK, residual)
         core = np.empty((*self.array.shape[:2], *map(len, bases)), np.float32)
         single = [basis.astype(np.float32) for basis in bases]
         for row, maps in enumerate(self.array):
@@ -213,17 +212,6 @@ class BatchTensor:
             return self._in_blocks.norm * self._in_blocks.product([weights] * 2, kept)
         matrix = self._matrix if kept else self._matrix.T
         return weights.astype(matrix.dtype, copy=False) @ matrix
-
-
-def _leading(gram: Matrix, size: int) -> Matrix:
-    if not gram.ndim:
-        return np.eye(size)
-    values, vectors = np.linalg.eigh(gram)
-    shares = values / (values.sum() or 1)
-    n_dropped = (shares < 1e-7).sum()  # of a tensor of low rank, nothing need be lost
-    if n_dropped < size / 2:
-        n_dropped = ((shares.cumsum() < _DROPPED) & (shares < _DROPPED_AT_ONCE)).sum()
-    return vectors[:, min(n_dropped, size - 1) :].T.copy()
 
 
 def _along_maps(maps: np.ndarray, matrices: Sequence[Matrix]) -> np.ndarray:

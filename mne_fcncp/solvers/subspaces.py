@@ -12,15 +12,12 @@ import numpy as np
 from mne_fcncp.solvers.missing import GappyTensor
 from mne_fcncp.solvers.model import Matrix
 from mne_fcncp.solvers.products import Products, Tensor
+from mne_fcncp.solvers.variance import leading_directions
 
 # Below this many entries, the products are a small part of a sweep.
 _SMALLEST = 200_000
 _LONGEST = 500  # entries of a mode whose directions are worth finding
 _BLOCK = 2**17
-# A direction is dropped if its energy is at most this share of the tensor's, and
-# exceeds the floor by at most this share of what the model cannot explain.
-_OF_TENSOR, _OF_RESIDUAL = 3e-3, 6e-3
-_ROUNDING = 1e-7
 
 
 class ProjectedTensor(Tensor):
@@ -61,15 +58,10 @@ def projected(tensor: Tensor, rank: int, fixed: Collection[int] = ()) -> Tensor:
         if mode in fixed or not 8 <= size <= _LONGEST:
             continue
         fibres = core.reshape(math.prod(core.shape[:axis]), size, -1)
-        energies, directions = np.linalg.eigh(_gram(fibres, scale))
-        # A model spans `rank` directions, and even these keep noise like the next one.
-        if rank < size:
-            residual = max(residual, np.minimum(energies, energies[-1 - rank]).sum())
-        limit = min(_OF_TENSOR, energies[size // 4] + _OF_RESIDUAL * residual)
-        n_kept = max(1, int((energies > max(limit, _ROUNDING)).sum()))
-        if n_kept <= (0.8 if bases else 0.6) * size:
-            bases[mode] = directions[:, -n_kept:].T.copy()
-            shape = (*core.shape[:axis], n_kept, *core.shape[axis + 1 :])
+        basis, residual = leading_directions(_gram(fibres, scale), rank, residual)
+        if len(basis) <= (0.8 if bases else 0.6) * size:
+            bases[mode] = basis
+            shape = (*core.shape[:axis], len(basis), *core.shape[axis + 1 :])
             core, scale = _multiply(bases[mode], fibres, scale).reshape(shape), 1.0
     if not bases:
         return tensor
