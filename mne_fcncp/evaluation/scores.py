@@ -152,7 +152,7 @@ def fair_profiles(
     profiles = own_profiles(components)
     if folds is not None and basis == "even":
         odd = folds.frequency_spline.T @ folds.odd @ folds.time_spline
-        tensor = tensor.copy(data=odd.clip(0))
+        tensor = tensor.copy(data=odd.clip(0).reshape(tensor.shape))
     elif not blind:
         return profiles, np.where(is_alive(components), 1.0, np.nan)
     return blind_profiles(tensor, profiles, settings, n_jobs)

@@ -1,0 +1,347 @@
+"""Error rates, coverage and power of the tests across sites, each from fit to test.
+
+Runs are small, so that there can be many: see `MEASURE`, `MODEL` and `CAPS`. They
+take a study's own way through `JointNCP`, on which subjects are measured only once.
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import replace
+from functools import cache
+
+import mne
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.regression.linear_model import OLS
+from workloads import print_table, visual_subjects
+
+from mne_fcncp import FCNCP, ITPC, NCP
+from mne_fcncp.evaluation import compare_conditions, compare_groups
+from mne_fcncp.evaluation.across_sites import prepare_site, run_here, run_tests
+from mne_fcncp.evaluation.scores import joint_scores, scorer_of
+from mne_fcncp.federation.effects.spec import PlannedTest
+from mne_fcncp.federation.joint.coordinator import JointCoordinator
+from mne_fcncp.federation.joint.local_run import make_sites, run_sites
+from mne_fcncp.federation.joint.settings import JointSettings
+from mne_fcncp.federation.joint.site import JointSite
+
+SFREQ, LEVEL = 50.0, 0.05
+TIMES = np.arange(-20, 46) / SFREQ
+MEASURE = ITPC(
+    [6, 9, 12, 15], n_cycles=3, times=np.arange(6) / 10, debias=True, missing="mask"
+)
+MODEL = {"n_init": 1, "max_iter": 20, "tol": 1e-4}
+CAPS = [
+    ["Fz", "Cz", "Pz", "Oz"],
+    ["Fz", "Cz", "C3", "Pz", "Oz", "P3"],
+    ["Cz", "C3", "Pz", "P3", "Oz"],
+]
+INFOS = [mne.create_info(names, SFREQ, "eeg") for names in CAPS]
+# Each response's frequency, latency and map.
+RESPONSES = [
+    (6, 0.1, {"Fz": 0.8, "Cz": 1, "C3": 0.6, "Pz": 0.3}),
+    (14, 0.4, {"Oz": 1, "Pz": 0.7, "P3": 0.6}),
+]
+BURSTS = np.array(
+    [
+        np.exp(-(((TIMES - t) / 0.12) ** 2)) * np.cos(2 * np.pi * f * TIMES)
+        for f, t, _ in RESPONSES
+    ]
+)
+CONDITIONS = {"conditions": ["a", "b"]}
+GROUPS = {"column": "group"}
+
+
+def subject(rng, cap, counts, amplitudes):
+    """Return epochs of unit noise; ``amplitudes`` is by condition and response."""
+    codes = rng.permutation(np.repeat([0, 1], counts))
+    maps = np.array([[own.get(name, 0) for name in CAPS[cap]] for *_, own in RESPONSES])
+    signals = np.einsum(
+        "kr,rc,rt->kct", np.broadcast_to(amplitudes, (2, 2)), maps, BURSTS
+    )
+    data = signals[codes] + rng.standard_normal((len(codes), *signals.shape[1:]))
+    events = np.column_stack([100 * np.arange(len(codes)), 0 * codes, codes + 1])
+    return mne.EpochsArray(1e-5 * data, INFOS[cap], events, TIMES[0], {"a": 1, "b": 2})
+
+
+def measure(sites):
+    return make_sites(sites, MEASURE, None)[1]
+
+
+def study(rng, sites, tests, tables=None, rank=2):
+    """Fit a joint model to measured sites, and return the tests' results by name."""
+    settings = JointSettings(
+        n_components=rank, random_state=int(rng.integers(2**31)), **MODEL
+    )
+    run_sites(
+        JointCoordinator(settings, [site.name for site in sites]), sites, "in_process"
+    )
+    planned = [PlannedTest(**test) for test in tests.values()]
+    members = [
+        prepare_site(
+            site.name, planned, site.tensor, site.tensor, tables and tables[site.name],
+            scorer_of(site), has_folds=True, min_cell=1,
+        )
+        for site in sites
+    ]  # fmt: skip
+    return dict(zip(tests, run_here(planned, members, rank, True), strict=True))
+
+
+def any_effect(result):
+    """Return whether there is a finding; None if no component had a p-value."""
+    p_values = result.table["p_corrected"].dropna()
+    return bool((p_values <= LEVEL).any()) if len(p_values) else None
+
+
+def verdicts(results):
+    return {name: any_effect(result) for name, result in results.items()}
+
+
+def classical(result):
+    """Return the verdict that classical errors would give on the same scores."""
+    scores = result.scores
+    sites, groups = scores["site"].to_numpy(), scores["group"].to_numpy()
+    design = 1.0 * np.column_stack(
+        [sites[:, None] == np.unique(sites), groups == "patient"]
+    )
+    p_values = [
+        OLS(y, design).fit().pvalues[-1] for y in scores.to_numpy().mean(axis=1).T
+    ]
+    return bool(min(p_values) * len(p_values) <= LEVEL)
+
+
+def unlike_sites(rng):
+    """Three caps, gains and balances of groups. Age moves the first response."""
+    sites, tables = {}, {}
+    designs = zip((1.0, 0.4, 0.5), (10, 40, 30), ((3, 3), (1, 6), (6, 1)), strict=True)
+    for cap, (gain, n_trials, sizes) in enumerate(designs):
+        groups = np.repeat(["control", "patient"], sizes)
+        older = rng.permutation(np.resize(["control", "patient"], len(groups)))
+        ages = rng.uniform(20, 50, len(groups)) + 25 * (older == "patient")
+        tables[str(cap)] = pd.DataFrame(
+            {
+                "group": groups,
+                "older": older,
+                "age": ages,
+                "mood": rng.gamma(2, 5, len(ages)),
+            }
+        )
+        sizes = gain * rng.lognormal(0, 0.15, (len(ages), 1, 2))
+        sizes[..., 0] *= 1.1 - (ages[:, None] - 45) / 50
+        sites[str(cap)] = [subject(rng, cap, [n_trials] * 2, size) for size in sizes]
+    tests = {
+        "Unlike sites: conditions": CONDITIONS,
+        "Unlike sites: groups": GROUPS,
+        "Unlike sites: a symptom score": {"column": "mood", "continuous": True},
+        "Groups that differ in age, with age as covariate": {
+            "column": "older",
+            "covariates": ["age"],
+        },
+        "The same without the covariate (a real difference)": {"column": "older"},
+    }
+    results = study(rng, measure(sites), tests, tables)
+    plain = classical(results["Unlike sites: groups"])
+    return verdicts(results) | {"Unlike sites: groups, with classical errors": plain}
+
+
+def oddball_sites(rng, size):
+    return {
+        str(cap): [
+            subject(rng, cap, [15, 150], size * rng.lognormal(0, 0.15, 2))
+            for _ in range(4)
+        ]
+        for cap in range(3)
+    }
+
+
+def oddball(rng, size, name):
+    sites = oddball_sites(rng, size)
+    return verdicts(
+        study(rng, measure(sites), {f"15 against 150 trials, {name}": CONDITIONS})
+    )
+
+
+def oddball_noise(rng):
+    return oddball(rng, 0, "noise")
+
+
+def oddball_response(rng):
+    return oddball(rng, 0.8, "an equal response")
+
+
+def oddball_at_one_site(rng):
+    found = {}
+    for size, name in ((0, "noise"), (0.8, "an equal response")):
+        subjects = [
+            subject(rng, 0, [15, 150], size * rng.lognormal(0, 0.15, 2))
+            for _ in range(8)
+        ]
+        model = NCP(2, measure=MEASURE, random_state=rng, **MODEL).fit(subjects)
+        result = compare_conditions(model, subjects, random_state=rng)
+        found[f"One site, 15 against 150 trials, {name}"] = any_effect(result)
+    return found
+
+
+def fcncp(rng):
+    sites, tables = {}, {}
+    for cap, (gain, sizes) in enumerate(zip((1.4, 0.7), ((4, 4), (2, 6)), strict=True)):
+        tables[str(cap)] = pd.DataFrame(
+            {"group": np.repeat(["control", "patient"], sizes)}
+        )
+        sizes = gain * rng.lognormal(0, 0.15, (8, 2))
+        sites[str(cap)] = [subject(rng, cap, [25, 25], size) for size in sizes]
+    model = FCNCP(3, 2, measure=MEASURE, n_init=1, tol=1e-4, random_state=rng).fit(
+        sites
+    )
+    tests = {"`FCNCP`: conditions": CONDITIONS, "`FCNCP`: groups": GROUPS}
+    results = run_tests(
+        model, sites, [PlannedTest(**t) for t in tests.values()], tables
+    )
+    return verdicts(dict(zip(tests, results, strict=True)))
+
+
+@cache
+def recordings():
+    subjects = [
+        own["match", "nonmatch"].pick(own.ch_names[::5]) for own in visual_subjects()
+    ]
+    axes = ITPC(
+        [5, 8, 11, 14],
+        n_cycles=2,
+        times=np.arange(2, 8) / 12,
+        debias=True,
+        missing="mask",
+    )
+    return make_sites({"all": subjects}, axes, None)[1][0]
+
+
+def real(rng):
+    """Deal uci-visual to three sites, swap subjects' conditions, and draw groups."""
+    whole, sites, tables = recordings(), [], {}
+    for name, people in zip("xyz", np.array_split(rng.permutation(20), 3), strict=True):
+        order = rng.permuted(np.tile([0, 1], (len(people), 1)), axis=1)
+        rows = (2 * people[:, None] + order).ravel()
+        tensor = whole.tensor[people].copy(
+            data=whole.tensor.data[people[:, None], order]
+        )
+        by_row = ("odd", "even", "whole", "groups", "n_pairs")
+        folds = replace(
+            whole.folds, **{k: getattr(whole.folds, k)[rows] for k in by_row}
+        )
+        sites.append(JointSite(name, tensor, folds))
+        tables[name] = pd.DataFrame(
+            {"group": np.resize(["control", "patient"], len(people))}
+        )
+    conditions = {"conditions": ["match", "nonmatch"]}
+    tests = {
+        "Real, labels shuffled: conditions": conditions,
+        "Real, labels shuffled: groups": GROUPS,
+        "Real, labels shuffled: group by condition": GROUPS | conditions,
+    }
+    return verdicts(study(rng, sites, tests, tables, rank=3))
+
+
+def affected(rng, is_patient, deviations, n_trials=20):
+    """The first response is larger in condition a, and the second in controls."""
+    planted = np.array(
+        [[0.7, 0.73 - 0.2 * is_patient], [0.6, 0.73 - 0.2 * is_patient]]
+    )
+    return subject(rng, 1, [n_trials] * 2, planted * np.exp(0.15 * deviations))
+
+
+@cache
+def population():
+    """Return subjects of so many trials that their mean scores are the true ones."""
+    rng, spread = np.random.default_rng(0), stats.norm.ppf((np.arange(40) + 0.5) / 40)
+    subjects = [affected(rng, group, z, 1000) for group in (0, 1) for z in spread]
+    return measure({"all": subjects})[0]
+
+
+def planted(rng):
+    """Five sites of three controls and three patients."""
+    groups = np.repeat([0, 1], 3)
+    sites = measure(
+        {
+            str(n): [affected(rng, g, rng.normal(size=2)) for g in groups]
+            for n in range(5)
+        }
+    )
+    table = pd.DataFrame({"group": np.array(["control", "patient"])[groups]})
+    tests = {"conditions": CONDITIONS, "groups": GROUPS}
+    results = study(rng, sites, tests, {site.name: table for site in sites})
+    conclusion, places = dict(sites[0].conclusion), sites[0].arrangement.rows["0"]
+    true = joint_scores(
+        conclusion, places, population().tensor, population().folds, "whole"
+    ).values
+    effects = (
+        (true[:, 0] - true[:, 1]).mean(axis=0),
+        (true[:40] - true[40:]).mean(axis=(0, 1)),
+    )
+    found = {}
+    for (name, result), effect in zip(results.items(), effects, strict=True):
+        row = result.table.loc[effect.argmax()]
+        found[f"Five sites of six find the effect of {name}"] = (
+            row["p_corrected"] <= LEVEL
+        )
+        found[f"The interval covers the effect of {name}"] = (
+            row["ci_low"] <= effect.max() <= row["ci_high"]
+        )
+    return found
+
+
+def planted_at_one_site(rng):
+    groups = np.repeat([0, 1], 3)
+    subjects = [affected(rng, g, rng.normal(size=2)) for g in groups]
+    model = NCP(2, measure=MEASURE, random_state=rng, **MODEL).fit(subjects)
+    results = {
+        "conditions": compare_conditions(model, subjects, random_state=rng),
+        "groups": compare_groups(model, subjects, groups, random_state=rng),
+    }
+    # Six subjects have few permutations, so the t test is the more generous rival.
+    found = {}
+    for name, result in results.items():
+        t, df = result.table["statistic"].abs().max(), 5 if name == "conditions" else 4
+        found[f"One site of six finds any effect of {name}"] = any_effect(result)
+        found[f"The same by a t test ({name})"] = bool(4 * stats.t.sf(t, df) <= LEVEL)
+    return found
+
+
+STUDIES = [
+    unlike_sites, oddball_noise, oddball_response, real, planted, planted_at_one_site,
+    oddball_at_one_site, fcncp,
+]  # fmt: skip
+
+
+def describe(outcomes):
+    hits, tested = sum(map(bool, outcomes)), sum(one is not None for one in outcomes)
+    low, high = stats.binomtest(hits, len(outcomes)).proportion_ci()
+    return [f"{hits / len(outcomes):.1%} ({100 * low:.1f} to {100 * high:.1f})", tested]
+
+
+def main():
+    names = [one_run.__name__ for one_run in STUDIES]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=12000)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    arguments = parser.parse_args()
+    mne.set_log_level("error")
+    warnings.simplefilter("ignore")
+    for part, one_run in enumerate(STUDIES):
+        if one_run.__name__ in arguments.only:
+            start = time.process_time()
+            streams = np.random.default_rng([arguments.seed, part]).spawn(
+                arguments.runs
+            )
+            runs = [one_run(rng) for rng in streams]
+            rows = [[name, *describe([one[name] for one in runs])] for name in runs[0]]
+            print_table(
+                [f"Of {len(runs)} runs", "Share (95% interval)", "Tested"], rows
+            )
+            print(f"{time.process_time() - start:.0f} s of processor time", flush=True)
+
+
+if __name__ == "__main__":
+    main()
