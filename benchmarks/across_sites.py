@@ -244,7 +244,7 @@ def real(rng):
 
 
 def affected(rng, is_patient, deviations, n_trials=20):
-    """The first response is larger in condition a, and the second in controls."""
+    """Make the first response larger in condition a, and the second in controls."""
     planted = np.array(
         [[0.7, 0.73 - 0.2 * is_patient], [0.6, 0.73 - 0.2 * is_patient]]
     )
