@@ -9,7 +9,7 @@ endif
 export MPLBACKEND := Agg
 
 TIMED := defaults demo joint_cost itpc sweep study transport masking artifacts fusion decoding
-UNTIMED := joint recovery model_selection error_rates joining classification
+UNTIMED := joint recovery model_selection error_rates across_sites joining classification
 
 .PHONY: demo test lint docs packaging lowest bench validate
 

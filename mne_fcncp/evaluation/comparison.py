@@ -232,7 +232,12 @@ class _Call:
         self.measured = across_sites.measure_sites(
             self.model, self.X, self.fitted, self.settings
         )
-        return {
+        shared = next(
+            (s for s in sources.values() if s is not None and is_table(s)), None
+        )
+        if shared is not None:
+            sources = {**sources, "participant_id": shared}
+        samples = {
             name: across_sites.describe_sample(
                 name,
                 own.X,
@@ -243,6 +248,9 @@ class _Call:
             )
             for name, own in self.measured.items()
         }
+        if shared is not None:
+            _check_distinct(samples)
+        return samples
 
     def run(self, test: PlannedTest, samples: dict[str, Sample]) -> Comparison:
         """Run the test that suits the call, and warn of its notes."""
@@ -295,6 +303,19 @@ def _of_site(source: Any, site: str) -> Any:
             "as a dict of site -> that site's own."
         )
     return next(value for name, value in source.items() if str(name) == site)
+
+
+def _check_distinct(samples: Mapping[str, Sample]) -> None:
+    """Refuse one table for all sites if two of them have a ``sub-01``."""
+    homes: dict[str, str] = {}
+    for site, sample in samples.items():
+        for participant in sample.columns["participant_id"]:
+            if homes.setdefault(participant, site) != site:
+                raise ValueError(
+                    f"The sites {homes[participant]!r} and {site!r} both have a "
+                    f"participant {participant!r}, so one table cannot serve both. "
+                    "Pass a dict of site -> table."
+                )
 
 
 def _covariates(covariates: Any, table: Any, by_site: bool = True) -> dict[str, Any]:

@@ -209,6 +209,10 @@ def _remarks(
         for reason, which in reasons.items()
         if which.any()
     ]
+    if table.empty:
+        notes.append(
+            "The model has no component that the sites share, so none is tested."
+        )
     withheld = list(plan.withheld)
     if (kept_back := kept_back & ~lost).any():
         withheld.append(

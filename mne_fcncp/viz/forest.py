@@ -11,10 +11,12 @@ from mne_fcncp.viz.style import (
     COLORS,
     GREY,
     check_axes,
+    distinct_names,
     finish,
     literal,
     paper_style,
     plot_note,
+    text_width,
 )
 
 if TYPE_CHECKING:
@@ -25,13 +27,13 @@ if TYPE_CHECKING:
     from mne_fcncp.decomposition.comparison import Comparison
 
 _MOST_COLUMNS = 3
-_PANEL_WIDTH, _ROW_HEIGHT = 2.0, 0.2
+# In inches.
+_PANEL_WIDTH, _ROW_HEIGHT, _GAP = 1.8, 0.2, 0.25
+_HEADING, _ABOVE, _BELOW = 0.22, 0.45, 0.55
 
 
 def plot_forest(result: Comparison, axes: Any, show: bool) -> Figure:
     """Draw a panel for each component that has an estimate."""
-    import matplotlib.pyplot as plt
-
     table = result.table
     drawn = table.index[table["estimate"].notna()] if "estimate" in table else []
     if not len(drawn):
@@ -40,32 +42,50 @@ def plot_forest(result: Comparison, axes: Any, show: bool) -> Figure:
             note = "This test has no single estimate: compare two conditions or groups."
         return plot_note(note, axes, show)
     with paper_style():
-        n_columns, own_figure = len(drawn), axes is None
-        if own_figure:
-            n_rows = math.ceil(len(drawn) / _MOST_COLUMNS)
-            n_columns = math.ceil(len(drawn) / n_rows)
-            n_lines = len(_labels(result)) + 1
-            height = n_rows * (0.9 + _ROW_HEIGHT * n_lines) + 0.25
-            size = (1.4 + _PANEL_WIDTH * n_columns, height)
-            figure = plt.figure(figsize=size, layout="constrained")
-            figure.suptitle(literal(result.name, 10 + 25 * n_columns))
-            axes = [
-                figure.add_subplot(n_rows, n_columns, n + 1) for n in range(len(drawn))
-            ]
+        n_columns = 1
+        if axes is None:
+            axes, n_columns = _make_axes(result, len(drawn))
         axes = check_axes(
             axes, (len(drawn),), "one for each component with an estimate"
         )
         for number, (ax, component) in enumerate(zip(axes, drawn, strict=True)):
             _draw(ax, result, component)
-            ax.tick_params(labelleft=not own_figure or number % n_columns == 0)
+            ax.tick_params(labelleft=number % n_columns == 0)
     return finish(axes[0].figure, show)
+
+
+def _make_axes(result: Comparison, n_panels: int) -> tuple[list[Axes], int]:
+    """Return panels in rows under the test's name, and how many a row has."""
+    import matplotlib.pyplot as plt
+
+    n_rows = math.ceil(n_panels / _MOST_COLUMNS)
+    n_columns, labels = math.ceil(n_panels / n_rows), _labels(result)
+    left, panel = text_width(labels) + 0.15, _ROW_HEIGHT * (len(labels) + 0.8)
+    width = left + n_columns * (_PANEL_WIDTH + _GAP)
+    height = _HEADING + n_rows * (_ABOVE + panel + _BELOW)
+    figure = plt.figure(figsize=(width, height))
+    name = literal(result.name, 10 + 25 * n_columns)
+    figure.suptitle(name, x=0.1 / width, y=1 - 0.08 / height, ha="left", weight="bold")
+    axes = []
+    for row, column in (divmod(number, n_columns) for number in range(n_panels)):
+        x = left + column * (_PANEL_WIDTH + _GAP)
+        y = (n_rows - 1 - row) * (_ABOVE + panel + _BELOW) + _BELOW
+        axes.append(
+            figure.add_axes(
+                (x / width, y / height, _PANEL_WIDTH / width, panel / height)
+            )
+        )
+    return axes, n_columns
 
 
 def _labels(result: Comparison) -> list[str]:
     if result.by_site is None:
         return ["All subjects"]
     sizes = result.by_site["n_subjects"].groupby("site", sort=False).max().fillna(0)
-    sites = [literal(site, 20) + f" (n = {n})" * bool(n) for site, n in sizes.items()]
+    names = distinct_names(list(sizes.index), 20)
+    sites = [
+        name + f" (n = {n})" * bool(n) for name, n in zip(names, sizes, strict=True)
+    ]
     has_random = bool(result.table["random_estimate"].notna().any())
     return [*sites, "All sites", *["Random effects"] * has_random]
 

@@ -191,6 +191,10 @@ def test_what_a_site_lacks_is_refused_by_its_name(tensors):
         compare_groups(model, sites, {"oslo": GROUPS})
     with pytest.raises(ValueError, match=r"Site 'oslo': No participants\.tsv"):
         compare_groups(model, sites)
+    twins = dict.fromkeys(sites, sites["oslo"])
+    table = pd.DataFrame({"participant_id": sites["oslo"]["subject"], "group": GROUPS})
+    with pytest.raises(ValueError, match="one table cannot serve both"):
+        compare_groups(model, twins, table)
     with pytest.raises(ValueError, match="there is no table"):
         compare_groups(model, sites, dict.fromkeys(sites, GROUPS), covariates=["age"])
 

@@ -83,8 +83,8 @@ def agree(test: PlannedTest, codings: Mapping[str, m.Coding]) -> m.Plan:
 
 
 def _excused(codings: Mapping[str, m.Coding]) -> bool:
-    """Tell whether a design may be poor only because sites stay out of it."""
-    return any(coding.held_back == "all" for coding in codings.values())
+    """Tell whether a design may be poor only because sites hold subjects back."""
+    return any(coding.held_back in ("some", "all") for coding in codings.values())
 
 
 def _check_numbers(
@@ -141,13 +141,15 @@ def settle(
     test: PlannedTest,
     plan: m.Plan,
     totals: Totals,
-    codebooks: Mapping[str, m.Codebook],
+    codings: Mapping[str, m.Coding],
+    sources: Mapping[str, m.Source],
     fitted: bool,
 ) -> m.Plan:
     """Return the plan with its basis, or raise `ValueError` if there is no test."""
     xx, size, notes = totals["xx"], n_tested(test, plan.levels), list(plan.notes)
-    if not len(xx) or not is_estimable(xx, size):
-        if not plan.withheld:
+    one_group = test.has_groups and len(totals["groups"]) < 2
+    if one_group or not is_estimable(xx, size):
+        if not _excused(codings):
             raise ValueError(where(test) + _why_not(test, totals))
         return plan
     if test.has_groups and totals["groups"].min() < 2:
@@ -162,10 +164,8 @@ def settle(
         effects *= 2 * np.sqrt(xx[-1, -1] / totals["n"])
     noise = totals["noise"] / totals["n"]
     imbalance = float(np.ptp([0, *effects.ravel()]) / noise) if noise else 0.0
-    present = {s: book for s, book in codebooks.items() if s not in plan.absent}
-    basis, biased = choose_basis(
-        [b.source for b in present.values()], imbalance, fitted
-    )
+    present = [source for site, source in sources.items() if site not in plan.absent]
+    basis, biased = choose_basis(present, imbalance, fitted)
     if biased:
         notes.append(f"The trial counts go with what is tested. {UNEQUAL_TRIALS}")
     elif basis == "tensor" and fitted and imbalance > FIT_MATTERS:

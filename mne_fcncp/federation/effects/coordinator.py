@@ -134,26 +134,13 @@ class EffectsCoordinator:
         replies = {site: replies[site] for site in self.sites}
         match _REQUESTS[self._step]:
             case m.Enquire:
-                self.plans = [
-                    agree(test, {site: b.codings[n] for site, b in replies.items()})
-                    for n, test in enumerate(self.tests)
-                ]
                 self._codebooks = replies
-            case m.Tally:
-                totals = add_up(replies)
                 self.plans = [
-                    settle(
-                        test,
-                        plan,
-                        m.totals_of(totals, n),
-                        self._codebooks,
-                        self._fitted,
-                    )
-                    for n, (test, plan) in enumerate(
-                        zip(self.tests, self.plans, strict=True)
-                    )
+                    agree(test, self._codings(n)) for n, test in enumerate(self.tests)
                 ]
-                self._totals = totals
+            case m.Tally:
+                self._totals = add_up(replies)
+                self.plans = [self._settle(n) for n in range(len(self.tests))]
             case m.CompareUnits:
                 self._note_doubts(replies)
                 self._totals = {}
@@ -162,6 +149,19 @@ class EffectsCoordinator:
             case m.Summarise:
                 self._summaries = replies
         self._step += 1
+
+    def _codings(self, number: int) -> dict[str, m.Coding]:
+        return {site: book.codings[number] for site, book in self._codebooks.items()}
+
+    def _settle(self, number: int) -> m.Plan:
+        return settle(
+            self.tests[number],
+            self.plans[number],
+            m.totals_of(self._totals, number),
+            self._codings(number),
+            {site: book.source for site, book in self._codebooks.items()},
+            self._fitted,
+        )
 
     def _note_doubts(self, replies: Mapping[str, m.Doubts]) -> None:
         for number, (test, plan) in enumerate(zip(self.tests, self.plans, strict=True)):

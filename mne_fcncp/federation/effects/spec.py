@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from mne_fcncp.inputs.parameters import Checked
 from mne_fcncp.inputs.participants import level_key
 
-MOST_LEVELS = 32
+MOST_LEVELS = 200
 _Name = Annotated[str, Field(min_length=1, max_length=200)]
 _Names = Annotated[list[_Name], Field(max_length=MOST_LEVELS)]
 

@@ -144,6 +144,19 @@ def test_a_site_with_a_small_group_still_compares_conditions(study, people):
     assert groups.by_site.loc[(0, "bern"), "status"] == "left out"
 
 
+@pytest.mark.parametrize("sites", [["bern", "lyon"], ["bern", "lyon", "oslo"]])
+def test_a_test_that_the_limit_empties_leaves_the_others(study, people, sites):
+    people["group"] = np.where(people.index.isin([0, 1, 20]), "patient", "control")
+    people = people[people.site.isin(sites)]
+    tests = CONDITIONS, GROUP, GROUP | {"covariates": ["age"]}
+    conditions, *groups = study(people, *tests, min_cell=3).results
+    assert conditions.table["p_value"].notna().all()
+    for result in groups:
+        assert result.table["p_value"].isna().all()
+        assert len(result.withheld) == 2
+        assert "No component" in result.plot(show=False).axes[0].texts[0].get_text()
+
+
 def test_one_site_that_withholds_is_not_given_away_by_the_others(study, people):
     run = study(people, GROUP, reserved=["lyon"])
     assert not numbers_in([reply.model_dump() for reply in named(run, "bern")])
