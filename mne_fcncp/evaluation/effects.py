@@ -14,6 +14,7 @@ from mne_fcncp.federation.effects.design import n_tested
 from mne_fcncp.federation.effects.least_squares import Effect, effect_of, invert
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.messaging.sums import Totals
+from mne_fcncp.viz.labels import listed
 
 _ESTIMATE = ["estimate", "standard_error", "ci_low", "ci_high"]
 _TEST = ["statistic", "df", "effect_size", "p_value", "p_corrected"]
@@ -79,10 +80,11 @@ def conclude(
         )
     elif silent:
         withheld.append(
-            f"The sites {silent} withheld their own effects and sizes. They are in the "
-            "pooled effect and in Q, but not in a random-effects estimate."
+            f"The own effects and sizes of {listed([*map(repr, silent)])} are withheld. "
+            "They are in the pooled effect and in Q, but not in a random-effects "
+            "estimate."
         )
-    method = _method(test, plan, levels, across)
+    method = _method(test, plan, levels, table)
     return Comparison(table, None, method, test.title, by_site, notes, withheld)
 
 
@@ -199,13 +201,13 @@ def _remarks(
     """Return the notes and what was withheld, with why components are untested."""
     lost, kept_back = totals["lost"] > 0, reserved(totals)
     reasons = {
-        f"they do not come back in a fit {refitted(plan.basis)}": lost,
-        "too few subjects are left, at sites that can measure them": (
+        f"not found again in a fit {refitted(plan.basis)}": lost,
+        "too few subjects can be scored, or their scores do not vary": (
             table["statistic"].isna().to_numpy() & ~lost & ~kept_back
         ),
     }
     notes = plan.notes + [
-        f"The components {np.flatnonzero(which).tolist()} are not tested: {reason}."
+        f"{_untested(which)}: {reason}."
         for reason, which in reasons.items()
         if which.any()
     ]
@@ -216,13 +218,23 @@ def _remarks(
     withheld = list(plan.withheld)
     if (kept_back := kept_back & ~lost).any():
         withheld.append(
-            f"The components {np.flatnonzero(kept_back).tolist()} are not tested: the "
-            "effect would be that of one site, which withholds its own."
+            f"{_untested(kept_back)}: the effect would be that of one site, which "
+            "withholds its own."
         )
     return notes, withheld
 
 
-def _method(test: PlannedTest, plan: m.Plan, levels: list[str], across: bool) -> str:
+def _untested(which: np.ndarray) -> str:
+    numbers = listed([*map(str, np.flatnonzero(which))])
+    if which.sum() == 1:
+        return f"Component {numbers} is not tested"
+    return f"The components {numbers} are not tested"
+
+
+def _method(
+    test: PlannedTest, plan: m.Plan, levels: list[str], table: pd.DataFrame
+) -> str:
+    across = "n_sites" in table
     single, covariates = len(levels) < 3, ", ".join(test.covariates)
     if test.within:
         model = "Paired t" if single else "Hotelling's T squared, as F,"
@@ -243,10 +255,11 @@ def _method(test: PlannedTest, plan: m.Plan, levels: list[str], across: bool) ->
         SCORES[plan.basis],
         "Family-wise error over components is controlled by Holm's method",
     ]
-    if across:
+    if across and table["q"].notna().any():
+        sentences.append("Heterogeneity is Cochran's Q of the sites' own effects")
+    if across and table["random_estimate"].notna().any():
         sentences.append(
-            "Heterogeneity is Cochran's Q of the sites' own effects"
-            + "; random effects are Paule and Mandel's, with the modified "
-            "Hartung-Knapp interval" * single
+            "Random effects are Paule and Mandel's, with the modified Hartung-Knapp "
+            "interval"
         )
     return ". ".join(sentences) + "."

@@ -259,14 +259,14 @@ def test_a_clipped_tensor_of_unequal_counts_gets_no_p_value(oddball):
 
 
 @pytest.mark.filterwarnings("ignore:The components .* are not tested")
-def test_rare_and_common_noise_do_not_differ_at_one_site():
-    rng, differences = np.random.default_rng(0), []
-    for _ in range(3):
-        subjects = [burst(rng, [15, 150], [0, 0]) for _ in range(8)]
-        model = NCP(1, measure=MEASURE, **QUICK).fit(subjects)
-        scores = compare_conditions(model, subjects, random_state=0).scores
-        differences += (
-            (scores[:, 0, 0] - scores[:, 1, 0]).dropna("subject").values.tolist()
-        )
-    assert len(differences) >= 8
-    assert stats.ttest_1samp(differences, 0).pvalue > 0.05
+@pytest.mark.parametrize("size", [0, 0.8])
+def test_rare_and_common_trials_do_not_differ_at_one_site(size):
+    rng = np.random.default_rng(0)
+    subjects = [burst(rng, [15, 150], [size, size]) for _ in range(8)]
+    model = NCP(1, measure=MEASURE, **QUICK).fit(subjects)
+    floors = MEASURE.fit_transform(subjects).mean(["channel", "frequency", "time"])
+    assert floors[:, 0].mean() > floors[:, 1].mean()
+    result = compare_conditions(model, subjects, random_state=0)
+    assert "even trials" in result.method
+    p_value = result.table["p_value"][0]
+    assert p_value > 0.05 or (not size and np.isnan(p_value))  # noise need not recur

@@ -169,7 +169,7 @@ def test_a_total_of_one_site_needs_its_consent_to_summaries(study, people):
     assert study(people, GROUP, blind=blind).first.table["p_value"].notna().all()
     result = study(people, GROUP, blind=blind, reserved=["lyon"]).first
     assert result.table["n_subjects"].tolist() == [42, 0]
-    assert "[1] are not tested" in result.withheld[0]
+    assert "Component 1 is not tested" in result.withheld[0]
 
 
 def test_the_preview_counts_what_is_missing_and_held_back(study, people):

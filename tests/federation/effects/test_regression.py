@@ -190,7 +190,7 @@ def test_other_codes_are_refused_and_other_units_noted(study, people):
     recode(people, "lyon", "group", str.upper)
     recode(people, "lyon", "age", lambda age: 12 * age)
     [note] = study(people, GROUP | {"covariates": ["age"]}).first.notes
-    assert "'age' at the sites ['lyon']" in note
+    assert "'age' at 'lyon' are" in note
     people["sex"] = (people.sex == "m") + 1 * (people.site == "oslo")
     with pytest.raises(
         ValueError, match=r"code 'sex' differently.*'oslo' has \[1, 2\]"
