@@ -80,7 +80,7 @@ def conclude(
         )
     elif silent:
         withheld.append(
-            f"The own effects and sizes of {listed([*map(repr, silent)])} are withheld. "
+            f"The effects and sizes of {listed([*map(repr, silent)])} are withheld. "
             "They are in the pooled effect and in Q, but not in a random-effects "
             "estimate."
         )

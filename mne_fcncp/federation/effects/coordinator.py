@@ -168,8 +168,8 @@ class EffectsCoordinator:
         for number, (test, plan) in enumerate(zip(self.tests, self.plans, strict=True)):
             notes = [
                 f"The numbers of {column!r} at {listed(sites)} are many times larger "
-                "or smaller than at the other sites. Check that all use the same unit, and "
-                "write n/a for a missing value."
+                "or smaller than at the other sites. Check that all use the same "
+                "unit, and write n/a for a missing value."
                 for column in test.columns
                 if (
                     sites := [
