@@ -245,9 +245,7 @@ def real(rng):
 
 def affected(rng, is_patient, deviations, n_trials=20):
     """Make the first response larger in condition a, and the second in controls."""
-    planted = np.array(
-        [[0.7, 0.73 - 0.2 * is_patient], [0.6, 0.73 - 0.2 * is_patient]]
-    )
+    planted = np.array([[0.7, 0.73 - 0.2 * is_patient], [0.6, 0.73 - 0.2 * is_patient]])
     return subject(rng, 1, [n_trials] * 2, planted * np.exp(0.15 * deviations))
 
 
