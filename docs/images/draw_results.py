@@ -119,8 +119,7 @@ def draw_visual(data):
     mean = epochs[carrier].average()
     signals = {"C1": mean.get_data("C1")[0]}
     draw_signals("one-subject-signals", f"Mean of {carrier}", mean.times, signals)
-    picks = [0, summary["peak_time"].idxmin()]
-    draw_decomposition(model, epochs[loadings[0].idxmax()], picks)
+    draw_decomposition(model, epochs[loadings[0].idxmax()], [0, 1])
 
 
 def draw_imagery(data):
