@@ -73,6 +73,7 @@ class Folds:
         freqs, n_cycles, times = (
             np.array(axis) for axis in (measure.freqs, measure.n_cycles, measure.times)
         )
+        n_cycles = np.broadcast_to(n_cycles, freqs.shape)  # a study file may give one
         widths = freqs / n_cycles
         rows = _thinned(freqs, _FREQUENCY_STEP * widths)
         step = _TIME_STEP / (2 * np.pi * widths.max())

@@ -51,6 +51,13 @@ def test_bad_channels_and_halves_of_one_trial_are_missing(make_epochs):
     assert np.isnan(folds.even[:, :, 0, 0]).sum(axis=1).tolist() == [1, 1, 4, 4]
 
 
+@pytest.mark.parametrize("n_cycles", [3, [3]])
+def test_one_number_of_cycles_serves_every_frequency(make_epochs, n_cycles):
+    subjects, measure = [make_epochs()], ITPC(FREQS, n_cycles=n_cycles, times=TIMES)
+    folds = Folds.measure(measure, subjects, None, measure.fit_transform(subjects))
+    assert_allclose(folds.whole, folds_of(subjects).whole)
+
+
 def test_power_and_averages_have_no_folds(make_epochs):
     epochs = make_epochs()
     assert folds_of([epochs], Power(FREQS, times=TIMES)) is None
