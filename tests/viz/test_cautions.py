@@ -49,6 +49,15 @@ def test_map_agreement_is_the_mean_correlation_with_the_other_sites():
     np.testing.assert_allclose(map_agreement(model.record_).loc[0], expected)
 
 
+def test_a_withheld_map_does_not_hide_that_the_others_disagree():
+    model = fit(a=site(FRONT), b=site(BACK), c=site(BACK))
+    maps = model.record_.maps
+    maps["c"] = maps["c"] * np.nan
+    r = np.corrcoef(maps["a"][0], maps["b"][0])[0, 1]
+    np.testing.assert_allclose(map_agreement(model.record_).loc[0], [r, r, np.nan])
+    assert "scalp maps disagree between sites" in warned(model)
+
+
 def test_one_odd_site_of_many_is_the_one_named():
     model = fit(**dict.fromkeys("abcd", site(FRONT)), odd=site(BACK))
     (text,) = warned(model).values()

@@ -71,7 +71,8 @@ def map_agreement(record: Record) -> pd.DataFrame:
             )
             for site in pair:
                 found[site].append((first * second).sum(axis=1))
-    means = {site: np.mean(values, axis=0) for site, values in found.items() if values}
+    # A map that one site withheld is NaN, and says nothing of the others' agreement.
+    means = {site: pd.DataFrame(own).mean() for site, own in found.items() if own}
     return pd.DataFrame(means, columns=list(found), dtype=float)
 
 
