@@ -82,12 +82,8 @@ def decode(data: bytes, kinds: Iterable[type[Message]]) -> Envelope:
     """Read a message of one of ``kinds``, or raise `ProtocolError`."""
     _check_size(data, "the message")
     fields = unpack(data, _MAX_ITEMS)
+    check_version(fields)
     match fields:
-        case {"version": int(version)} if version != PROTOCOL_VERSION:
-            raise ProtocolError(
-                f"the message is in protocol version {version}, not "
-                f"{PROTOCOL_VERSION}: install the same mne-fcncp on both sides"
-            )
         case {
             "version": int(),
             "step": int(step),
@@ -100,6 +96,16 @@ def decode(data: bytes, kinds: Iterable[type[Message]]) -> Envelope:
     raise ProtocolError(
         "the message is not a map of version, step, follows, kind and body"
     )
+
+
+def check_version(fields: Any) -> None:
+    """Raise `ProtocolError` if a message's ``fields`` name another protocol version."""
+    match fields:
+        case {"version": int(version)} if version != PROTOCOL_VERSION:
+            raise ProtocolError(
+                f"the message is in protocol version {version}, not "
+                f"{PROTOCOL_VERSION}: install the same mne-fcncp on both sides"
+            )
 
 
 def printable(text: str, limit: int = 300) -> str:

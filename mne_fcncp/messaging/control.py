@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from mne_fcncp.messaging.codec import encode, printable
 from mne_fcncp.messaging.protocol import Message
 
 Reason = Literal["malformed", "replayed", "history", "policy", "failed", "keys"]
@@ -47,3 +48,8 @@ class Rejection(Message):
 
 class Dismissal(Message):
     """The coordinator has stored the end of the run, and the site may leave."""
+
+
+def rejection(text: str) -> bytes:
+    """Return the message that turns a site away, as it travels."""
+    return encode(0, b"", Rejection(text=printable(text, 1900)))

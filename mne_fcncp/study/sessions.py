@@ -8,8 +8,7 @@ from typing import Any
 from mne.utils import logger
 
 from mne_fcncp.messaging.checkpoint import RESTART
-from mne_fcncp.messaging.codec import encode, printable
-from mne_fcncp.messaging.control import Rejection
+from mne_fcncp.messaging.control import rejection
 from mne_fcncp.messaging.dispatcher import Carrier, Dispatcher
 from mne_fcncp.messaging.guard import Guard
 from mne_fcncp.messaging.key_agreement import Masker, Memory, Roster
@@ -56,7 +55,7 @@ class CoordinatorSession:
             raise
         except ValueError as error:  # the sites' data do not go together
             text = f"{error} {RESTART}"
-            notice = encode(0, b"", Rejection(text=printable(_STOPPED + text, 1900)))
+            notice = rejection(_STOPPED + text)
             carrier.dismiss(dict.fromkeys(self._study.sites, notice))
             raise ValueError(text) from None
 

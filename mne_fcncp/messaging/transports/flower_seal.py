@@ -10,7 +10,7 @@ from cryptography import x509
 from flwr.app import ConfigRecord, RecordDict
 
 from mne_fcncp.messaging.certificates import Key, check_certificate, site_of, to_pem
-from mne_fcncp.messaging.codec import PROTOCOL_VERSION, digest, pack
+from mne_fcncp.messaging.codec import PROTOCOL_VERSION, check_version, digest, pack
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.revocation import RevokedKeys
 from mne_fcncp.messaging.signatures import is_signed, sign
@@ -49,12 +49,8 @@ class Seal:
         record = dict(content.config_records.get(_RECORD, {}))
         if self.revoked and isinstance(signed := record.get("revoked"), bytes):
             self.revoked.learn_from_coordinator(signed)
+        check_version(record)
         match record:
-            case {"version": int(version)} if version != PROTOCOL_VERSION:
-                raise ProtocolError(
-                    f"the message is in protocol version {version}, not "
-                    f"{PROTOCOL_VERSION}: install the same mne-fcncp on both sides"
-                )
             case {
                 "version": int(),
                 "data": bytes(data),

@@ -15,8 +15,8 @@ from websockets.frames import CloseCode
 from websockets.http11 import Request, Response
 
 from mne_fcncp.messaging.certificates import REVOKED, key_fingerprint, site_of
-from mne_fcncp.messaging.codec import MAX_MESSAGE_BYTES, decode, encode, printable
-from mne_fcncp.messaging.control import Hello, Rejection
+from mne_fcncp.messaging.codec import MAX_MESSAGE_BYTES, decode, printable
+from mne_fcncp.messaging.control import Hello, rejection
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.revocation import RevokedKeys
 from mne_fcncp.messaging.transports import tls
@@ -64,11 +64,6 @@ class Link:
 
 # What happened on a link: it opened (True), brought a message, or closed (False).
 Event = tuple[Link, bool | bytes]
-
-
-def rejection(text: str) -> bytes:
-    """Return the message that turns a site away."""
-    return encode(0, b"", Rejection(text=printable(text, 1900)))
 
 
 class Listener:

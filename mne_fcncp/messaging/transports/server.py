@@ -9,17 +9,13 @@ from typing import Self
 from mne.utils import logger
 from websockets.frames import CloseCode
 
+from mne_fcncp.messaging.control import rejection
 from mne_fcncp.messaging.dispatcher import SiteRefusal
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports import tls
 from mne_fcncp.messaging.transports.attendance import Attendance
 from mne_fcncp.messaging.transports.background import POLL, BackgroundLoop
-from mne_fcncp.messaging.transports.listener import (
-    REVOKED_KIT,
-    Link,
-    Listener,
-    rejection,
-)
+from mne_fcncp.messaging.transports.listener import REVOKED_KIT, Link, Listener
 
 
 class SocketServer:
