@@ -2,10 +2,11 @@
 
 import json
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, field_validator
 
+from mne_fcncp.inputs.parameters import Count
 from mne_fcncp.inputs.sites import PERSONAL_MODES
 
 # The consents of a decomposition study, under a policy's key ``allow``.
@@ -43,11 +44,11 @@ class Policy(BaseModel):
 
     version: Literal[1] = 1
     modes: list[str] = ["frequency", "time"]
-    min_subjects: Annotated[int, Field(ge=1)] = 3
-    min_cell: Annotated[int, Field(ge=1)] = 3
+    min_subjects: Count = 3
+    min_cell: Count = 3
     allow: list[str] = []
-    min_sites: Annotated[int, Field(ge=1)] = 2
-    max_exchanges: Annotated[int, Field(ge=1)] | None = None
+    min_sites: Count = 2
+    max_exchanges: Count | None = None
 
     @field_validator("modes")
     @classmethod

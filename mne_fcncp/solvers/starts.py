@@ -19,9 +19,8 @@ from mne_fcncp.solvers.products import Tensor
 from mne_fcncp.solvers.revival import revive
 from mne_fcncp.solvers.subspaces import projected
 
-Start = tuple[
-    int, np.random.Generator
-]  # a rank, and where its random numbers come from
+# A rank, and where its random numbers come from.
+Start = tuple[int, np.random.Generator]
 
 # Restarts are compared at this tolerance; only the best is taken further.
 SEARCH_TOL = 1e-6

@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, create_model, field_validator
 
+from mne_fcncp.inputs.parameters import Positive
 from mne_fcncp.messaging.certificates import ascii_host
 from mne_fcncp.messaging.codec import digest
 from mne_fcncp.messaging.policy import Policy
@@ -44,8 +45,8 @@ class Network(Table):
     address: Host = "127.0.0.1"
     port: Annotated[int, Field(ge=1, le=65535)] = 8765
     listen: Host = "127.0.0.1"
-    timeout: Annotated[float, Field(gt=0)] = 3600.0
-    answer_timeout: Annotated[float, Field(gt=0)] = 86400.0
+    timeout: Positive = 3600.0
+    answer_timeout: Positive = 86400.0
 
     @field_validator("address")
     @classmethod

@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from mne_fcncp.inputs.parameters import NonNegative
+from mne_fcncp.inputs.parameters import NonNegative, Positive, Whole
 from mne_fcncp.messaging.fields import Matrix
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import Disclosure
@@ -94,7 +94,7 @@ class Contribution(Message):
     gram: Matrix
     relative_error: NonNegative
     loss: NonNegative
-    energy: Annotated[float, Field(gt=0)]
+    energy: Positive
 
 
 class Finish(Message):
@@ -102,7 +102,7 @@ class Finish(Message):
 
     shared: Profiles
     undo: bool
-    n_rounds: Annotated[int, Field(ge=0)]
+    n_rounds: Whole
     converged: bool
 
 

@@ -66,7 +66,7 @@ class Method(Table):
 
     @abstractmethod
     def prepare(self, site: str, subjects: Sequence, n_jobs: int | None) -> Prepared:
-        """Read a site's subjects, which are MNE objects or paths."""
+        """Read a site's subjects, as `mne_fcncp.study.admission.admit` returns them."""
 
     @abstractmethod
     def preview(self, participant: Any) -> list[tuple[Message, str]]:

@@ -14,11 +14,11 @@ from pydantic import (
     model_validator,
 )
 
+from mne_fcncp.inputs.parameters import Positive
 from mne_fcncp.study.methods.base import Table
 
 MAX_POINTS = 10_000
 
-Positive = Annotated[float, Field(gt=0)]
 Names = Annotated[list[str], Field(min_length=1)]
 
 
