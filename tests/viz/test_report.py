@@ -251,6 +251,7 @@ def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):
     model._record_ = replace(model.record_, tests=tests)
     text = text_of(model)
     assert f'"{NAME}" found an effect in component 1 (p = 0.004)' in text
+    assert "(p = 0.004), corrected for 3 components." in text  # Holm's counts all
     low, high = result.table.loc[0, ["ci_low", "ci_high"]]
     assert f"|{low:#.3g} to {high:#.3g}|".replace("-", "\N{MINUS SIGN}") in text
     assert "|What was withheld|" in text and "|Kept.|" in text

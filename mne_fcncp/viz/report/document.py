@@ -144,7 +144,7 @@ def _verdict(name: str, table: pd.DataFrame) -> str:
     effects = f"an effect in {listed(found)}" if found else "no effect at p < 0.05"
     return (
         f'The test "{name}" found {effects}, corrected for '
-        f"{count(len(tested), 'component')}."
+        f"{count(len(table), 'component')}."
     )
 
 
