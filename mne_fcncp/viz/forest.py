@@ -87,7 +87,9 @@ def _labels(result: Comparison) -> list[str]:
         name + f" (n = {n})" * bool(n) for name, n in zip(names, sizes, strict=True)
     ]
     has_random = bool(result.table["random_estimate"].notna().any())
-    return [*sites, "All sites", *["Random effects"] * has_random]
+    n_in = result.table["n_sites"].max() or len(sites)
+    pooled = "All sites" if n_in == len(sites) else f"{n_in} of {len(sites)} sites"
+    return [*sites, pooled, *["Random effects"] * has_random]
 
 
 def _effect_name(table: pd.DataFrame) -> str:

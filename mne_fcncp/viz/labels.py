@@ -10,6 +10,8 @@ import numpy as np
 from mne_fcncp.tensors.modes import Mode, is_text
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mne_fcncp.decomposition import FCNCP, NCP, Components, JointNCP, Record
 
     Model = FCNCP | JointNCP | NCP
@@ -99,6 +101,15 @@ def shared_count(model: FCNCP) -> str:
 def kind_text(kind: str) -> str:
     """Return a joint component's kind for a reader who has only the figure."""
     return kind.replace("at no site alone", "not confirmed at any one site")
+
+
+def sample_text(table: pd.DataFrame) -> str:
+    """Return " (16 subjects at 2 sites)" for a test's table, as far as it says."""
+    spans = []
+    for noun in ("subject", "site"):
+        if sizes := sorted({int(n) for n in table.get(f"n_{noun}s", ()) if n > 0}):
+            spans.append(f"{sizes[0]} to " * (len(sizes) > 1) + count(sizes[-1], noun))
+    return f" ({' at '.join(spans)})" if spans else ""
 
 
 def site_title(site: str) -> str:

@@ -250,16 +250,32 @@ def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):
     tests = {NAME: replace(result, table=planted, withheld=["Kept."]), "again": result}
     model._record_ = replace(model.record_, tests=tests)
     text = text_of(model)
-    assert f'"{NAME}" found an effect in component 1 (p = 0.004)' in text
+    assert ") found an effect in component 1 (p = 0.004)" in text
     assert "(p = 0.004), corrected for 3 components." in text  # Holm's counts all
     low, high = result.table.loc[0, ["ci_low", "ci_high"]]
     assert f"|{low:#.3g} to {high:#.3g}|".replace("-", "\N{MINUS SIGN}") in text
-    assert "|What was withheld|" in text and "|Kept.|" in text
+    assert "|Kept.|" in text.split(f"|Test: {NAME}|")[-1].split("|Test: again|")[0]
+    assert f'|In the test "{NAME}": Kept.|' in text.split("|What was withheld|")[-1]
     assert methods_text(model).count("Holm") == 1
     forests = [page.name for page in plan_pages(model) if page.topic == "test"]
     assert forests[1] == "test2-again_forest" and PAGE_NAME.fullmatch(forests[0])
     table = csv_tables(model)["test-results.csv"].set_index(["test", "component"])
     assert table["estimate"]["again", 0] == result.table["estimate"][0]
+
+
+def test_a_test_that_lacks_a_site_is_not_given_as_that_of_all(joint_models):
+    model = copy(joint_models["all"])
+    result = compare_conditions(model, joint_models["data"], ["left", "right"])
+    table = result.table.assign(n_subjects=[6, 5, 0], n_sites=[2, 2, 0])
+    fewer = replace(result, table=table)
+    model._record_ = replace(model.record_, tests={"Side": fewer})
+    sample = '"Side" (5 to 6 subjects at 2 sites)'
+    assert f"The test {sample} found" in text_of(model)
+    assert f"Test {sample}: " in methods_text(model)
+    rows = [
+        label.get_text() for label in fewer.plot(show=False).axes[0].get_yticklabels()
+    ]
+    assert "2 of 3 sites" in rows and "All sites" not in rows
 
 
 def test_methods_do_not_hide_that_fcncp_sends_each_sites_profiles(partial_models):

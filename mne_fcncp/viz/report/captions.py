@@ -69,7 +69,7 @@ def forest(test: Any) -> str:
     text = "The effect on each component, with its 95% confidence interval."
     if test.by_site is not None and test.by_site["estimate"].notna().any():
         text += " A square is one site's own effect; the larger, the more precise."
-    text += " The filled diamond is the effect over all subjects."
+    text += " The filled diamond is the effect over all subjects in the test."
     if "random_estimate" in test.table and test.table["random_estimate"].notna().any():
         text += " The open one allows the true effect to differ between sites."
     return text
@@ -87,11 +87,22 @@ def stability(model: Any) -> str:
 
 def convergence(model: Any) -> str:
     """Describe the figure of the fit's history."""
-    data = "all sites' data" if is_joint(model) else "the tensor"
+    error = "The relative error is the norm of the residual over that of"
+    if is_joint(model):
+        text = (
+            f"{error} all sites' data. The final fit runs until it changes by less "
+            "than tol, first on a compressed copy and then on the data."
+        )
+        if model.rank_evidence_ is not None:
+            text += (
+                " The error may rise, when a response that has strayed from what half "
+                "of the data confirmed is brought back."
+            )
+        return text
     objective = " The objective sums the sites' misfit and any penalties."
     return (
-        f"The relative error is the norm of the residual over that of {data}. The fit "
-        f"stops once it changes by less than tol.{objective * is_coupled(model)}"
+        f"{error} the tensor. The fit stops once it changes by less than "
+        f"tol.{objective * is_coupled(model)}"
     )
 
 

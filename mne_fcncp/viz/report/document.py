@@ -18,6 +18,7 @@ from mne_fcncp.viz.labels import (
     kind_text,
     listed,
     record_of,
+    sample_text,
     shared_count,
     site_title,
 )
@@ -143,7 +144,7 @@ def _verdict(name: str, table: pd.DataFrame) -> str:
     found = [f"component {n} ({p_text(p, 'p')})" for n, p in tested.items() if p < 0.05]
     effects = f"an effect in {listed(found)}" if found else "no effect at p < 0.05"
     return (
-        f'The test "{name}" found {effects}, corrected for '
+        f'The test "{name}"{sample_text(table)} found {effects}, corrected for '
         f"{count(len(table), 'component')}."
     )
 
@@ -299,10 +300,10 @@ def _test(test: Any) -> str:
     html += table_html(table.drop(columns=[*mixed, "standard_error"], errors="ignore"))
     if not between.empty:
         html += "<h6>Differences between sites</h6>" + table_html(between)
-    if test.by_site is not None and not test.by_site.empty:
+    if test.by_site is not None and test.by_site["n_subjects"].notna().any():
         sites = table_html(tidy(test.by_site))
         html += f'<details class="mb-3"><summary>Each site</summary>{sites}</details>'
-    return html + _items(test.notes)
+    return html + _items([*test.notes, *test.withheld])
 
 
 def _own(own: Components) -> str:
@@ -313,8 +314,14 @@ def _own(own: Components) -> str:
 
 
 def _withheld(record: Record) -> list[str]:
-    of_tests = (text for test in record.tests.values() for text in test.withheld)
-    return list(dict.fromkeys([*record.withheld, *of_tests]))
+    return [
+        *dict.fromkeys(record.withheld),
+        *(
+            f'In the test "{name}": {" ".join(test.withheld)}'
+            for name, test in record.tests.items()
+            if test.withheld
+        ),
+    ]
 
 
 def _methods(model: Any) -> str:

@@ -20,6 +20,7 @@ from mne_fcncp.viz.labels import (
     mode_name,
     number,
     record_of,
+    sample_text,
     shared_count,
 )
 
@@ -79,7 +80,8 @@ def _tests(record: Any) -> list[str]:
     first = next(iter(each.values()), [])
     common = [s for s in first[1:] if all(s in own for own in each.values())]
     described = [
-        f'Test "{name}": {" ".join(s for s in own if s not in common)}'
+        f'Test "{name}"{sample_text(record.tests[name].table)}: '
+        + " ".join(s for s in own if s not in common)
         for name, own in each.items()
     ]
     return described + common
