@@ -163,6 +163,7 @@ def test_a_joint_report_has_results_first_and_diagnostics_last(joint_models):
 def test_captions_promise_only_what_a_party_holds(joint_models, partial_models):
     text = text_of(joint_models["coordinator"])
     assert "No site's strength is known" in text and "single subjects" not in text
+    assert "|0|not known|" in text and "|not tested" not in text
     assert "scalp map" not in text_of(partial_models["coordinator"])
     text = text_of(joint_models["site"])
     assert (
@@ -257,6 +258,7 @@ def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):
     assert "|Kept.|" in text.split(f"|Test: {NAME}|")[-1].split("|Test: again|")[0]
     assert f'|In the test "{NAME}": Kept.|' in text.split("|What was withheld|")[-1]
     assert methods_text(model).count("Holm") == 1
+    assert methods_text(model).count("a score per component") == 1
     forests = [page.name for page in plan_pages(model) if page.topic == "test"]
     assert forests[1] == "test2-again_forest" and PAGE_NAME.fullmatch(forests[0])
     table = csv_tables(model)["test-results.csv"].set_index(["test", "component"])
@@ -282,3 +284,4 @@ def test_methods_do_not_hide_that_fcncp_sends_each_sites_profiles(partial_models
     model = copy(partial_models["coordinator"])
     model._record_ = replace(model.record_, transport="socket", masked=True)
     assert "received each site's profiles in frequency and time" in methods_text(model)
+    assert "every sum" not in methods_text(model)

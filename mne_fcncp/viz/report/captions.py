@@ -10,9 +10,9 @@ from mne_fcncp.viz.labels import is_coupled, is_joint, listed, mode_name, site_t
 from mne_fcncp.viz.topography import channel_groups, why_no_map
 
 CORRELATIONS = (
-    "Correlations between the profiles that the sites found alone. A shared component "
-    "matches in every coupled mode. Candidates are numbered as before coupling, not as "
-    "the final components."
+    "Correlations between the profiles that the sites found alone. Each row and column "
+    "is one site's candidate, in the order before coupling and not that of the final "
+    "components. A shared component matches in every coupled mode."
 )
 RANK = (
     "The evidence for the number of components. A model of each rank was fitted to "
@@ -51,6 +51,13 @@ def shared(model: Any) -> str:
         lacking = [site_title(s) for s in record.sites.index if s not in record.maps]
         whose = "each site" if not lacking else "the sites whose maps are at hand"
         text += f", and its {own[0]} at {whose}"
+        if own == ["scalp map"] and set(record.maps) & set(model.agreement_):
+            modes = listed([mode_name(mode) for mode in model.shared_])
+            text += (
+                f". Agreement is how well the site's own profiles in {modes} matched "
+                "the other sites' before coupling"
+            )
+            text += "; it does not compare the maps" * ("channel" not in model.shared_)
     elif not model.components_ and "channel" not in model.shared_:
         text += ". No site's own pattern over channels is known here"
     return f"{text}.{_colours(common + own)}"

@@ -206,6 +206,8 @@ def _joint(model: Any, pages: Pages) -> Iterator[_Section]:
     # A partner that is unlike the component is no evidence for it.
     unlike = table.pop("warnings").str.contains(UNSTABLE) & (table["p_value"] < 0.05)
     table["p_value"] = table["p_value"].mask(unlike)
+    if (model.by_site_["result"] == "known to the site only").any():
+        table["kind"] = table["kind"].replace("^not tested.*", "not known", regex=True)
     note = "Explained is a component's share of the data's sum of squares."
     if table["congruence"].notna().any():
         note += (
@@ -230,6 +232,8 @@ def _joint(model: Any, pages: Pages) -> Iterator[_Section]:
         "power.",
         "not measurable here": "Not measurable here: the site's channels miss most of "
         "the scalp map.",
+        "known to the site only": "Known to the site only: it made the test, and "
+        "did not send the result.",
         "not tested: no single trials": "The test needs phase coherence, and single "
         "trials at every site.",
     }
@@ -297,7 +301,13 @@ def _test(test: Any) -> str:
     mixed = ["q", "i_squared", "p_heterogeneity", "random_estimate", "random_interval"]
     between = table.reindex(columns=mixed).dropna(how="all")
     html = _paragraph(test.method)
-    html += table_html(table.drop(columns=[*mixed, "standard_error"], errors="ignore"))
+    # Sizes that all rows share are said once, which leaves room for the p-values.
+    sizes = table.filter(["n_subjects", "n_sites"])
+    said = list(sizes) if len(sizes.drop_duplicates()) == 1 else []
+    if said and (sample := sample_text(table)):
+        html += _paragraph(f"Tested: {sample.strip(' ()')}.")
+    hidden = [*mixed, *said, "standard_error"]
+    html += table_html(table.drop(columns=hidden, errors="ignore"))
     if not between.empty:
         html += "<h6>Differences between sites</h6>" + table_html(between)
     if test.by_site is not None and test.by_site["n_subjects"].notna().any():

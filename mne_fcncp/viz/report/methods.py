@@ -60,14 +60,15 @@ def methods_text(model: Any) -> str:
     """Return how ``model`` was fitted and tested, as plain text; a line a paragraph."""
     record = record_of(model)
     if is_joint(model):
-        fit, tests = [*_joint(model), *_joint_rank(model)], _presence(model)
+        fit, presence = [*_joint(model), *_joint_rank(model)], _presence(model)
     else:
         fit = _decomposition(model) + (_coupling(model) if is_coupled(model) else [])
-        fit, tests = [*fit, _stopping(model), *_stability(model)], []
+        fit, presence = [*fit, _stopping(model), *_stability(model)], []
     run = [f"The random seed was {model.seed_}.", _software(record)]
+    tests: list[str] = []
     if record is not None:
-        tests, run = tests + _tests(record), _transport(model, record) + run
-    paragraphs = [_data(record) + _measure(model), fit, tests, run]
+        tests, run = _tests(record), _transport(model, record) + run
+    paragraphs = [_data(record) + _measure(model), fit, presence, tests, run]
     return "\n".join(" ".join(sentences) for sentences in paragraphs if sentences)
 
 
@@ -84,7 +85,11 @@ def _tests(record: Any) -> list[str]:
         + " ".join(s for s in own if s not in common)
         for name, own in each.items()
     ]
-    return described + common
+    scores = (
+        "Each subject's data in each condition were regressed on all components' "
+        "profiles at once, which gave a score per component."
+    )
+    return [scores] * bool(each) + described + common
 
 
 def references(text: str) -> list[str]:
@@ -107,9 +112,11 @@ def _transport(model: Any, record: Any) -> list[str]:
         modes = listed([mode_name(mode) for mode in model.n_shared_])
         sentences.append(f"The coordinator received each site's profiles in {modes}.")
     if record.masked:
+        sums = "the totals of counts and tests"
         sentences.append(
-            "In every sum over sites, pairwise masks (Bonawitz et al., 2017) hid each "
-            "site's own term from the coordinator."
+            f"In {sums if is_coupled(model) else 'every sum over sites'}, pairwise "
+            "masks (Bonawitz et al., 2017) hid each site's own term from the "
+            "coordinator."
         )
     return sentences
 
@@ -164,7 +171,7 @@ def _joint_rank(model: Any) -> list[str]:
     merged = "Confirmed components that split one response were counted once"
     if _has_trials(model):
         halves = "every other trial, and tested on the remaining trials"
-        merged += ", and those of a single subject were dropped"
+        merged += ", and those almost wholly from one subject were dropped"
     ranks = listed(list(map(str, model.rank_evidence_.index)))
     sentences = [
         f"To choose the rank, models of rank {ranks} were fitted to {halves} "
