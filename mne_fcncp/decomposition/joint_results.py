@@ -101,9 +101,10 @@ def summary(model: "JointNCP") -> pd.DataFrame:
     """Return a row per component, with warnings in words."""
     scores, found = model._run_["scores"], model.presence_.astype("boolean")
     n_sites, untested = found.sum(axis=1).to_numpy(int), found.isna().any(axis=1)
+    blind = (model.by_site_["result"] == presence.NOT_MEASURABLE).groupby("component")
     kinds = {
         "not tested": found.isna().all(axis=1),
-        "not tested at every site": untested,
+        "not tested at every site": untested.to_numpy(bool) | blind.any().to_numpy(),
         "shared by all": n_sites == found.shape[1],
         "shared by some": n_sites > 1,
         "private": n_sites == 1,

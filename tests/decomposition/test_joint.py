@@ -214,3 +214,12 @@ def test_a_site_may_be_one_epochs_object_or_a_generator():
     model = JointNCP(1, measure=MEASURE, tol=1e-3, random_state=0).fit(sites)
     assert [len(rows) for rows in model.loadings_.values()] == [2, 4]
     assert model.presence_.loc[0, "b"]
+
+
+def test_a_response_is_not_called_private_if_a_site_cannot_see_it():
+    sites = simulate(3, 2, 0, 2, n_trials=12, random_state=0).sites
+    sites["site_3"] = [epochs.pick(["Fp1", "Fz", "Cz"]) for epochs in sites["site_3"]]
+    model = JointNCP(2, measure=MEASURE, tol=1e-4, random_state=0).fit(sites)
+    kinds = model.summary()["kind"]
+    assert kinds[nearest(model, 6)] == "shared by all"
+    assert kinds[nearest(model, 20)] == "not tested at every site"

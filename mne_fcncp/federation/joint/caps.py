@@ -49,6 +49,8 @@ class Cap(Message):
         positions = np.nan_to_num([channel["loc"][:3] for channel in info["chs"]])
         placed = _placed(types, positions)
         positions[placed] = _CENTRE + _RADIUS * _directions(positions[placed])
+        # A helmet is the same for everyone, but an implant's places are one patient's.
+        positions[~placed & ~np.isin(types, ["mag", "grad"])] = 0
         return cls(names=list(names), types=types, positions=positions.round(3))
 
     def info(self) -> mne.Info | None:

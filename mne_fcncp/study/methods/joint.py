@@ -87,11 +87,19 @@ class JointMethod(DecompositionMethod):
         return JointSite(site, measured.tensor, measured.folds)
 
     def _preview_fit(self, fit: "JointSite") -> tuple[list[tuple[Message, str]], State]:
+        from mne_fcncp.federation.joint.descent import N_PROBES
+
         layout, rank = fit.layout, self.joint.n_components
-        n_models = max(self.joint.n_init, 3)  # the search on half the data has three
+        n_models = max(self.joint.n_init, 1 + N_PROBES)  # a fit, and its swaps
         if rank == "auto":
-            n_models, rank = len(RANKS), max(RANKS) + 1
-        batch, grams = np.zeros((n_models, rank)), np.zeros((n_models, rank, rank))
+            n_models, rank = len(RANKS), max(RANKS)
+            widest = rank + 1  # with the background
+        else:
+            widest = rank + N_PROBES
+        batch, grams = (
+            np.zeros((n_models, widest)),
+            np.zeros((n_models, widest, widest)),
+        )
         number, each = np.zeros(()), np.zeros(rank)
         energies = dict.fromkeys(["whole", "half", "other_half"], number)
         replies = [

@@ -53,3 +53,10 @@ def test_the_size_of_a_head_does_not_travel():
         channel["loc"][:3] = 1.2 * channel["loc"][:3] - [0, 0, 0.2 * 0.04]
     assert Cap.of(info.ch_names, info).positions == pytest.approx(plain, abs=1.1e-3)
     assert np.ptp(np.linalg.norm(plain - [0, 0, 0.04], axis=1)) < 2e-3
+
+
+@pytest.mark.parametrize("kind", ["seeg", "ecog", "dbs"])
+def test_the_places_of_implanted_electrodes_do_not_travel(kind):
+    info = cap_info("biosemi16", 100).set_channel_types({"Cz": kind})
+    sent = Cap.of(info.ch_names, info).positions.any(axis=1)
+    assert np.array(info.ch_names)[~sent].tolist() == ["Cz"]
