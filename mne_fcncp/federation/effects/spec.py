@@ -53,7 +53,12 @@ class PlannedTest(Checked):
         lists = {"conditions": self.conditions, "column and covariates": self.columns}
         for column, levels in self.levels.items():
             is_number = self.continuous and column == self.column
-            if column not in self.columns or is_number or len(levels) < 2:
+            if column not in self.columns:
+                raise ValueError(
+                    f"levels gives {levels} for {column!r}, but the test's column and "
+                    f"covariates are {self.columns}. Spell the name as it is there."
+                )
+            if is_number or len(levels) < 2:
                 raise ValueError(
                     f"levels gives {levels} for {column!r}. Give two or more, for the "
                     "column of groups or for a covariate."

@@ -232,7 +232,7 @@ def test_confounded_designs_are_refused_by_name(study, people):
         (GROUP | {"conditions": ["a", "b", "c"]}, "one or two conditions"),
         (GROUP | {"covariates": ["group"]}, "Name each once"),
         (GROUP | {"contrast": {"a": 0}}, "All weights"),
-        (GROUP | {"levels": {"sex": ["f", "m"]}}, "levels gives"),
+        (GROUP | {"levels": {"sex": ["f", "m"]}}, "levels gives.*'sex', but.*'group'"),
     ],
 )
 def test_a_test_that_makes_no_sense_is_refused(keys, message):
