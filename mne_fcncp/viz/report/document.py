@@ -206,6 +206,7 @@ def _joint(model: Any, pages: Pages) -> Iterator[_Section]:
     # A partner that is unlike the component is no evidence for it.
     unlike = table.pop("warnings").str.contains(UNSTABLE) & (table["p_value"] < 0.05)
     table["p_value"] = table["p_value"].mask(unlike)
+    table["kind"] = table["kind"].map(kind_text)
     if (model.by_site_["result"] == "known to the site only").any():
         table["kind"] = table["kind"].replace("^not tested.*", "not known", regex=True)
     note = "Explained is a component's share of the data's sum of squares."
