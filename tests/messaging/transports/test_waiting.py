@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import signal
 import threading
 from _thread import interrupt_main
 
@@ -37,7 +38,10 @@ def test_a_sites_time_runs_while_it_is_connected_and_anew_in_each_exchange():
         attendance.check(5050, "ab", "a")
 
 
-def test_ctrl_c_ends_a_wait_for_the_network_where_no_signal_wakes_it():
+def test_ctrl_c_ends_a_wait_for_the_network_where_no_signal_wakes_it(request):
+    # A shell starts background jobs, such as a CI run, with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     finished = threading.Event()
 
     async def long_wait():
