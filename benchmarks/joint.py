@@ -78,7 +78,7 @@ def flipped(epochs, rng):
     return epochs.copy().apply_function(lambda data: signs * data, channel_wise=False)
 
 
-def noise(seeds, name, rank="auto"):
+def noise(seeds, name):
     """Flip the signs of real trials at random, which leaves no phase locking."""
     if name == "uci-visual":
         subjects = visual_subjects()
@@ -88,12 +88,12 @@ def noise(seeds, name, rank="auto"):
     for seed in seeds:
         rng = np.random.default_rng(seed)
         sites = divide([flipped(one, rng) for one in subjects], 2 + seed % 2, rng)
-        model = JointNCP(rank, random_state=seed).fit(sites)
+        model = JointNCP(random_state=seed).fit(sites)
         outcomes.append([model.n_components_ > 0, model.presence_.any(axis=None)])
         print(seed, *outcomes[-1], flush=True)
     print_table(
-        ["Data", "n_components", "Runs", "Any component", "Anything present"],
-        [[name, rank, len(seeds), *np.sum(outcomes, axis=0)]],
+        ["Data", "Runs", "Any component", "Anything present"],
+        [[name, len(seeds), *np.sum(outcomes, axis=0)]],
     )
 
 
@@ -164,7 +164,6 @@ STUDIES = {
     "caps": (caps, 5),
     "noise-visual": (lambda seeds: noise(seeds, "uci-visual"), 200),
     "noise-imagery": (lambda seeds: noise(seeds, "eegbci"), 200),
-    "noise-rank-4": (lambda seeds: noise(seeds, "uci-visual", 4), 50),
 }
 
 
