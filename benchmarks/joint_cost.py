@@ -1,6 +1,7 @@
 """What JointNCP costs: against NCP on the pooled tensor, and as a consortium grows."""
 
 import tracemalloc
+import warnings
 
 import mne
 import numpy as np
@@ -78,5 +79,6 @@ def growth():
 
 if __name__ == "__main__":
     mne.set_log_level("error")
+    warnings.simplefilter("ignore", RuntimeWarning)  # short epochs, and flat channels
     against_pooled()
     growth()
