@@ -11,7 +11,9 @@ export MPLBACKEND := Agg
 TIMED := defaults demo joint_cost itpc sweep study transport masking artifacts fusion decoding
 UNTIMED := joint recovery model_selection error_rates across_sites joining classification
 
-.PHONY: demo test lint docs packaging lowest bench validate
+DEPLOYMENT := tests/study/test_flower_deployment.py
+
+.PHONY: demo test deployment lint docs packaging lowest bench validate
 
 demo: .venv/core
 	$(BIN)/mne-fcncp demo --method fcncp --out demo-output --overwrite
@@ -19,7 +21,11 @@ demo: .venv/core
 
 # A worker per core, so one BLAS thread each.
 test: .venv/all
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=auto --maxprocesses=4 --dist=loadfile --ignore=$(DEPLOYMENT)
+
+# A real Flower SuperLink starts a process for every message, which takes minutes.
+deployment: .venv/all
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet $(DEPLOYMENT)
 
 lint: .venv/all
 	$(BIN)/ruff check .
