@@ -97,3 +97,9 @@ def axis_of(tensor: xr.DataArray, mode: Mode) -> np.ndarray:
     """Return a copy of a mode's axis, as numbers or as text."""
     values = tensor[str(mode)].to_numpy()
     return values.astype(str) if is_text(values) else values.copy()
+
+
+def plain_axis(tensor: xr.DataArray, mode: Mode) -> list[float] | list[str]:
+    """Return a mode's axis as it travels in messages."""
+    axis = axis_of(tensor, mode)
+    return (axis if is_text(axis) else axis.astype(float)).tolist()

@@ -18,7 +18,7 @@ from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.pooling import pooled_terms
 from mne_fcncp.solvers.problem import Solution
 from mne_fcncp.solvers.products import is_mapped
-from mne_fcncp.tensors.modes import mode_index
+from mne_fcncp.tensors.modes import mode_index, plain_axis
 from mne_fcncp.tensors.problem import pose_problem
 
 # From one start, before the rounds. Allowing few rounds must not cut this short.
@@ -91,7 +91,7 @@ class Site:
         self._others = np.array([np.hstack(o.factors) for o in others], np.float32)
         factors = splits.candidate_profiles(best, self._twin_levels)
         profiles = {mode: factors[n] for mode, n in self._modes.items()}
-        axes = {mode: _axis(self.tensor, mode) for mode in self._modes}
+        axes = {mode: plain_axis(self.tensor, mode) for mode in self._modes}
         return m.Candidates(profiles=profiles, axes=axes)
 
     def _select(self, request: m.Select) -> m.Upload:
@@ -186,7 +186,7 @@ class Site:
         return {
             "data": self.tensor.values,
             "modes": list(self.tensor.dims),
-            "axes": {mode: _axis(self.tensor, mode) for mode in self._modes},
+            "axes": {mode: plain_axis(self.tensor, mode) for mode in self._modes},
             "settings": self.settings.model_dump(),
         }
 
@@ -217,8 +217,3 @@ def build_site(name: str, arguments: State) -> Site:
     """Make the site that `Site.arguments` described."""
     tensor = xr.DataArray(arguments["data"], arguments["axes"], arguments["modes"])
     return Site(name, tensor, Settings(**arguments["settings"]))
-
-
-def _axis(tensor: xr.DataArray, mode: str) -> list[float] | list[str]:
-    values = tensor[mode].to_numpy()
-    return values.astype(float if values.dtype.kind in "fiu" else str).tolist()

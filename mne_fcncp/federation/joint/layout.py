@@ -13,7 +13,14 @@ from mne_fcncp.messaging.codec import pack
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.solvers.batch import Stack
 from mne_fcncp.tensors.labelled import tensor_info
-from mne_fcncp.tensors.modes import axis_of, describe_axis, folded, is_text, same_axis
+from mne_fcncp.tensors.modes import (
+    axis_of,
+    describe_axis,
+    folded,
+    is_text,
+    plain_axis,
+    same_axis,
+)
 
 _FIRST = {"channel": 0, "frequency": 1, "time": 2}
 
@@ -45,13 +52,10 @@ def as_rows(tensor: xr.DataArray) -> np.ndarray:
 
 def describe(tensor: xr.DataArray, has_trials: bool, where: str = "") -> Layout:
     """Return what others must know of a tensor to match its axes."""
-    axes = {}
-    for mode in common_modes(tensor, where):
-        axis = axis_of(tensor, mode)
-        axes[mode] = (axis if is_text(axis) else axis.astype(float)).tolist()
+    axes = {mode: plain_axis(tensor, mode) for mode in common_modes(tensor, where)}
     cap = None
-    if "channel" in axes and is_text(axis_of(tensor, "channel")):
-        cap = Cap.of(axes["channel"], tensor_info(tensor))
+    if "channel" in axes and is_text(names := axis_of(tensor, "channel")):
+        cap = Cap.of(names.tolist(), tensor_info(tensor))
     return Layout(axes=axes, cap=cap, has_trials=has_trials)
 
 
