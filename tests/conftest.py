@@ -36,6 +36,13 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.fixture(autouse=True)
+def log_level():
+    """MNE has one log level, and threads that pass ``verbose`` can leave it changed."""
+    with mne.use_log_level("WARNING"):
+        yield
+
+
 @pytest.fixture
 def make_epochs():
     """A factory of noise epochs whose trials alternate between the conditions."""
