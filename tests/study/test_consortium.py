@@ -164,6 +164,28 @@ def test_no_subjects_value_and_no_small_cell_leaves(
             pd.testing.assert_frame_equal(maps, own)
 
 
+@pytest.mark.parametrize(
+    ("untested", "named", "total"),
+    [("lyon", {"oslo": 8}, None), ("turku", {"turku": 9}, 24)],
+)
+def test_the_size_of_a_site_without_summaries_does_not_follow_from_the_others(
+    untested, named, total, tmp_path, study_file, folders, write_policy, run_study
+):
+    for number, site in enumerate(SITES):
+        labels = [f"sub-{site}{n}" for n in range(7 + number)]
+        groups = ["n/a"] if site == untested else ["patient", "control"]
+        write_table(folders[site].parent, labels, np.resize(groups, len(labels)))
+    init_study(study_file(THREE, TEST, MASK), tmp_path / "kits")
+    policies = dict.fromkeys(SITES, write_policy(*ALL))
+    policies["lyon"] = write_policy("totals")
+    found = run_study(tmp_path / "kits", folders, tmp_path, policies)
+    record = found["coordinator"].record_
+    assert record.sites["subjects"].dropna().to_dict() == named
+    assert record.n_subjects == total
+    said = any("study's numbers of subjects" in line for line in record.withheld)
+    assert said == (total is None)
+
+
 def test_a_map_that_two_subjects_carry_is_withheld(
     tmp_path, study_file, make_subjects, write_policy, run_study
 ):

@@ -9,6 +9,7 @@ from mne_fcncp.federation.effects.design import n_tested
 from mne_fcncp.federation.effects.least_squares import invert, is_estimable
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.inputs.participants import level_key
+from mne_fcncp.messaging.subtraction import shield
 from mne_fcncp.messaging.sums import Totals
 
 # Noise goes with 1 / n_trials. If an effect on that is a larger share of its mean than
@@ -30,7 +31,11 @@ _HELD_BACK = {
     "some": "a few subjects whom the sums would single out, its number of subjects "
     "and its part of the means",
     "all": "all its subjects, since the sums would single out a small cell",
+    "alone": "all its subjects, since it gives no summaries, and its own figures would "
+    "follow from the totals of tests that differ in their sites. It takes part if its "
+    "policy allows 'summaries'",
 }
+_ALONE = m.Coding(levels={}, numbers={}, takes_part=False, held_back="alone")
 
 
 def choose_basis(
@@ -40,6 +45,22 @@ def choose_basis(
     if (kinds := set(sources)) == {"trials"}:
         return "even" if fitted and imbalance > FIT_MATTERS else "whole", False
     return "tensor", kinds != {"plain"} and imbalance > FLOOR_MATTERS
+
+
+def admit(books: Mapping[str, m.Codebook]) -> list[dict[str, m.Coding]]:
+    """Return each test's codings, so that no site without summaries is given away."""
+    by_test = [
+        dict(zip(books, codings, strict=True))
+        for codings in zip(*(book.codings for book in books.values()), strict=True)
+    ]
+    present = shield(
+        [site for site, book in books.items() if not book.gives_summaries],
+        [[site for site in own if own[site].takes_part] for own in by_test],
+    )
+    return [
+        {s: _ALONE if c.takes_part and s not in sites else c for s, c in own.items()}
+        for own, sites in zip(by_test, present, strict=True)
+    ]
 
 
 def agree(test: PlannedTest, codings: Mapping[str, m.Coding]) -> m.Plan:
@@ -54,7 +75,7 @@ def agree(test: PlannedTest, codings: Mapping[str, m.Coding]) -> m.Plan:
     notes = [
         f"Site {site!r} has no subject with all that the test needs."
         for site in absent
-        if codings[site].held_back != "all"
+        if codings[site].held_back == "nothing"
     ]
     levels = {}
     for column in test.columns:
@@ -84,7 +105,7 @@ def agree(test: PlannedTest, codings: Mapping[str, m.Coding]) -> m.Plan:
 
 def _excused(codings: Mapping[str, m.Coding]) -> bool:
     """Tell whether a design may be poor only because sites hold subjects back."""
-    return any(coding.held_back in ("some", "all") for coding in codings.values())
+    return any(coding.held_back not in ("nothing", "counts") for coding in codings.values())
 
 
 def _check_numbers(

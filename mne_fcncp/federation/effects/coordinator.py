@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mne_fcncp.federation.effects import messages as m
-from mne_fcncp.federation.effects.agreement import agree, settle
+from mne_fcncp.federation.effects.agreement import admit, agree, settle
 from mne_fcncp.federation.effects.least_squares import invert
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.inputs.channels import listed
@@ -66,6 +66,11 @@ class EffectsCoordinator:
         """All that the results follow from."""
         return m.Publish(plans=self.plans, totals=self._totals, sites=self._summaries)
 
+    @property
+    def present(self) -> list[list[str]]:
+        """The sites of each test, once they have told how they code it."""
+        return [[s for s in self.sites if s not in plan.absent] for plan in self.plans]
+
     def begin(self, n_components: int) -> None:
         """Go on with the tests, now that the sites have this many components."""
         self._n_components = n_components
@@ -80,7 +85,8 @@ class EffectsCoordinator:
         by_test = [m.totals_of(self._totals, n) for n in range(len(self.tests))]
         match kind := _REQUESTS[self._step]:
             case m.Tally:
-                return m.Tally(levels=[plan.levels for plan in self.plans])
+                levels = [plan.levels for plan in self.plans]
+                return m.Tally(levels=levels, present=self.present)
             case m.CompareUnits:
                 sizes = [
                     dict(zip(test.columns, totals["sizes"].tolist(), strict=True))
@@ -136,9 +142,7 @@ class EffectsCoordinator:
         match _REQUESTS[self._step]:
             case m.Enquire:
                 self._codebooks = replies
-                self.plans = [
-                    agree(test, self._codings(n)) for n, test in enumerate(self.tests)
-                ]
+                self.plans = list(map(agree, self.tests, admit(replies)))
             case m.Tally:
                 self._totals = add_up(replies)
                 self.plans = [self._settle(n) for n in range(len(self.tests))]
@@ -151,15 +155,12 @@ class EffectsCoordinator:
                 self._summaries = replies
         self._step += 1
 
-    def _codings(self, number: int) -> dict[str, m.Coding]:
-        return {site: book.codings[number] for site, book in self._codebooks.items()}
-
     def _settle(self, number: int) -> m.Plan:
         return settle(
             self.tests[number],
             self.plans[number],
             m.totals_of(self._totals, number),
-            self._codings(number),
+            admit(self._codebooks)[number],
             {site: book.source for site, book in self._codebooks.items()},
             self._fitted,
         )

@@ -25,30 +25,39 @@ class Coding(Message):
     """How a site codes one test's columns. It names no category of a small cell.
 
     ``numbers`` are the numeric columns, each with its two codes if it is 0/1 or the
-    like. ``held_back`` is what the site's least cell size keeps out of the test.
+    like. ``held_back`` is what the site's least cell size keeps out of the test; only
+    the coordinator writes "alone", for a site that the totals would give away.
     """
 
     levels: dict[str, list[str]]
     numbers: dict[str, list[int]]
     takes_part: bool
-    held_back: Literal["nothing", "counts", "some", "all"]
+    held_back: Literal["nothing", "counts", "some", "all", "alone"]
 
 
 class Codebook(Message):
     """Reply to `Enquire`."""
 
-    meaning = "the names of the site's groups and categories, and no counts"
+    meaning = (
+        "the names of the site's groups and categories, whether it gives summaries, "
+        "and no counts"
+    )
 
     codings: list[Coding]
     source: Source
+    gives_summaries: bool
 
 
 class Tally(Message):
-    """Request: code your columns with these ``levels``, and give the design's sums."""
+    """Request: code your columns with these ``levels``, and give the design's sums.
+
+    Only the sites that are ``present`` in a test add to its totals.
+    """
 
     meaning = "sums over subjects of their groups, covariates and trial counts"
 
     levels: list[dict[str, list[str]]]
+    present: list[list[str]]
 
 
 class CompareUnits(Message):

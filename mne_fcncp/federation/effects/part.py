@@ -22,13 +22,19 @@ class Part:
     """The subjects of a site that enter a test, ``rows``, and their terms."""
 
     def __init__(self, variables: Variables, rows: np.ndarray, min_cell: int) -> None:
-        self.variables, self.rows, self._min_cell = variables, rows, min_cell
+        self.variables, self._offered, self._min_cell = variables, rows, min_cell
         self._test = variables.test
         # The fit tells of all subjects, so those left out here are a cell too.
         self._shows_size = not 0 < np.sum(~rows) < min_cell
+        self.admitted = True
         self.levels: dict[str, list[str]] = {}
         self.scores = np.empty((len(rows), 0, 0))
         self.tested: list[bool] = []
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The subjects that the site offers, or none if it is not ``admitted``."""
+        return self._offered & self.admitted
 
     @property
     def seen(self) -> np.ndarray:

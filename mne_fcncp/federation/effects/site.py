@@ -11,7 +11,9 @@ from mne_fcncp.federation.effects.cells import safe_subjects
 from mne_fcncp.federation.effects.design import Sample, Variables
 from mne_fcncp.federation.effects.part import Part
 from mne_fcncp.federation.effects.spec import PlannedTest
+from mne_fcncp.messaging.policy import SUMMARIES
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
+from mne_fcncp.messaging.subtraction import given_away
 
 
 class Scores(NamedTuple):
@@ -33,8 +35,9 @@ class EffectsSite:
     """One site's side of the tests: a state machine.
 
     ``scorer`` is first called after the fit. No sum singles out fewer than ``min_cell``
-    subjects, and only with ``summaries`` does a figure leave under the site's name.
-    Once the tests are over, ``outcome`` is the coordinator's last request.
+    subjects, and only with ``summaries`` does a figure leave under the site's name,
+    unless it is ``hidden`` for another's sake. Once the tests are over, ``outcome`` is
+    the coordinator's last request.
     """
 
     def __init__(
@@ -48,7 +51,7 @@ class EffectsSite:
         summaries: bool,
     ) -> None:
         self.name, self.tests, self.sample = name, list(tests), sample
-        self._scorer, self.summaries = scorer, summaries
+        self._scorer, self.summaries, self.hidden = scorer, summaries, False
         site = f"Site {name!r}, test" if name else "Test"
         variables = [Variables(t, sample, f"{site} {t.title!r}: ") for t in tests]
         kept = safe_subjects(
@@ -62,6 +65,10 @@ class EffectsSite:
         ]
         self._step = 0
         self.outcome: Any = None
+
+    @property
+    def _named(self) -> bool:
+        return self.summaries and not self.hidden
 
     def handle(self, request: Message) -> Message:
         """Answer, or raise `ProtocolError` and stay unchanged."""
@@ -86,8 +93,13 @@ class EffectsSite:
 
         match request:
             case m.Enquire():
-                return m.Codebook(codings=each(Part.coding), source=sample.source)
+                return m.Codebook(
+                    codings=each(Part.coding),
+                    source=sample.source,
+                    gives_summaries=self.summaries,
+                )
             case m.Tally():
+                self._enter(request.present)
                 counts = [sample.n_trials] * len(parts)
                 return m.join_terms(each(Part.tally, request.levels, counts))
             case m.CompareUnits():
@@ -100,11 +112,17 @@ class EffectsSite:
                 fits = request.coefficients, request.inverses, request.several
                 return m.join_terms(each(Part.residuals, *fits))
             case m.Summarise():
-                pairs = zip(parts, request.named, strict=True) if self.summaries else ()
+                pairs = zip(parts, request.named, strict=True) if self._named else ()
                 summaries = [part.summary() if named else None for part, named in pairs]
                 return m.SiteEffects(summaries=summaries)
         self.outcome = request
         return m.Noted()
+
+    def _enter(self, present: list[list[str]]) -> None:
+        if not self.summaries and given_away([self.name], present):
+            raise ProtocolError("The tests' totals would give this site's own away.")
+        for part, sites in zip(self.parts, present, strict=True):
+            part.admitted = self.name in sites
 
     def _score(self, request: m.Score) -> Message:
         shape = (*self.sample.usable.shape, request.n_components)
@@ -121,7 +139,7 @@ class EffectsSite:
                 raise ProtocolError(f"The model has {values.shape[2]} components.")
             own = part.adopt(values)
             shown = np.column_stack([own["informed"], own["n_effects"], part.seen])
-            reserved = 1.0 * shown * (not self.summaries)
+            reserved = 1.0 * shown * (not self._named)
             terms.append(own | {"reserved": reserved, "lost": 1.0 * lost})
         return m.join_terms(terms)
 
@@ -131,13 +149,20 @@ class EffectsSite:
         for test, part in zip(self.tests, self.parts, strict=True):
             lines.append(f"Test {test.title!r}")
             lines += [f"  {line}" for line in part.preview(self.summaries)]
+        if not self.summaries and len({p.rows.any() for p in self.parts}) > 1:
+            lines.append(
+                "The site is in some tests only, and gives no summaries. If no other "
+                "site is in the same tests, it will be left out of these too, since "
+                "the difference of their totals would be its own figures. Allow "
+                f"{SUMMARIES!r} to take part all the same."
+            )
         return lines
 
     def get_state(self) -> State:
         """Return all that is needed to go on, except the site's data."""
         return {
             "step": self._step,
-            "parts": [[p.levels, p.scores, p.tested] for p in self.parts],
+            "parts": [[p.admitted, p.levels, p.scores, p.tested] for p in self.parts],
             "outcome": self.outcome,
         }
 
@@ -145,5 +170,5 @@ class EffectsSite:
         """Go on from a state that `get_state` returned."""
         self._step, outcome = state["step"], state["outcome"]
         for part, own in zip(self.parts, state["parts"], strict=True):
-            part.levels, part.scores, part.tested = own
+            part.admitted, part.levels, part.scores, part.tested = own
         self.outcome = outcome and m.Publish.model_validate(outcome)

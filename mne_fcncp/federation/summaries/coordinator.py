@@ -1,30 +1,48 @@
 """The coordinator's side of the roll call and of the reports."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from mne_fcncp.federation.summaries import messages as m
 from mne_fcncp.messaging.fields import check_shapes
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
+from mne_fcncp.messaging.subtraction import given_away
 from mne_fcncp.messaging.sums import add_up
 
 
-def hidden_sites(consents: Mapping[str, m.Consent]) -> list[str]:
+def hidden_sites(
+    consents: Mapping[str, m.Consent], totals: Sequence[Collection[str]] = ()
+) -> list[str]:
     """Return the sites that name no figure of which there is a total.
 
     A total, less the named figures, is that of the remaining sites. So a site that
-    withholds is joined by others, the last by name, until they are as many as it asks.
+    withholds is joined by others, the last by name, until they are as many as it asks,
+    and until ``totals``, each over the sites that it lists, do not give it away.
     """
-    asked = [max(own.min_sites, 2) for own in consents.values() if not own.summaries]
-    order = sorted(consents, key=lambda site: (not consents[site].summaries, site))
-    return sorted(order[::-1][: max([len(asked), *asked])])
+    silent = _silent(consents)
+    asked = [max(consents[site].min_sites, 2) for site in silent]
+    most = len(consents) - max([len(asked), *asked])
+    named: list[list[str]] = []
+    for site in sorted(consents.keys() - silent):
+        if len(named) < most and not given_away(silent, [*totals, *named, [site]]):
+            named.append([site])
+    return sorted(set(consents).difference(*named))
+
+
+def _silent(consents: Mapping[str, m.Consent]) -> set[str]:
+    return {site for site, own in consents.items() if not own.summaries}
 
 
 class RollCoordinator:
-    """Find out who consents, and add up the sites' subjects and trials."""
+    """Find out who consents, and add up the sites' subjects and trials.
 
-    def __init__(self, sites: Sequence[str]) -> None:
-        self._sites, self.step = sorted(sites), 0
+    ``tested`` returns the sites of each test, whose sizes are totals too.
+    """
+
+    def __init__(
+        self, sites: Sequence[str], tested: Callable[[], list[list[str]]]
+    ) -> None:
+        self._sites, self._tested, self.step = sorted(sites), tested, 0
         self.hidden: list[str] = []
         self.totals: dict[Any, int] = {}
 
@@ -47,8 +65,11 @@ class RollCoordinator:
             check_shapes(totals, dict.fromkeys(self.totals, ()))
             self.totals = {name: max(int(totals[name]), 0) for name in self.totals}
         else:
-            self.hidden = hidden_sites(replies)
             counts = set.intersection(*(set(own.counts) for own in replies.values()))
+            tested = self._tested()
+            if given_away(_silent(replies), [*tested, self._sites]):
+                counts = set()
+            self.hidden = hidden_sites(replies, tested + [self._sites] * bool(counts))
             self.totals = dict.fromkeys(sorted(counts), 0)
         self.step += 1
 

@@ -18,6 +18,10 @@ _STABILITY = ["restart_stability", "resample_stability"]
 _PRESENCE = ["p_value", "coverage", "strength", "standard_error"]
 # Subjects with this share of a component's energy are all that its figures describe.
 _NEARLY_ALL = 0.99
+_NO_TOTALS = (
+    "The study's numbers of subjects and trials are withheld: beside a test's, they "
+    "would count a small cell, or a site that gave no summaries."
+)
 
 
 def site_report(
@@ -110,6 +114,7 @@ def adopt(model: FCNCP | JointNCP, results: Share | None) -> Record:
             record.sites.loc[site, "subjects"] = report.subjects
     if not results.totals:
         record._add_up()
+        record.withheld += [_NO_TOTALS] * bool(results.hidden)
     if isinstance(model, FCNCP) and model.components_:
         known = results.agreement | model.agreement_.to_dict("list")
         model.agreement_ = agreement_table({s: known[s] for s in sites if s in known})

@@ -46,11 +46,14 @@ class StudyLeader(ChainedLeader):
     ) -> None:
         self.fit = fit
         self.effects = EffectsCoordinator(tests, sites) if tests else None
-        self.roll = RollCoordinator(sites) if totals else None
+        self.roll = RollCoordinator(sites, self._tested_sites) if totals else None
         self.reports = ReportCoordinator(sites)
         self._reporting = reports
         parts = {"tests": self.effects, MAIN: fit, "roll": self.roll}
         super().__init__(parts | {"reports": self.reports})
+
+    def _tested_sites(self) -> list[list[str]]:
+        return self.effects.present if self.effects else []
 
     def advance(self, replies: Mapping[str, Message]) -> None:
         """Complete the exchange, and pass on what the design's check has noticed."""
@@ -124,7 +127,7 @@ class StudySite(ChainedParticipant):
     def handle(self, request: Message) -> Message:
         """Answer, or raise `ProtocolError` and stay unchanged."""
         if self.effects:
-            self.effects.summaries = self.consents and not self._hidden
+            self.effects.hidden = self._hidden
         return super().handle(request)
 
     def _tell(self) -> m.SiteReport | m.Withheld:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from mne_fcncp.federation.effects import messages as m
 from mne_fcncp.federation.effects.cells import exposed
 from mne_fcncp.messaging.policy import SUMMARIES
+from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.sums import Terms
 
 GROUP, CONDITIONS = {"column": "group"}, {"conditions": ["left", "right"]}
@@ -142,6 +143,35 @@ def test_a_site_with_a_small_group_still_compares_conditions(study, people):
     expected = study(people[people.site != "bern"], GROUP).first.table
     assert_allclose(groups.table, expected)
     assert groups.by_site.loc[(0, "bern"), "status"] == "left out"
+
+
+@pytest.mark.parametrize("resume", [False, True])
+def test_two_tests_do_not_differ_by_one_site_that_withholds(study, people, resume):
+    two_patients(people)
+    run = study(people, CONDITIONS, GROUP, min_cell=3, reserved=["bern"], resume=resume)
+    expected = study(people[people.site != "bern"], CONDITIONS, GROUP).results
+    for result, others in zip(run.results, expected, strict=True):
+        assert_allclose(result.table, others.table)
+    assert "'bern' withheld all its subjects, since it gives" in run.first.withheld[0]
+    assert not run.first.notes
+    terms = [reply for _, reply in run.sent["bern"] if isinstance(reply, Terms)]
+    assert not np.any(numbers_in([reply.exact for reply in terms]))
+
+
+def test_sites_that_miss_the_same_test_hide_each_other(study, people):
+    people.loc[people.site != "oslo", "mood"] = np.nan
+    mood = {"column": "mood", "continuous": True}
+    run = study(people, CONDITIONS, mood, min_cell=3, reserved=["bern", "lyon"])
+    assert [result.table["n_subjects"][0] for result in run.results] == [42, 15]
+    assert "it will be left out of these too" in run.sites["bern"].preview()[-1]
+
+
+def test_a_site_refuses_tests_whose_totals_would_give_it_away(study, people):
+    site = study(people, CONDITIONS, CONDITIONS, reserved=["bern"]).sites["bern"]
+    site.set_state(site.get_state() | {"step": 1})
+    present = [["bern", "lyon", "oslo"], ["lyon", "oslo"]]
+    with pytest.raises(ProtocolError, match="would give this site's own away"):
+        site.handle(m.Tally(levels=[{}, {}], present=present))
 
 
 @pytest.mark.parametrize("sites", [["bern", "lyon"], ["bern", "lyon", "oslo"]])
