@@ -247,19 +247,23 @@ def _method(
         model = f"Least squares of {test.outcome} on {test.column}"
         model += f" ({groups})" * bool(groups) + f", {covariates}" * bool(covariates)
         model += " and an intercept per site" * across
-        model += f", with HC3 standard errors and {'a t' if single else 'an F'} test"
+        model += ", with HC3 standard errors (MacKinnon and White, 1985) and "
+        model += "a t test" if single else "an F test"
         size = "Hedges' g" if single else "partial eta squared"
         size = "the partial correlation" if test.continuous else size
     sentences = [
         f"{model}; the effect size is {size}",
         SCORES[plan.basis],
-        "Family-wise error over components is controlled by Holm's method",
+        "Family-wise error over components is controlled by Holm's method (Holm, 1979)",
     ]
     if across and table["q"].notna().any():
-        sentences.append("Heterogeneity is Cochran's Q of the sites' own effects")
+        sentences.append(
+            "Heterogeneity is Cochran's Q of the sites' own effects, and I squared "
+            "(Higgins and Thompson, 2002)"
+        )
     if across and table["random_estimate"].notna().any():
         sentences.append(
-            "Random effects are Paule and Mandel's, with the modified Hartung-Knapp "
-            "interval"
+            "Random effects use an iterated variance between sites (Paule and Mandel, "
+            "1982) and a modified t interval (Knapp and Hartung, 2003)"
         )
     return ". ".join(sentences) + "."

@@ -257,7 +257,9 @@ def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):
     assert f"|{low:#.3g} to {high:#.3g}|".replace("-", "\N{MINUS SIGN}") in text
     assert "|Kept.|" in text.split(f"|Test: {NAME}|")[-1].split("|Test: again|")[0]
     assert f'|In the test "{NAME}": Kept.|' in text.split("|What was withheld|")[-1]
-    assert methods_text(model).count("Holm") == 1
+    assert methods_text(model).count("Holm's") == 1
+    cited = re.findall(r"[A-Z][\w .]+, \d{4}(?=\))", methods_text(model))
+    assert len(references(methods_text(model))) == len(set(cited)) >= 7
     assert methods_text(model).count("a score per component") == 1
     forests = [page.name for page in plan_pages(model) if page.topic == "test"]
     assert forests[1] == "test2-again_forest" and PAGE_NAME.fullmatch(forests[0])
