@@ -1,5 +1,6 @@
 """Repeated sweeps, with extrapolation, in float32 first and float64 last."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -107,10 +108,15 @@ def descend_together(
     runs: Sequence[Run],
     penalties: Penalties,
     on_sweep: Callable[[], object] | None = None,
+    n_sweeps: float = math.inf,
 ) -> None:
-    """Advance all ``runs`` as `descend` would in float32, until one is finished."""
+    """Advance all ``runs`` as `descend` would in float32, until one is finished.
+
+    It stops sooner after ``n_sweeps``.
+    """
     model, previous = join([r.model for r in runs]), join([r.previous for r in runs])
-    while not any(run.finished for run in runs):
+    while n_sweeps and not any(run.finished for run in runs):
+        n_sweeps -= 1
         start = model.extrapolate(previous, [run.pace.momentum for run in runs])
         trial = sweep(tensor, start, penalties, precise=False)
         losses = np.ravel(penalties.loss(trial)).tolist()

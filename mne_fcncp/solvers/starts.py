@@ -29,6 +29,8 @@ DEAD_WEIGHT = 1e-6
 _LEAST_GAIN = 1e-6
 _N_PROBES = 8
 _STARTS_AT_ONCE = 4  # of each rank; more are left for other workers
+# On the projection, several starts need only show which is best. At 1e-5, some stall.
+_RACE_TOL = 3e-6
 # From a minimum on the projection, the tensor's own is a few short steps away.
 _POLISH_TOL = 1e-5
 
@@ -54,14 +56,9 @@ def restart(
     on_sweep: Callable[[], object] | None,
 ) -> list[list[Restart]]:
     """Descend from ``n_init`` random starts at each rank; return them, best first."""
-    search = _Search(
-        projected(tensor, max(ranks)),
-        tensor,
-        penalties,
-        standings_of(tensor),
-        max_iter,
-        max(tol, SEARCH_TOL),
-    )
+    rough = projected(tensor, max(ranks))
+    tol = max(tol, SEARCH_TOL if rough is tensor or n_init == 1 else _RACE_TOL)
+    search = _Search(rough, tensor, penalties, standings_of(tensor), max_iter, tol)
     starts = [
         (rank, rng)
         for rank in ranks
@@ -137,17 +134,30 @@ class _Search:
                 if start := revive(self.rough, run.model, probes):
                     runs[n] = self._run(start, found[n])
         if self.rough is not self.tensor:
-            runs = {n: self._run(one.model, one) for n, one in enumerate(found)}
-            for run in runs.values():
-                run.pace.tol = max(self.tol, _POLISH_TOL)
-            for n, run in self._as_finished(self.tensor, runs, on_sweep):
-                found[n] = Restart(run.model, found[n].errors + run.errors)
+            return self._polished(found, on_sweep)
         return found
 
     def in_worker(self, starts: list[Start]) -> list[Restart]:
         tensor = self.tensor.for_worker()
         rough = tensor if self.rough is self.tensor else self.rough.for_worker()
         return replace(self, rough=rough, tensor=tensor)(starts)
+
+    def _polished(
+        self, found: list[Restart], on_sweep: Callable[[], object] | None
+    ) -> list[Restart]:
+        """Go on with the tensor itself. One sweep shows which start of a rank leads."""
+        runs = [self._run(one.model, one) for one in found]
+        for run in runs:
+            run.pace.tol = max(self.tol, _POLISH_TOL)
+        if going := [run for run in runs if not run.finished]:
+            descend_together(self.tensor, going, self.penalties, on_sweep, 1)
+        by_loss = sorted(runs, key=lambda run: self.penalties.loss(run.model))
+        leaders = {run.model.rank: run for run in reversed(by_loss)}
+        list(self._as_finished(self.tensor, leaders, on_sweep))
+        return [
+            Restart(run.model, one.errors + run.errors)
+            for one, run in zip(found, runs, strict=True)
+        ]
 
     def _run(self, start: Model, so_far: Restart) -> Run:
         budget = self.max_iter - len(so_far.errors)
