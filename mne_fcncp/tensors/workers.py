@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from itertools import islice
 from typing import Any
@@ -17,6 +18,11 @@ from tqdm.auto import tqdm
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """Keep BLAS off the other cores in a ``with`` block. Its idle threads spin."""
+    return _blas().limit(limits=1)
 
 
 def plan_workers(n_jobs: int | None) -> tuple[int, int]:
@@ -58,7 +64,7 @@ def map_subjects(
     if n_workers > 1:
         results = in_parallel((delayed(function)(*task) for task in tasks), n_workers)
     hidden = title is None or not logger.isEnabledFor(logging.INFO)
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         yield from tqdm(
             results, title, len(tasks), leave=False, unit="subject", disable=hidden
         )
@@ -69,7 +75,7 @@ def map_blocks(
 ) -> list[Any]:
     """Call ``function`` on consecutive slices of ``range(size)``."""
     blocks = [slice(first, first + step) for first in range(0, size, step)]
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         if n_threads == 1 or len(blocks) == 1:
             return [function(block) for block in blocks]
         # joblib polls for results every 10 ms, as long as a small subject takes.

@@ -105,7 +105,9 @@ def agree(test: PlannedTest, codings: Mapping[str, m.Coding]) -> m.Plan:
 
 def _excused(codings: Mapping[str, m.Coding]) -> bool:
     """Tell whether a design may be poor only because sites hold subjects back."""
-    return any(coding.held_back not in ("nothing", "counts") for coding in codings.values())
+    return any(
+        coding.held_back not in ("nothing", "counts") for coding in codings.values()
+    )
 
 
 def _check_numbers(

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mne_fcncp.storage import atomic_path
+from mne_fcncp.tensors.workers import one_blas_thread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +42,7 @@ def print_figure(
     import matplotlib.pyplot as plt
 
     files = {}
-    with plt.rc_context(_SETTINGS), warnings.catch_warnings():
+    with plt.rc_context(_SETTINGS), warnings.catch_warnings(), one_blas_thread():
         # A name in a script that the font lacks is whole in the tables.
         warnings.filterwarnings("ignore", "Glyph .* missing from|.*support .* native")
         figure = plot()
