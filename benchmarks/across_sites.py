@@ -19,8 +19,9 @@ from workloads import print_table, visual_subjects
 
 from mne_fcncp import FCNCP, ITPC, NCP
 from mne_fcncp.evaluation import compare_conditions, compare_groups
-from mne_fcncp.evaluation.across_sites import prepare_site, run_here, run_tests
+from mne_fcncp.evaluation.across_sites import run_here, sample_of
 from mne_fcncp.evaluation.scores import joint_scores, scorer_of
+from mne_fcncp.federation.effects.site import EffectsSite
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.local_run import make_sites, run_sites
@@ -79,13 +80,12 @@ def study(rng, sites, tests, tables=None, rank=2):
         JointCoordinator(settings, [site.name for site in sites]), sites, "in_process"
     )
     planned = [PlannedTest(**test) for test in tests.values()]
-    members = [
-        prepare_site(
-            site.name, planned, site.tensor, site.tensor, tables and tables[site.name],
-            scorer_of(site), has_folds=True, min_cell=1,
-        )
-        for site in sites
-    ]  # fmt: skip
+    members = []
+    for site in sites:
+        table = tables and tables[site.name]
+        sample = sample_of(site.name, planned, site.tensor, site.tensor, table, True)
+        inputs = site.name, planned, sample, scorer_of(site)
+        members.append(EffectsSite(*inputs, min_cell=1, summaries=False))
     return dict(zip(tests, run_here(planned, members, rank, True), strict=True))
 
 
@@ -195,11 +195,11 @@ def fcncp(rng):
     model = FCNCP(3, 2, measure=MEASURE, n_init=1, tol=1e-4, random_state=rng).fit(
         sites
     )
-    tests = {"`FCNCP`: conditions": CONDITIONS, "`FCNCP`: groups": GROUPS}
-    results = run_tests(
-        model, sites, [PlannedTest(**t) for t in tests.values()], tables
-    )
-    return verdicts(dict(zip(tests, results, strict=True)))
+    results = {
+        "`FCNCP`: conditions": compare_conditions(model, sites),
+        "`FCNCP`: groups": compare_groups(model, sites, tables),
+    }
+    return verdicts(results)
 
 
 @cache

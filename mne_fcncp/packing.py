@@ -15,7 +15,8 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from mne_fcncp.storage import PathLike, read_file, write_file
+from mne_fcncp.hdf5 import read_file, write_file
+from mne_fcncp.storage import PathLike
 
 VERSION = 2
 _Type = TypeVar("_Type", bound=type)

@@ -7,8 +7,8 @@ from pandas.testing import assert_frame_equal
 
 from mne_fcncp import NCP, Power, read_fcncp
 from mne_fcncp.fusion import CoupledGenerator
+from mne_fcncp.hdf5 import write_file
 from mne_fcncp.packing import VERSION, _upgrade, register
-from mne_fcncp.storage import write_file
 
 TABLES = {
     "presence": pd.DataFrame(

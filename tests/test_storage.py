@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 from mne_fcncp import storage
+from mne_fcncp.hdf5 import read_file, write_file
 from mne_fcncp.inputs.channels import ten_five_montage
 from mne_fcncp.inputs.subjects import read_subject
-from mne_fcncp.storage import read_file, write_file
 from mne_fcncp.tables import write_csv
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")

@@ -13,10 +13,9 @@ from scipy import signal
 from mne_fcncp.artifacts.recordings import Recording, combine, find_spans, locate
 from mne_fcncp.artifacts.spectrogram import MAINS, is_near
 from mne_fcncp.artifacts.subspace import Subspaces
-from mne_fcncp.inputs.channels import listed, sensor_positions
+from mne_fcncp.inputs.channels import channel_groups, quoted, sensor_positions
 from mne_fcncp.inputs.subjects import loaded
 from mne_fcncp.solvers.model import Matrix
-from mne_fcncp.viz.topography import channel_groups
 
 _BLINK_BAND = (1.0, 10.0)  # Hz, as in MNE
 # Blinks are pulses of one sign. Ongoing activity is about as often up as down.
@@ -73,7 +72,7 @@ def find_eog(
     """
     references = _eye_channels(inst.info, picks, ch_name)
     logger.info(
-        f"Looking for blinks in {listed([inst.ch_names[i] for i in references])}"
+        f"Looking for blinks in {quoted([inst.ch_names[i] for i in references])}"
     )
     patterns, filters = subspaces.sources()
     correlations, skewness = _blink_scores(loaded(inst), picks, filters, references)

@@ -18,12 +18,11 @@ from mne_fcncp.artifacts.recordings import (
 )
 from mne_fcncp.artifacts.spectrogram import FRAME_STEP, Spectrogram
 from mne_fcncp.artifacts.subspace import Subspaces, cross_spectra
-from mne_fcncp.inputs.channels import good_channels, listed
+from mne_fcncp.inputs.channels import channel_groups, good_channels, quoted
 from mne_fcncp.inputs.subjects import loaded
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import progress_bar
 from mne_fcncp.tensors.recordings import is_constant
-from mne_fcncp.viz.topography import channel_groups
 
 N_SAMPLED_FRAMES = 2400  # five minutes' worth
 _SHORTEST = 2.0  # seconds
@@ -83,7 +82,7 @@ def _without_flat(inst: Recording, picks: np.ndarray, spans: list[Span]) -> np.n
         )
     if flat := [inst.ch_names[pick] for pick in picks[~varies]]:
         warnings.warn(
-            f"Channel {listed(flat)} is constant, so it is left out. Add it to "
+            f"Channel {quoted(flat)} is constant, so it is left out. Add it to "
             "info['bads'] to silence this warning.",
             RuntimeWarning,
             stacklevel=4,

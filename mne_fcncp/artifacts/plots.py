@@ -8,10 +8,10 @@ import mne
 import numpy as np
 
 from mne_fcncp.artifacts.spectrogram import FRAME_STEP
-from mne_fcncp.inputs.channels import sensor_positions
+from mne_fcncp.inputs.channels import channel_groups, sensor_positions
 from mne_fcncp.viz.grid import Slot, make_grid
 from mne_fcncp.viz.style import COLORS, finish, paper_style
-from mne_fcncp.viz.topography import channel_groups, plot_topography, type_title
+from mne_fcncp.viz.topography import plot_topography, type_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,9 +9,8 @@ import pandas as pd
 
 from mne_fcncp.artifacts import recordings
 from mne_fcncp.artifacts.recordings import Recording
-from mne_fcncp.inputs.channels import good_channels
+from mne_fcncp.inputs.channels import channel_groups, good_channels
 from mne_fcncp.inputs.subjects import loaded
-from mne_fcncp.viz.topography import channel_groups
 
 
 def relative_rmse(

@@ -8,7 +8,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from mne_fcncp.inputs.channels import check_compensation, find_channels, listed
+from mne_fcncp.inputs.channels import check_compensation, find_channels, quoted
 from mne_fcncp.inputs.subjects import loaded
 
 Recording = Any  # mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
@@ -42,7 +42,7 @@ def locate(info: mne.Info, names: Sequence[str], remedy: str) -> np.ndarray:
     """Return the index of each of ``names``; letter case counts only if it must."""
     found = find_channels(names, info.ch_names)
     if missing := [name for name, i in zip(names, found, strict=True) if i < 0]:
-        raise ValueError(f"The recording has no channel {listed(missing)}. {remedy}")
+        raise ValueError(f"The recording has no channel {quoted(missing)}. {remedy}")
     return found
 
 

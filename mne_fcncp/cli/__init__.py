@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from mne_fcncp import __version__
-from mne_fcncp.cli import analysis, flower, study
+from mne_fcncp.cli import demo, fit, flower, study
 from mne_fcncp.cli.interpreter import lean_interpreter
 
 _INTERRUPTED = 130  # the exit status after Ctrl-C
@@ -19,7 +19,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-analysis.register(app)
+app.command()(demo.demo)
+app.command()(fit.fit)
 study.register(app)
 flower.register(app)
 

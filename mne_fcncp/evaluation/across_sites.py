@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.decomposition.components import Components
@@ -44,25 +43,6 @@ class Measured:
     scorer: Scorer
 
 
-def prepare_site(
-    name: str,
-    tests: Sequence[PlannedTest],
-    X: Any,
-    tensor: xr.DataArray,
-    table: Any,
-    scorer: Scorer,
-    *,
-    has_folds: bool,
-    min_cell: int = 3,
-    summaries: bool = False,
-) -> EffectsSite:
-    """Read a site's ``table``, or the one beside ``X``, and make its machine."""
-    sample = sample_of(name, tests, X, tensor, table, has_folds)
-    return EffectsSite(
-        name, tests, sample, scorer, min_cell=min_cell, summaries=summaries
-    )
-
-
 def sample_of(
     name: str,
     tests: Sequence[PlannedTest],
@@ -81,33 +61,6 @@ def comparisons(
 ) -> list[Comparison]:
     """Return a finished party's results, with the scores of the ``sites`` at hand."""
     return _results(party, [party] if isinstance(party, EffectsSite) else sites)
-
-
-def run_tests(
-    model: JointNCP | FCNCP,
-    sites: Any,
-    tests: Sequence[PlannedTest],
-    tables: Mapping[str, Any] | None = None,
-    *,
-    min_cell: int = 1,
-    summaries: bool = True,
-) -> list[Comparison]:
-    """Run a study's tests in this process. A table that is not given is looked for."""
-    members = [
-        prepare_site(
-            name,
-            tests,
-            own.X,
-            own.tensor,
-            (tables or {}).get(name),
-            own.scorer,
-            has_folds=own.has_folds,
-            min_cell=min_cell,
-            summaries=summaries,
-        )
-        for name, own in measure_sites(model, sites, True).items()
-    ]
-    return run_here(tests, members, len(kinds_of(model)), True)
 
 
 def run_here(
@@ -131,14 +84,9 @@ def kinds_of(model: JointNCP | FCNCP | Components) -> list[str]:
 
 
 def measure_sites(
-    model: JointNCP | FCNCP,
-    sites: Any,
-    fitted: bool,
-    settings: FitSettings | None = None,
+    model: JointNCP | FCNCP, sites: Any, fitted: bool, settings: FitSettings
 ) -> dict[str, Measured]:
     """Measure each site's subjects. ``fitted`` says whether the model saw them."""
-    check_is_fitted(model)
-    settings = settings or scoring.seeded(model.seed_)
     found = {}
     for name, X in split_sites(sites, None).items():
         X = list(X) if isinstance(X, Iterator) else X

@@ -24,12 +24,12 @@ from mne_fcncp.fusion.problem import (
 )
 from mne_fcncp.fusion.responses import Layout, Responses, gather, match_channels
 from mne_fcncp.fusion.subjects import name_subjects
+from mne_fcncp.inputs.channels import channel_groups
 from mne_fcncp.inputs.parameters import check_choice
 from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, read_estimator
 from mne_fcncp.progress import log_level, warn_unconverged
 from mne_fcncp.storage import PathLike
-from mne_fcncp.viz.topography import channel_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,9 +9,10 @@ import numpy as np
 from mne.defaults import DEFAULTS
 
 from mne_fcncp.fusion.active_set import Array
+from mne_fcncp.inputs.channels import channel_groups
 from mne_fcncp.viz.grid import make_axes, make_two_grids
 from mne_fcncp.viz.style import GREY, finish, line_style, literal, paper_style
-from mne_fcncp.viz.topography import channel_groups, plot_topography, type_title
+from mne_fcncp.viz.topography import plot_topography, type_title
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,7 +15,7 @@ from mne_fcncp.fusion.objectives import (
     unit_maps,
 )
 from mne_fcncp.fusion.responses import Responses
-from mne_fcncp.viz.topography import channel_groups
+from mne_fcncp.inputs.channels import channel_groups
 
 MODELS: dict[str, type[Objective]] = {
     "sparse_pca": SparsePCA,

@@ -11,7 +11,7 @@ from typing import Any
 
 from mne.utils import logger
 
-from mne_fcncp.inputs.channels import listed
+from mne_fcncp.inputs.channels import quoted
 from mne_fcncp.inputs.files import as_path, later_parts
 from mne_fcncp.storage import PathLike
 
@@ -111,7 +111,7 @@ def search_folders(
     for file in files:
         runs[file.participant].append(file)
     if lacking := [label for label, own in runs.items() if not own]:
-        logger.info(f"In {where}, {listed(lacking)} have none of the chosen files.")
+        logger.info(f"In {where}, {quoted(lacking)} have none of the chosen files.")
     runs = {label: _cleanest(own) for label, own in runs.items() if own}
     _warn_if_less_clean([file for own in runs.values() for file in own])
     participants: list[list[Participant]] = [[] for _ in folders]
@@ -148,7 +148,7 @@ def _scan(folder: Path) -> list[_File]:
         if len(found) > 1:
             raise ValueError(
                 f"{folder} holds the epochs of several pipelines, in "
-                f"{listed(found)}. Give one of those folders."
+                f"{quoted(found)}. Give one of those folders."
             )
         for root, files in found.items():
             _warn_if_left_out(root, files)
@@ -251,7 +251,7 @@ def _warn_if_left_out(root: Path, files: list[_File]) -> None:
     folders = {path.name for path in root.glob("sub-*") if path.is_dir()}
     if empty := sorted(folders - {file.participant for file in files} - {*_NOBODY}):
         warnings.warn(
-            f"{root} has no epochs for {listed(empty)}, who are left out.",
+            f"{root} has no epochs for {quoted(empty)}, who are left out.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -261,7 +261,7 @@ def _warn_if_less_clean(files: list[_File]) -> None:
     best = max(files, key=lambda file: file.stage)
     if others := [file for file in files if file.processing != best.processing]:
         warnings.warn(
-            f"{listed(file.path for file in others)} will be used, although "
+            f"{quoted(file.path for file in others)} will be used, although "
             f"{best.participant} has {best.processing!r} epochs. To take only those, "
             f"use --processing {best.processing} or find_subjects(folder, "
             f"processing={best.processing!r}).",

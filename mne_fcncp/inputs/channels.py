@@ -114,7 +114,7 @@ def pick_channels(infos: Sequence[mne.Info], picks: Any) -> list[str]:
     advice = (
         f"among the {len(names)} channels. Set `picks` to types among "
         f"{sorted(set(infos[0].get_channel_types()))}, to names such as "
-        f"{listed(names)}, or to indices below {len(layout)}."
+        f"{quoted(names)}, or to indices below {len(layout)}."
     )
     chosen: list[str] = []
     for item in np.atleast_1d("data" if picks is None else picks).tolist():
@@ -183,7 +183,15 @@ def check_compensation(fitted: mne.Info, info: mne.Info) -> None:
         )
 
 
-def listed(names: Iterable[Any]) -> str:
+def channel_groups(info: mne.Info) -> dict[str, np.ndarray]:
+    """Return the indices of each type of channel, in order of first appearance."""
+    types = np.array(info.get_channel_types())
+    return {
+        kind: np.flatnonzero(types == kind) for kind in dict.fromkeys(types.tolist())
+    }
+
+
+def quoted(names: Iterable[Any]) -> str:
     """Return the first few of ``names``, quoted, for a message."""
     shown = [repr(str(name)) for name in names]
     more = f" and {len(shown) - 8} more" if len(shown) > 8 else ""

@@ -8,7 +8,7 @@ import mne
 import numpy as np
 from pymatreader import read_mat
 
-from mne_fcncp.inputs.channels import listed, type_from_name
+from mne_fcncp.inputs.channels import quoted, type_from_name
 from mne_fcncp.inputs.conditions import event_name
 from mne_fcncp.inputs.notes import Note
 
@@ -57,7 +57,7 @@ def _name_conditions(epochs: mne.BaseEpochs, table: Any, notes: list[Note]) -> N
             Note(
                 f"{len(guesses)} of {len(names)} epochs have no event at time zero, or "
                 "several, so their conditions are guesses: "
-                f"{listed(dict.fromkeys(guesses))}. Check them, and choose with "
+                f"{quoted(dict.fromkeys(guesses))}. Check them, and choose with "
                 "`conditions`, which takes tags."
             )
         )
@@ -97,7 +97,7 @@ def _type_channels(epochs: mne.BaseEpochs, chanlocs: Any, notes: list[Note]) -> 
     }
     if found:
         epochs.set_channel_types(found, on_unit_change="ignore", verbose="error")
-        text = f"taking {listed(found)} for other signals than EEG, by their names."
+        text = f"taking {quoted(found)} for other signals than EEG, by their names."
         notes.append(Note(f"{text} They are left out unless `picks` has them.", False))
 
 

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from mne_fcncp.inputs.bids import participant_folder
+from mne_fcncp.inputs.encodings import encoding_of
 from mne_fcncp.inputs.subjects import files_of, list_sources
-from mne_fcncp.storage import PathLike, encoding_of
+from mne_fcncp.storage import PathLike
 
 _MAX_BYTES = 2**24
 _ID = "participant_id"

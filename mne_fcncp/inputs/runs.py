@@ -6,7 +6,7 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from mne_fcncp.inputs.channels import all_channels, find_channels, listed
+from mne_fcncp.inputs.channels import all_channels, find_channels, quoted
 from mne_fcncp.inputs.notes import Note
 
 
@@ -34,7 +34,7 @@ def join_runs(runs: Mapping[Path, mne.BaseEpochs], notes: list[Note]) -> mne.Bas
         raise ValueError("its runs have no channel in common. Name them alike.")
     if partial := np.array(names)[~common].tolist():
         notes.append(
-            Note(f"not every run has {listed(partial)}, so they are left out.")
+            Note(f"not every run has {quoted(partial)}, so they are left out.")
         )
     places = places[:, common]
     info = mne.pick_info(first.info, places[0], verbose="error")

@@ -10,43 +10,39 @@ from pathlib import Path
 from typing import Any
 
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec
 from mne.utils import logger
 
 from mne_fcncp.messaging.certificates import Authority, key_fingerprint
+from mne_fcncp.messaging.signatures import is_signed, sign
 from mne_fcncp.storage import publish
 
 NOTICE_VERSION = 1
 MAX_NOTICE_BYTES = 2**23
 
 _KIND = "revoked keys"
-_ALGORITHM = ec.ECDSA(hashes.SHA256())
+_PURPOSE = "mne-fcncp notice"
 
 
 def sign_notice(authority: Authority, kind: str, content: Any) -> bytes:
     """Return ``content`` as signed JSON. It is ASCII, which any editor keeps."""
     notice = {"version": NOTICE_VERSION, "kind": kind, "content": content}
-    signature = authority.key.sign(_canonical(notice), _ALGORITHM)
+    signature = sign(authority.key, _PURPOSE, _canonical(notice))
     return json.dumps(notice | {"signature": signature.hex()}, indent=1).encode()
 
 
 def open_notice(data: bytes, kind: str, authority: x509.Certificate) -> Any:
     """Return what `sign_notice` was given, or raise `ValueError` saying what it is."""
-    key, version = authority.public_key(), NOTICE_VERSION
-    assert isinstance(key, ec.EllipticCurvePublicKey)
     try:
         notice = json.loads(data if len(data) <= MAX_NOTICE_BYTES else b"")
         if (version := int(notice["version"])) == NOTICE_VERSION:
             signature = bytes.fromhex(notice.pop("signature"))
-            key.verify(signature, _canonical(notice), _ALGORITHM)
-    except InvalidSignature:
-        raise ValueError("was altered, or is from another study's organiser") from None
+            genuine = is_signed(authority, signature, _PURPOSE, _canonical(notice))
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError):
         raise ValueError("is incomplete, or was not written by mne-fcncp") from None
     if version != NOTICE_VERSION:
         raise ValueError(f"has format version {version}, and needs a newer mne-fcncp")
+    if not genuine:
+        raise ValueError("was altered, or is from another study's organiser")
     if notice["kind"] != kind:
         raise ValueError(f"holds {notice['kind']}, and not {kind}")
     return notice["content"]
@@ -136,4 +132,4 @@ class RevokedKeys:
 
 
 def _canonical(notice: dict[str, Any]) -> bytes:
-    return b"mne-fcncp notice\0" + json.dumps(notice, sort_keys=True).encode()
+    return json.dumps(notice, sort_keys=True).encode()

@@ -1,4 +1,4 @@
-"""Signing with a kit's key, for what passes through a party that could alter it."""
+"""Signing with a party's key, for what passes through a party that could alter it."""
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature

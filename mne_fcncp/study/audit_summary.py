@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import AwareDatetime, BaseModel, ValidationError
 
 from mne_fcncp.federation.fcncp.messages import FCNCP_MESSAGES
+from mne_fcncp.inputs.encodings import encoding_of
 from mne_fcncp.inputs.sites import PERSONAL_MODES
 from mne_fcncp.messaging.audit import AUDIT_FILE, AUDIT_VERSION, describe
 from mne_fcncp.messaging.codec import encode, printable
@@ -17,7 +18,7 @@ from mne_fcncp.messaging.key_agreement import KeyOffer
 from mne_fcncp.messaging.masking import mask
 from mne_fcncp.messaging.protocol import Message
 from mne_fcncp.messaging.sums import Terms
-from mne_fcncp.storage import PathLike, encoding_of
+from mne_fcncp.storage import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,8 +10,8 @@ from typing import Any, NoReturn, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from mne_fcncp.inputs.encodings import encoding_of
 from mne_fcncp.messaging.codec import printable
-from mne_fcncp.storage import encoding_of
 
 Model = TypeVar("Model", bound=BaseModel)
 

@@ -11,8 +11,8 @@ import numpy as np
 from mne_fcncp.inputs.channels import (
     all_channels,
     find_channels,
-    listed,
     pick_channels,
+    quoted,
     type_from_name,
 )
 from mne_fcncp.inputs.subjects import blame, site_prefix
@@ -41,7 +41,7 @@ def require_conditions(survey: Survey, conditions: Sequence[str]) -> None:
         if lacking := [name for name in conditions if name not in has]:
             raise ValueError(
                 f"{subject[0].subject.where}: there are no trials of condition "
-                f"{listed(lacking)}, only of {listed(has)}. Pass the `conditions` "
+                f"{quoted(lacking)}, only of {quoted(has)}. Pass the `conditions` "
                 'that all subjects have, or missing="mask".'
             )
 
@@ -128,7 +128,7 @@ def _warn_if_not_eeg(info: mne.Info, site: str) -> None:
     pairs = zip(info.ch_names, info.get_channel_types(), strict=True)
     if odd := [name for name, kind in pairs if kind == "eeg" and type_from_name(name)]:
         warnings.warn(
-            f"{site}: {listed(odd)} will be analysed as EEG, which is their type but "
+            f"{site}: {quoted(odd)} will be analysed as EEG, which is their type but "
             "not what their names say. Use set_channel_types, or choose with `picks`.",
             RuntimeWarning,
             stacklevel=3,
@@ -138,6 +138,6 @@ def _warn_if_not_eeg(info: mne.Info, site: str) -> None:
 def _explained(faults: dict[str, str]) -> str:
     groups = {why: [n for n in faults if faults[n] == why] for why in faults.values()}
     return "; ".join(
-        f"{listed(names)} {'is' if len(names) == 1 else 'are'} {why}"
+        f"{quoted(names)} {'is' if len(names) == 1 else 'are'} {why}"
         for why, names in groups.items()
     )

@@ -6,7 +6,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from mne_fcncp.inputs.channels import find_channels, listed
+from mne_fcncp.inputs.channels import find_channels, quoted
 
 AVERAGE = "average"
 Reference = tuple[str, ...]  # channel names, or AVERAGE alone
@@ -45,7 +45,7 @@ def rereference(
     if good.sum() < 1 + (reference == (AVERAGE,)):
         raise ValueError(
             f"it has {good.sum()} good EEG channels, too few for the reference "
-            f"{listed(reference)}. Leave `reference` out, or check the channel types."
+            f"{quoted(reference)}. Leave `reference` out, or check the channel types."
         )
     changed = sources = good & ~silent
     if reference != (AVERAGE,):
@@ -81,7 +81,7 @@ def _locate(reference: Reference, info: mne.Info) -> np.ndarray:
         if index < 0:
             raise ValueError(
                 f"there is no reference channel {name!r} among "
-                f'{listed(info.ch_names)}. Name another, or use "average". If the data '
+                f'{quoted(info.ch_names)}. Name another, or use "average". If the data '
                 "were recorded against it, restore it with mne.add_reference_channels."
             )
         if info.ch_names[index] in info["bads"]:

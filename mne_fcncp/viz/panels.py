@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 import mne
 import numpy as np
 
+from mne_fcncp.inputs.channels import channel_groups
 from mne_fcncp.tensors.modes import Mode, is_text
 from mne_fcncp.viz.grid import PANEL_HEIGHT, Slot
 from mne_fcncp.viz.labels import axis_label, is_geometric, mode_name
 from mne_fcncp.viz.style import COLORS, GREY, SEQUENTIAL, literal
 from mne_fcncp.viz.topography import (
-    channel_groups,
     plot_channel_bars,
     plot_topography,
     type_title,

@@ -9,7 +9,7 @@ import mne
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mne_fcncp.inputs.channels import sensor_positions
+from mne_fcncp.inputs.channels import channel_groups, sensor_positions
 from mne_fcncp.viz.style import COLORS, DIVERGING, GREY, SEQUENTIAL, literal
 
 if TYPE_CHECKING:
@@ -28,14 +28,6 @@ _TITLES = {
     "ecog": "ECoG",
 }
 _MOST_NAMED_BARS = 8
-
-
-def channel_groups(info: mne.Info) -> dict[str, NDArray[np.intp]]:
-    """Return the indices of each type of channel, in order of first appearance."""
-    types = np.array(info.get_channel_types())
-    return {
-        kind: np.flatnonzero(types == kind) for kind in dict.fromkeys(types.tolist())
-    }
 
 
 def type_title(kind: str) -> str:

@@ -22,13 +22,13 @@ from flwr.common.config import parse_config_args
 from flwr.supercore.task_identity import TaskIdentity
 
 from mne_fcncp import FCNCP, JointNCP, read_fcncp
-from mne_fcncp.evaluation.across_sites import run_tests
+from mne_fcncp.evaluation import compare_groups
+from mne_fcncp.hdf5 import read_file, write_file
 from mne_fcncp.messaging.certificates import Authority, new_key
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports import flower_carrier as flower
 from mne_fcncp.messaging.transports.flower_seal import Seal
 from mne_fcncp.messaging.transports.tls import Credentials
-from mne_fcncp.storage import read_file, write_file
 from mne_fcncp.study import init_study, read_audit, revoke_kit
 from mne_fcncp.study.flower import prepare_site, write_app
 from mne_fcncp.study.flower.apps import client, server
@@ -170,10 +170,10 @@ def test_a_joint_study_gives_the_in_process_model(
         own = read_fcncp(tmp_path / site / "model-fcncp.h5")
         np.testing.assert_allclose(own.loadings_[site], loadings, rtol=0, atol=1e-9)
         assert own.presence_[site].tolist() == expected.presence_[site].tolist()
-    tests = read_study(tmp_path / "study.toml").method.test
-    (tested,) = run_tests(expected, sites, tests)
-    assert tested.table["estimate"].notna().any()
-    pd.testing.assert_frame_equal(served.record_.tests["age"].table, tested.table)
+    tested = compare_groups(expected, sites, column="age", continuous=True)
+    table = tested.table.drop(columns="kind")
+    assert table["estimate"].notna().any()
+    pd.testing.assert_frame_equal(served.record_.tests["age"].table, table)
     pd.testing.assert_frame_equal(served.by_site_, expected.by_site_)
     with catch_logging() as log:
         write_app(tmp_path / "kits/coordinator", tmp_path / "app")

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
+from mne_fcncp.inputs.channels import channel_groups
 from mne_fcncp.viz.style import literal
-from mne_fcncp.viz.topography import channel_groups, plot_topography
+from mne_fcncp.viz.topography import plot_topography
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from mne_fcncp.federation.effects import messages as m
 from mne_fcncp.federation.effects.agreement import admit, agree, settle
 from mne_fcncp.federation.effects.least_squares import invert
 from mne_fcncp.federation.effects.spec import PlannedTest
-from mne_fcncp.inputs.channels import listed
+from mne_fcncp.inputs.channels import quoted
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.messaging.sums import Terms, Totals, add_up
 
@@ -168,7 +168,7 @@ class EffectsCoordinator:
     def _note_doubts(self, replies: Mapping[str, m.Doubts]) -> None:
         for number, (test, plan) in enumerate(zip(self.tests, self.plans, strict=True)):
             notes = [
-                f"The numbers of {column!r} at {listed(sites)} are many times larger "
+                f"The numbers of {column!r} at {quoted(sites)} are many times larger "
                 "or smaller than at the other sites. Check that all use the same "
                 "unit, and write n/a for a missing value."
                 for column in test.columns

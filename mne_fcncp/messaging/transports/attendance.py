@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 
-from mne_fcncp.inputs.channels import listed
+from mne_fcncp.inputs.channels import quoted
 
 # Seconds: until an exchange counts as slow; between two lines; until one is repeated.
 _SLOW, _PAUSE, _REPEAT = 2.0, 10.0, 300.0
@@ -57,7 +57,7 @@ class Attendance:
 
 
 def _listed(sites: Collection[str]) -> str:
-    return listed(sorted(sites)) or "none"
+    return quoted(sorted(sites)) or "none"
 
 
 def _duration(seconds: float) -> str:

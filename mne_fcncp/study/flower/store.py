@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from mne_fcncp.federation.effects.design import Sample
-from mne_fcncp.storage import atomic_path, read_file, write_file
+from mne_fcncp.hdf5 import read_file, write_file
+from mne_fcncp.storage import atomic_path
 from mne_fcncp.study.methods.decomposition import Measured
 from mne_fcncp.tensors.folds import Folds
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import mne
 
+from mne_fcncp.inputs.channels import channel_groups
 from mne_fcncp.viz.labels import is_coupled, is_joint, listed, mode_name, site_title
-from mne_fcncp.viz.topography import channel_groups, why_no_map
+from mne_fcncp.viz.topography import why_no_map
 
 CORRELATIONS = (
     "Correlations between the profiles that the sites found alone. Each row and column "

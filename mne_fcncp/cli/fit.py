@@ -1,4 +1,4 @@
-"""The commands that analyse all sites on one machine: ``demo`` and ``fit``."""
+"""The command that analyses users' files, with all sites on one machine."""
 
 from collections.abc import Callable
 from enum import StrEnum
@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from mne_fcncp.cli.assistant import Assistant
+from mne_fcncp.cli.results import Method, Out, Overwrite, Quiet, Seed, finish
 from mne_fcncp.cli.values import (
     parse_axis,
     parse_count,
@@ -18,32 +19,10 @@ from mne_fcncp.cli.values import (
     parse_tables,
 )
 
-# So that the table of components fits a terminal.
-_SHORT_NAMES = {
-    "peak_channel": "channel",
-    "peak_frequency": "Hz",
-    "peak_time": "s",
-    "restart_stability": "restarts",
-    "resample_stability": "resamples",
-}
 _FCNCP_ONLY = {"n_shared", "coupling", "n_resamples"}
 # The options that a study file leaves open.
 _WITH_STUDY = {"study", "site", "participants", "task", "session", "processing"}
 _WITH_STUDY |= {"out", "n_jobs", "overwrite", "quiet"}
-
-
-class Dataset(StrEnum):
-    """The data that ``demo`` can analyse."""
-
-    SIMULATED = "simulated"
-    EEGBCI = "eegbci"
-
-
-class Method(StrEnum):
-    """The decompositions of several sites."""
-
-    FCNCP = "fcncp"
-    JOINT = "joint"
 
 
 class Measure(StrEnum):
@@ -66,83 +45,6 @@ class Coupling(StrEnum):
 
     ELASTIC = "elastic"
     EXACT = "exact"
-
-
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
-Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The random seed.")]
-Overwrite = Annotated[
-    bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")
-]
-Quiet = Annotated[bool, typer.Option("--quiet", help="Show only warnings and errors.")]
-
-
-def register(app: typer.Typer) -> None:
-    """Add the commands to ``app``."""
-    app.command()(demo)
-    app.command()(fit)
-
-
-def demo(
-    context: typer.Context,
-    out: Out,
-    dataset: Annotated[
-        Dataset,
-        typer.Option(
-            help="Simulated epochs at three sites, offline; or ten real subjects of "
-            "PhysioNet's motor imagery data as two sites."
-        ),
-    ] = Dataset.SIMULATED,
-    data_path: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="DIR",
-            help="For eegbci: the folder that holds MNE-eegbci-data, or to which "
-            "about 80 MB are downloaded. Default: MNE's data folder.",
-        ),
-    ] = None,
-    method: Annotated[
-        Method | None,
-        typer.Option(
-            help="Run this method at its default settings. Without the option: FCNCP "
-            "with a rank and axes that suit the data, and resamples."
-        ),
-    ] = None,
-    seed: Seed = 0,
-    overwrite: Overwrite = False,
-    quiet: Quiet = False,
-) -> None:
-    """Run a whole analysis on example data."""
-    if data_path is not None and dataset is not Dataset.EEGBCI:
-        raise ValueError("--data-path is for real data. Add --dataset eegbci.")
-    assistant = context.with_resource(Assistant())
-    import mne
-    import numpy as np
-
-    from mne_fcncp import FCNCP, ITPC, JointNCP, datasets, viz
-    from mne_fcncp.progress import log_level
-
-    viz.check_outputs(out, overwrite=overwrite)
-    with log_level("warning" if quiet else "info"):
-        if dataset is Dataset.EEGBCI:
-            mne.utils.logger.info(
-                "Loading subjects 1-5 as Lab A and 6-10 as Lab B, from PhysioNet's EEG "
-                "Motor Movement/Imagery Dataset (Schalk et al. 2004; ODC-By 1.0)."
-            )
-            subjects = datasets.load_eegbci(range(1, 11), path=data_path)
-            sites = {"Lab A": subjects[:5], "Lab B": subjects[5:]}
-            freqs, last, rank = np.geomspace(3, 30, 25), 0.8, 4
-        else:
-            mne.utils.logger.info(
-                "Simulating three sites: two shared responses, and one private at each."
-            )
-            sites = datasets.simulate_epochs(3, 2, 1, random_state=seed).sites
-            freqs, last, rank = np.arange(4.0, 37.0), 1.0, 3
-        model = (JointNCP if method is Method.JOINT else FCNCP)(random_state=seed)
-        if method is None:
-            times = np.arange(-0.2, last + 0.01, 0.02).round(2)
-            measure = ITPC(freqs, times=times, debias=True)
-            model.set_params(n_components=rank, measure=measure, n_resamples=5)
-        _finish(model.fit(sites), out, overwrite, quiet, assistant)
 
 
 def fit(
@@ -380,22 +282,9 @@ def _analyse(
             model = fitting()
         except TypeError as error:  # here, a file that holds the wrong kind of data
             raise ValueError(str(error)) from error
-        _finish(model, out, overwrite, quiet, assistant)
+        finish(model, out, overwrite, quiet, assistant)
 
 
 def _refuse(names: set[str], reason: str) -> None:
     for name in sorted(names):
         raise ValueError(f"--{name.replace('_', '-')} {reason}. Leave it out.")
-
-
-def _finish(
-    model: Any, out: Path, overwrite: bool, quiet: bool, assistant: Assistant
-) -> None:
-    from mne_fcncp.viz.report.outputs import write_folder
-
-    report = write_folder(model, out, overwrite, assistant)
-    if not quiet:
-        table = model.summary().drop(columns="weight", errors="ignore")
-        table = table.dropna(axis="columns", how="all").rename(columns=_SHORT_NAMES)
-        typer.echo(f"\n{table.to_string(float_format='{:.2f}'.format, na_rep='')}")
-        typer.echo(f"\nOpen {report} for the figures and methods.")

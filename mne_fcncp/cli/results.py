@@ -1,0 +1,46 @@
+"""What ``demo`` and ``fit`` have in common: their options, and how they end."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mne_fcncp.cli.assistant import Assistant
+
+# So that the table of components fits a terminal.
+_SHORT_NAMES = {
+    "peak_channel": "channel",
+    "peak_frequency": "Hz",
+    "peak_time": "s",
+    "restart_stability": "restarts",
+    "resample_stability": "resamples",
+}
+
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The random seed.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace earlier results in the folder.")
+]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show only warnings and errors.")]
+
+
+class Method(StrEnum):
+    """The decompositions of several sites."""
+
+    FCNCP = "fcncp"
+    JOINT = "joint"
+
+
+def finish(
+    model: Any, out: Path, overwrite: bool, quiet: bool, assistant: Assistant
+) -> None:
+    """Write the results, and print the table of components."""
+    from mne_fcncp.viz.report.outputs import write_folder
+
+    report = write_folder(model, out, overwrite, assistant)
+    if not quiet:
+        table = model.summary().drop(columns="weight", errors="ignore")
+        table = table.dropna(axis="columns", how="all").rename(columns=_SHORT_NAMES)
+        typer.echo(f"\n{table.to_string(float_format='{:.2f}'.format, na_rep='')}")
+        typer.echo(f"\nOpen {report} for the figures and methods.")
