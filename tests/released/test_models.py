@@ -15,7 +15,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from mne_fcncp import FCNCP, ITPC, NCP, Power, artifacts, decoding, fusion, read_fcncp
+from mne_fcncp import (
+    FCNCP,
+    ITPC,
+    NCP,
+    JointNCP,
+    Power,
+    artifacts,
+    decoding,
+    fusion,
+    read_fcncp,
+)
+from mne_fcncp.evaluation import compare_conditions
 
 STORED = Path(__file__).with_name("models")
 FREQS, TIMES = [8, 14, 22], [0.3, 0.4, 0.5, 0.6, 0.7]
@@ -64,6 +75,20 @@ def fcncp_outputs(model, X):
 
 def ncp_outputs(model, X):
     return {"loadings": model.transform(X)}
+
+
+def joint_outputs(model, X):
+    tested = model.record_.tests["sides"]
+    return {
+        "features": model.transform(X["oslo"][:1]),
+        "loadings": model.loadings_["dalian"],
+        "kinds": model.summary()["kind"].tolist(),
+        "ranks": model.rank_evidence_,
+        "subjects": model.record_.n_subjects,
+        "effects": tested.table[["estimate", "standard_error"]],
+        "by site": tested.by_site["estimate"],
+        "scores": tested.scores,
+    }
 
 
 def denoiser_outputs(model, X):
@@ -158,6 +183,13 @@ MODELS = {
         transfer_outputs,
     ),
 }
+MODELS |= {name.replace("-v1", "-v2"): entry for name, entry in MODELS.items()}
+MODELS["joint-v2"] = (
+    JointNCP(measure=ITPC(FREQS, n_cycles=2, times=TIMES, debias=True)),
+    labs,
+    read_fcncp,
+    joint_outputs,
+)
 TRAINING_SEED, TEST_SEED = 0, 100
 
 
@@ -192,6 +224,8 @@ def store(name):
     model = clone(estimator).set_params(random_state=0).fit(X)
     if isinstance(model, artifacts.TensorDenoiser):
         model.exclude, _ = model.find_bads_eog(X)
+    if isinstance(model, JointNCP):  # as a study leaves it
+        model.record_.tests["sides"] = compare_conditions(model, X)
     results = outputs(model, make_input(TEST_SEED))
     recorded = {key: np.asarray(values).tolist() for key, values in results.items()}
     with tempfile.TemporaryDirectory() as folder:
