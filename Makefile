@@ -7,6 +7,8 @@ ifneq ($(wildcard ../shared/data),)
 export MNE_FCNCP_TEST_DATA ?= $(abspath ../shared/data)
 endif
 export MPLBACKEND := Agg
+# Tests start many interpreters, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 TIMED := defaults demo joint_cost itpc sweep study transport masking artifacts fusion decoding
 UNTIMED := joint recovery model_selection error_rates across_sites joining classification

@@ -44,8 +44,6 @@ def conclude(
     own: Mapping[str, m.Summary | None],
 ) -> Comparison:
     """Return one test's result. ``own`` are summaries that only this party has."""
-    from statsmodels.stats.multitest import multipletests
-
     plan, totals = outcome.plans[number], m.totals_of(outcome.totals, number)
     index = pd.RangeIndex(len(totals["informed"]), name="component")
     levels = test.conditions if test.within else plan.levels.get(test.column or "", [])
@@ -56,9 +54,7 @@ def conclude(
     columns = ["n_subjects", "n_sites", *means, *_ESTIMATE, *_TEST, *_ACROSS, *_RANDOM]
     table = pd.DataFrame(rows, index, columns, float)
     table = table.astype({"n_subjects": int, "n_sites": int})
-    if (found := table["p_value"].notna()).any():  # the untested count too
-        corrected = multipletests(table["p_value"].fillna(1), method="holm")[1]
-        table["p_corrected"] = np.where(found, corrected, np.nan)
+    table["p_corrected"] = _holm(table["p_value"])
 
     named = {s: e.summaries[number] for s, e in outcome.sites.items() if e.summaries}
     for component in index[table["estimate"].notna()]:
@@ -86,6 +82,13 @@ def conclude(
         )
     method = _method(test, plan, levels, table)
     return Comparison(table, None, method, test.title, by_site, notes, withheld)
+
+
+def _holm(p_values: pd.Series) -> pd.Series:
+    """Correct over all components, the untested too."""
+    # That of statsmodels runs the garbage collector, and takes longer than the test.
+    rising = p_values.sort_values()
+    return (rising * np.arange(len(rising), 0, -1)).cummax().clip(upper=1)
 
 
 def _row(

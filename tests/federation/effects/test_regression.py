@@ -238,3 +238,15 @@ def test_confounded_designs_are_refused_by_name(study, people):
 def test_a_test_that_makes_no_sense_is_refused(keys, message):
     with pytest.raises(ValueError, match=message):
         PlannedTest(**keys)
+
+
+def test_the_correction_counts_components_that_are_not_tested(study, people):
+    def five(name, values):
+        scores = np.stack([values, values, -values, np.sin(values), values**2], axis=-1)
+        scores[..., 2] = np.nan
+        return scores
+
+    table = study(people, {"column": "group"}, score=five).first.table
+    expected = multipletests(table["p_value"].fillna(1), method="holm")[1]
+    expected[2] = np.nan
+    np.testing.assert_allclose(table["p_corrected"], expected)
