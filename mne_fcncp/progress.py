@@ -1,6 +1,7 @@
 """What a fit tells its user: MNE's log, progress bars, and that it stopped short."""
 
 import logging
+import sys
 import warnings
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -16,9 +17,16 @@ def log_level(verbose: bool | str | int | None) -> AbstractContextManager:
     return nullcontext() if verbose is None else mne.use_log_level(verbose)
 
 
+def shows_bars() -> bool:
+    """Tell whether MNE logs at the level ``info``, and not into a file or a pipe."""
+    stream = sys.stderr  # a notebook's is no terminal either, but it can redraw a line
+    redirected = stream is None or (stream is sys.__stderr__ and not stream.isatty())
+    return not redirected and logging.getLogger("mne").isEnabledFor(logging.INFO)
+
+
 def progress_bar(description: str, unit: str, total: int | None = None) -> tqdm:
-    """Return a bar that shows when MNE logs at the level ``info``."""
-    quiet = not logging.getLogger("mne").isEnabledFor(logging.INFO)
+    """Return a bar, which is hidden unless `shows_bars`."""
+    quiet = not shows_bars()
     return tqdm(
         desc=description, unit=f" {unit}s", total=total, disable=quiet, delay=0.5
     )

@@ -24,11 +24,13 @@ _STOPPED = "the study cannot go on at any site. "
 
 def progress_reporter(step: Callable[[], int]) -> Callable[[], None]:
     """Return a callback for each step that logs the round now and then."""
-    last = time.monotonic()
+    last: float | None = None
 
     def report() -> None:
         nonlocal last
-        if time.monotonic() - last > _REPORT_INTERVAL:
+        if last is None:  # the first round takes as long as the sites take to connect
+            last = time.monotonic()
+        elif time.monotonic() - last > _REPORT_INTERVAL:
             last = time.monotonic()
             logger.info(f"Round {step() - 1} is done.")
 

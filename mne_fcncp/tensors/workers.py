@@ -1,6 +1,5 @@
 """Spreading work over threads or a joblib backend, without oversubscribing BLAS."""
 
-import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -10,9 +9,10 @@ from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
-from mne.utils import logger
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
+
+from mne_fcncp.progress import shows_bars
 
 
 @cache
@@ -63,7 +63,7 @@ def map_subjects(
     results: Iterator[Any] = (function(*task) for task in tasks)
     if n_workers > 1:
         results = in_parallel((delayed(function)(*task) for task in tasks), n_workers)
-    hidden = title is None or not logger.isEnabledFor(logging.INFO)
+    hidden = title is None or not shows_bars()
     with one_blas_thread():
         yield from tqdm(
             results, title, len(tasks), leave=False, unit="subject", disable=hidden

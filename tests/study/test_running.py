@@ -8,6 +8,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import msgpack
 import numpy as np
@@ -19,7 +20,7 @@ from websockets.server import ServerProtocol
 from mne_fcncp import FCNCP, ITPC, read_fcncp
 from mne_fcncp.datasets import load_eegbci
 from mne_fcncp.messaging.transports import tls
-from mne_fcncp.study import check_site, init_study, join, read_audit, serve
+from mne_fcncp.study import check_site, init_study, join, read_audit, serve, sessions
 from mne_fcncp.study.methods.fcncp import FCNCPMethod
 from mne_fcncp.study.run_folder import claim_folder
 from mne_fcncp.study.study_file import read_study
@@ -317,3 +318,15 @@ def test_the_coordinator_listens_on_loopback_and_names_a_busy_port(kits, free_po
     busy = socket.create_server(("127.0.0.1", free_port))
     with busy, pytest.raises(OSError, match=message):
         serve(kits / "coordinator")
+
+
+def test_waiting_for_the_sites_is_not_reported_as_progress(monkeypatch):
+    now, lines = [0], []
+    monkeypatch.setattr(sessions, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(sessions, "logger", SimpleNamespace(info=lines.append))
+    done = []
+    report = sessions.progress_reporter(lambda: len(done))
+    for now[0] in (600, 605, 611, 612):
+        done.append(now[0])
+        report()
+    assert lines == ["Round 2 is done."]
