@@ -122,16 +122,17 @@ def preview_messages(replies: Iterable[tuple[Message, str]]) -> list[str]:
     lines = ["Hello, on each connection: the site's name and a random number"]
     any_masked = False
     for reply, often in replies:
-        sent, contents = reply, _contents(*describe(reply))
+        sent, contents, note = reply, _contents(*describe(reply)), ""
         if isinstance(reply, Terms):  # with no peer, this only gives the size
             sent, any_masked = mask(reply, bytes(32), [], b""), True
-            contents.insert(0, f"({_MASKED})")
+            contents, note = ["; ".join(contents)], ", masked"
         size = len(encode(0, bytes(32), sent))
-        lines.append(f"{type(reply).__name__}, {often}: about {size:,} bytes")
+        lines.append(f"{type(reply).__name__}, {often}: about {size:,} bytes{note}")
         lines += [f"    {line}" for line in contents]
     if any_masked:
         lines.append(f"KeyOffer, whenever a site has started: {KeyOffer.meaning}")
-    return [*lines, "Refusal, if the site declines a request: a one-word reason"]
+    lines.append("Refusal, if the site declines a request: a one-word reason")
+    return lines + [f"({_MASKED})"] * any_masked
 
 
 def _contents(shapes: dict[str, list[int]], values: dict[str, Any]) -> list[str]:

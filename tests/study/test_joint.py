@@ -35,6 +35,9 @@ def test_a_study_gives_the_in_process_model(
     for site, loadings in expected.loadings_.items():
         np.testing.assert_allclose(found[site].loadings_[site], loadings, atol=1e-9)
 
+    terms = [line for line in preview.splitlines() if line.startswith("  Terms")]
+    assert terms and all(line.endswith(", masked") for line in terms)
+    assert preview.count("masked: random numbers") == 1
     log = read_audit(tmp_path / "oslo")
     assert log["masked"][log["kind"] == "Terms"].all()
     for kind, shapes in zip(log["kind"], log["shapes"], strict=True):
