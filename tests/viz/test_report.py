@@ -163,7 +163,7 @@ def test_a_joint_report_has_results_first_and_diagnostics_last(joint_models):
 def test_captions_promise_only_what_a_party_holds(joint_models, partial_models):
     text = text_of(joint_models["coordinator"])
     assert "No site's strength is known" in text and "single subjects" not in text
-    assert "|0|not known|" in text and "|not tested" not in text
+    assert "|0|not known|not known|" in text and "|not tested" not in text
     assert "scalp map" not in text_of(partial_models["coordinator"])
     text = text_of(joint_models["site"])
     assert (
@@ -242,6 +242,22 @@ def test_a_model_of_the_first_release_gives_a_report(name, tmp_path):
     text = text_of(read_fcncp(tmp_path / "old.h5"))
     assert "loadings by channel" in text and "scalp map" not in text  # no montage
     assert "This text was written by" in text
+
+
+def test_presence_is_counted_among_the_sites_that_told(joint_models):
+    text = text_of(joint_models["site"])
+    assert "|0|not known|1 of 1|" in text and "not known for 2 sites" in text
+
+
+def test_what_several_tests_withhold_is_said_once(joint_models):
+    model = copy(joint_models["all"])
+    result = compare_conditions(model, joint_models["data"], ["left", "right"])
+    withheld = {"a": ["Both.", "A small cell."], "b": ["Both."]}
+    tests = {name: replace(result, withheld=own) for name, own in withheld.items()}
+    model._record_ = replace(model.record_, tests=tests)
+    text = text_of(model).split("|What was withheld|")[-1]
+    assert '|In the test "a": A small cell.|In the tests "a" and "b": Both.|' in text
+    assert text.count("Both.") == 1 and "only two patients" in text
 
 
 def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):

@@ -43,6 +43,10 @@ if TYPE_CHECKING:
 
 _PIXELS_PER_INCH = 125
 _PROSE = 'style="max-width: 52em; overflow-wrap: anywhere"'
+_SMALL_CELL = (
+    "A small cell is a set of fewer subjects than a site's policy allows a figure of "
+    "(min_cell), such as its only two patients."
+)
 Pages = Sequence[tuple[Page, bytes]]  # each with its PNG file
 _Section = tuple[str, str, str]  # its title, tag and HTML
 
@@ -98,7 +102,8 @@ def _sections(model: Any, record: Record | None, pages: Pages) -> Iterator[_Sect
                 table = _own(own) if is_coupled(model) else ""
                 yield f"Components of {site}", "results", table + figures
         if withheld := _withheld(record):
-            yield "What was withheld", "data", _items(withheld)
+            note = _SMALL_CELL * any("small cell" in text for text in withheld)
+            yield "What was withheld", "data", _items(withheld) + _note(note)
     yield "Methods", "methods", _methods(model)
     fit = facts_html(outcome(model)) + _figures(pages, "diagnostics")
     yield "Diagnostics", "diagnostics", fit
@@ -111,6 +116,8 @@ def _summary(model: Any, record: Record | None) -> str:
     data = count(len(record.sites), "site")
     if record.n_subjects is not None:
         data = f"{count(record.n_subjects, 'subject')} at {data}"
+    else:
+        data = f"the data of {data}"
     if is_joint(model):
         verb = "found" if model.n_components == "auto" else "fitted"
         text = f"JointNCP {verb} {count(model.n_components_, 'component')} in {data}"
@@ -207,9 +214,17 @@ def _joint(model: Any, pages: Pages) -> Iterator[_Section]:
     unlike = table.pop("warnings").str.contains(UNSTABLE) & (table["p_value"] < 0.05)
     table["p_value"] = table["p_value"].mask(unlike)
     table["kind"] = table["kind"].map(kind_text)
-    if (model.by_site_["result"] == "known to the site only").any():
-        table["kind"] = table["kind"].replace("^not tested.*", "not known", regex=True)
     note = "Explained is a component's share of the data's sum of squares."
+    untold = model.by_site_[model.by_site_["result"] == "known to the site only"]
+    if n_silent := len(untold.index.unique("site")):
+        table["kind"] = table["kind"].replace("^not tested.*", "not known", regex=True)
+        n_told = len(model.presence_.columns) - n_silent
+        present = [f"{n} of {n_told}" for n in table["Present at (sites)"]]
+        table["Present at (sites)"] = present if n_told else "not known"
+        note = (
+            f"Presence is not known for {count(n_silent, 'site')} that gave no "
+            f"summaries. {note}"
+        )
     if table["congruence"].notna().any():
         note += (
             " Congruence, from 0 to 1, is its likeness to its partner in a fit to half "
@@ -325,12 +340,16 @@ def _own(own: Components) -> str:
 
 
 def _withheld(record: Record) -> list[str]:
+    """Say what was withheld: each thing once, with the tests that it concerns."""
+    tests: dict[str, list[str]] = {}
+    for name, test in record.tests.items():
+        for text in test.withheld:
+            tests.setdefault(text, []).append(f'"{name}"')
     return [
         *dict.fromkeys(record.withheld),
         *(
-            f'In the test "{name}": {" ".join(test.withheld)}'
-            for name, test in record.tests.items()
-            if test.withheld
+            f"In the test{'s' * (len(names) > 1)} {listed(names)}: {text}"
+            for text, names in sorted(tests.items(), key=lambda item: len(item[1]))
         ),
     ]
 
