@@ -257,7 +257,7 @@ def test_what_several_tests_withhold_is_said_once(joint_models):
     model._record_ = replace(model.record_, tests=tests)
     text = text_of(model).split("|What was withheld|")[-1]
     assert '|In the test "a": A small cell.|In the tests "a" and "b": Both.|' in text
-    assert text.count("Both.") == 1 and "only two patients" in text
+    assert text.count("Both.") == 1 and "smaller than min_cell" in text
 
 
 def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):
@@ -271,7 +271,8 @@ def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):
     assert "(p = 0.004), corrected for 3 components." in text  # Holm's counts all
     low, high = result.table.loc[0, ["ci_low", "ci_high"]]
     assert f"|{low:#.3g} to {high:#.3g}|".replace("-", "\N{MINUS SIGN}") in text
-    assert "|Kept.|" in text.split(f"|Test: {NAME}|")[-1].split("|Test: again|")[0]
+    section = text.split(f"|Test: {NAME}|")[-1].split("|Test: again|")[0]
+    assert "|Kept.|" in section and "|Kind|" not in section  # it hid the last p
     assert f'|In the test "{NAME}": Kept.|' in text.split("|What was withheld|")[-1]
     assert methods_text(model).count("Holm's") == 1
     cited = re.findall(r"[A-Z][\w .]+, \d{4}(?=\))", methods_text(model))

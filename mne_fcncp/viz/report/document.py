@@ -44,8 +44,8 @@ if TYPE_CHECKING:
 _PIXELS_PER_INCH = 125
 _PROSE = 'style="max-width: 52em; overflow-wrap: anywhere"'
 _SMALL_CELL = (
-    "A small cell is a set of fewer subjects than a site's policy allows a figure of "
-    "(min_cell), such as its only two patients."
+    "A small cell is a set of subjects, such as a group at one site, that is smaller "
+    "than min_cell in that site's policy."
 )
 Pages = Sequence[tuple[Page, bytes]]  # each with its PNG file
 _Section = tuple[str, str, str]  # its title, tag and HTML
@@ -317,12 +317,13 @@ def _test(test: Any) -> str:
     mixed = ["q", "i_squared", "p_heterogeneity", "random_estimate", "random_interval"]
     between = table.reindex(columns=mixed).dropna(how="all")
     html = _paragraph(test.method)
-    # Sizes that all rows share are said once, which leaves room for the p-values.
+    # To leave room for the p-values, sizes that all rows share are said once, and the
+    # kinds only with the components.
     sizes = table.filter(["n_subjects", "n_sites"])
     said = list(sizes) if len(sizes.drop_duplicates()) == 1 else []
     if said and (sample := sample_text(table)):
         html += _paragraph(f"Tested: {sample.strip(' ()')}.")
-    hidden = [*mixed, *said, "standard_error"]
+    hidden = [*mixed, *said, "kind", "standard_error"]
     html += table_html(table.drop(columns=hidden, errors="ignore"))
     if not between.empty:
         html += "<h6>Differences between sites</h6>" + table_html(between)
