@@ -19,9 +19,11 @@ def log_level(verbose: bool | str | int | None) -> AbstractContextManager:
 
 def shows_bars() -> bool:
     """Tell whether MNE logs at the level ``info``, and not into a file or a pipe."""
-    stream = sys.stderr  # a notebook's is no terminal either, but it can redraw a line
-    redirected = stream is None or (stream is sys.__stderr__ and not stream.isatty())
-    return not redirected and logging.getLogger("mne").isEnabledFor(logging.INFO)
+    # A notebook replaces the stream. That is no terminal either, but it can redraw.
+    stream: Any = sys.stderr
+    replaced = stream is not sys.__stderr__
+    can_redraw = stream is not None and (replaced or stream.isatty())
+    return can_redraw and logging.getLogger("mne").isEnabledFor(logging.INFO)
 
 
 def progress_bar(description: str, unit: str, total: int | None = None) -> tqdm:
