@@ -241,7 +241,7 @@ def _method(
     single, covariates = len(levels) < 3, ", ".join(test.covariates)
     if test.within:
         model = "Paired t" if single else "Hotelling's T squared, as F,"
-        model += f" of {test.outcome}" + " over all sites' subjects" * across
+        model += f" of {test.outcome}" + ", with the sites' subjects pooled" * across
         model += f", adjusted for {covariates}" * bool(covariates)
         model += " (centred within sites)" * (bool(covariates) and across)
         size = "Cohen's dz" if single else "partial eta squared"

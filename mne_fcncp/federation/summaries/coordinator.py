@@ -43,12 +43,12 @@ class RollCoordinator:
         self, sites: Sequence[str], tested: Callable[[], list[list[str]]]
     ) -> None:
         self._sites, self._tested, self.step = sorted(sites), tested, 0
-        self.hidden: list[str] = []
+        self.cover = m.Cover()
         self.totals: dict[Any, int] = {}
 
     def requests(self) -> Mapping[str, Message]:
         """Return each site's next request, or nothing at the end."""
-        due = [m.RollCall(), m.CountUp(counts=[*self.totals], hidden=self.hidden)][
+        due = [m.RollCall(), m.CountUp(counts=[*self.totals], cover=self.cover)][
             self.step :
         ]
         return dict.fromkeys(self._sites, due[0]) if due else {}
@@ -66,21 +66,26 @@ class RollCoordinator:
             self.totals = {name: max(int(totals[name]), 0) for name in self.totals}
         else:
             counts = set.intersection(*(set(own.counts) for own in replies.values()))
-            tested = self._tested()
-            if given_away(_silent(replies), [*tested, self._sites]):
+            tested, silent = self._tested(), _silent(replies)
+            if given_away(silent, [*tested, self._sites]):
                 counts = set()
-            self.hidden = hidden_sites(replies, tested + [self._sites] * bool(counts))
+            counted = tested + [self._sites] * bool(counts)
+            hidden = hidden_sites(replies, counted)
+            at_risk = any(silent.intersection(sites) for sites in counted)
+            self.cover = m.Cover(
+                strengths=hidden, counts=hidden if at_risk else sorted(silent)
+            )
             self.totals = dict.fromkeys(sorted(counts), 0)
         self.step += 1
 
     def get_state(self) -> State:
         """Return all that is needed to go on."""
-        return {"step": self.step, "hidden": self.hidden, "totals": self.totals}
+        return {"step": self.step, "cover": self.cover, "totals": self.totals}
 
     def set_state(self, state: State) -> None:
         """Go on from a state that `get_state` returned."""
-        self.step, self.hidden = state["step"], state["hidden"]
-        self.totals = state["totals"]
+        self.step, self.totals = state["step"], state["totals"]
+        self.cover = m.Cover.model_validate(state["cover"])
 
 
 class ReportCoordinator:

@@ -2,7 +2,7 @@
 
 from typing import Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from mne_fcncp.federation.joint.caps import Cap
 from mne_fcncp.inputs.parameters import Count, Whole
@@ -40,16 +40,24 @@ class Consent(Message):
     min_sites: Count
 
 
-class CountUp(Message):
-    """Request: add the ``counts`` that all sites can give to their totals.
+class Cover(Message):
+    """The sites that keep figures back, so that totals hide those without summaries.
 
-    The ``hidden`` sites name no figure of which there is a total.
+    The fit's totals are over all sites, and concern ``strengths``. Those of ``counts``
+    and effects need cover only if such a site is in them.
     """
+
+    strengths: list[str] = Field(default_factory=list)
+    counts: list[str] = Field(default_factory=list)
+
+
+class CountUp(Message):
+    """Request: add the ``counts`` that all sites can give to their totals."""
 
     meaning = "the numbers of subjects and trials"
 
     counts: list[Counted]
-    hidden: list[str]
+    cover: Cover
 
 
 class Report(Message):
@@ -95,12 +103,12 @@ class SiteReport(Message):
             raise ValueError("expected the numbers of components")
         return self
 
-    def without_terms(self) -> Self:
-        """Leave out the counts and strengths, from which terms of totals follow."""
-        summed = ("strength", "standard_error")
+    def under(self, cover: Cover, site: str) -> Self:
+        """Leave out what ``site`` keeps back, since terms of totals follow from it."""
+        summed = ("strength", "standard_error") * (site in cover.strengths)
         figures = {k: own for k, own in self.figures.items() if k not in summed}
-        update = {"subjects": None, "trials": None, "figures": figures}
-        return self.model_copy(update=update)
+        counts = dict.fromkeys(["subjects", "trials"] * (site in cover.counts))
+        return self.model_copy(update=counts | {"figures": figures})
 
 
 class Withheld(Message):
@@ -117,7 +125,7 @@ class Share(Message):
     """
 
     reports: dict[str, SiteReport | None]
-    hidden: list[str]
+    cover: Cover
     totals: dict[str, Whole]
     p_values: list[float | None]
     agreement: dict[str, list[float]]

@@ -10,13 +10,13 @@ from mne_fcncp.messaging.sums import Terms
 
 
 class RollSite:
-    """Answers the roll call. ``hidden`` then says whether the site hides in totals."""
+    """Answers the roll call. ``cover`` then says what the site keeps back."""
 
     def __init__(
         self, name: str, consent: m.Consent, counts: dict[m.Counted, int]
     ) -> None:
-        self._name, self.consent, self._counts = name, consent, counts
-        self.step, self.hidden = 0, True
+        self.consent, self._counts = consent, counts
+        self.step, self.cover = 0, m.Cover(strengths=[name], counts=[name])
 
     def handle(self, request: Message) -> Message:
         """Answer, or raise `ProtocolError` and stay unchanged."""
@@ -24,7 +24,7 @@ class RollSite:
             case m.RollCall() if self.step == 0:
                 reply: Message = self.consent
             case m.CountUp() if self.step == 1 and {*request.counts} <= {*self._counts}:
-                self.hidden = self._name in request.hidden
+                self.cover = request.cover
                 terms: dict[str, np.ndarray] = {
                     k: np.array(float(self._counts[k])) for k in request.counts
                 }
@@ -38,11 +38,11 @@ class RollSite:
 
     def get_state(self) -> State:
         """Return all that is needed to go on."""
-        return {"step": self.step, "hidden": self.hidden}
+        return {"step": self.step, "cover": self.cover}
 
     def set_state(self, state: State) -> None:
         """Go on from a state that `get_state` returned."""
-        self.step, self.hidden = state["step"], state["hidden"]
+        self.step, self.cover = state["step"], m.Cover.model_validate(state["cover"])
 
 
 class ReportSite:

@@ -11,8 +11,9 @@ from mne_fcncp.decomposition import FCNCP, Components, JointNCP
 from mne_fcncp.decomposition.fcncp_results import agreement_table
 from mne_fcncp.decomposition.record import Record, describe_cap, record_of
 from mne_fcncp.federation.joint.caps import Cap
-from mne_fcncp.federation.summaries.messages import Counted, Share, SiteReport
+from mne_fcncp.federation.summaries.messages import Counted, Cover, Share, SiteReport
 from mne_fcncp.tensors.labelled import tensor_info
+from mne_fcncp.viz.labels import listed
 
 _STABILITY = ["restart_stability", "resample_stability"]
 _PRESENCE = ["p_value", "coverage", "strength", "standard_error"]
@@ -103,7 +104,7 @@ def adopt(model: FCNCP | JointNCP, results: Share | None) -> Record:
     record.n_subjects = results.totals.get("subjects")
     record.n_trials = results.totals.get("trials")
     for site, report in results.reports.items():
-        record.withheld += _withheld(site, report, site in results.hidden)
+        record.withheld += _withheld(site, report, results.cover)
         if report is not None and site not in model.components_:
             _enter(record, site, report)
             if isinstance(model, JointNCP):
@@ -114,7 +115,7 @@ def adopt(model: FCNCP | JointNCP, results: Share | None) -> Record:
             record.sites.loc[site, "subjects"] = report.subjects
     if not results.totals:
         record._add_up()
-        record.withheld += [_NO_TOTALS] * bool(results.hidden)
+        record.withheld += [_NO_TOTALS] * bool(results.cover.counts)
     if isinstance(model, FCNCP) and model.components_:
         known = results.agreement | model.agreement_.to_dict("list")
         model.agreement_ = agreement_table({s: known[s] for s in sites if s in known})
@@ -152,19 +153,21 @@ def _fill(table: pd.DataFrame, rows: np.ndarray, report: SiteReport) -> None:
             table.loc[rows, name] = np.array(values, float)
 
 
-def _withheld(site: str, report: SiteReport | None, hidden: bool) -> list[str]:
+def _withheld(site: str, report: SiteReport | None, cover: Cover) -> list[str]:
     if report is None:
         return [f"Site {site!r} gave no summaries under its name, by its policy."]
     sentences = [
         f"Site {site!r} left out the {mode}s that too few of its subjects have."
         for mode in report.rare
     ]
-    if hidden:
+    kept = ["counts", "effects"] * (site in cover.counts)
+    kept += ["strengths"] * (site in cover.strengths and report.presence is not None)
+    if kept:
         sentences.append(
-            f"Site {site!r} withheld its counts, strengths and effects, since with the "
-            "totals they would give away those of a site that gave no summaries."
+            f"Site {site!r} withheld its {listed(kept)}, since with the totals they "
+            "would give away those of a site that gave no summaries."
         )
-    elif report.subjects is None:
+    if report.subjects is None and site not in cover.counts:
         sentences.append(
             f"Site {site!r} withheld its numbers of subjects and trials, so there are "
             "no totals of them: beside a test's, they would count the few subjects "

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from mne.utils import logger
 
 from mne_fcncp.federation.effects.coordinator import EffectsCoordinator
-from mne_fcncp.federation.effects.messages import EFFECTS_MESSAGES
+from mne_fcncp.federation.effects.messages import EFFECTS_MESSAGES, Tally
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.federation.summaries import messages as m
 from mne_fcncp.federation.summaries.coordinator import (
@@ -72,9 +72,9 @@ class StudyLeader(ChainedLeader):
         if self.effects:
             self.effects.begin(fit.n_shared)
         if self._reporting and (roll or fit.offered):
-            counted: dict[str, Any] = {"hidden": [], "totals": {}}
+            counted: dict[str, Any] = {"cover": m.Cover(), "totals": {}}
             if roll:
-                counted = {"hidden": roll.hidden, "totals": roll.totals}
+                counted = {"cover": roll.cover, "totals": roll.totals}
             known = m.Share(reports={}, **counted, **fit.findings())
             self.reports.begin(fit.n_shared, known)
 
@@ -114,8 +114,8 @@ class StudySite(ChainedParticipant):
         return self._report is not None
 
     @property
-    def _hidden(self) -> bool:
-        return self.roll is not None and self.roll.hidden
+    def _cover(self) -> m.Cover:
+        return self.roll.cover if self.roll else m.Cover()
 
     @cached_property
     def model(self) -> Any:
@@ -127,11 +127,18 @@ class StudySite(ChainedParticipant):
     def handle(self, request: Message) -> Message:
         """Answer, or raise `ProtocolError` and stay unchanged."""
         if self.effects:
-            self.effects.hidden = self._hidden
-        return super().handle(request)
+            self.effects.hidden = self.fit.name in self._cover.counts
+        reply = super().handle(request)
+        if self.effects and isinstance(request, Tally):
+            for test, part in zip(self.effects.tests, self.effects.parts, strict=True):
+                if not part.admitted:
+                    logger.warning(
+                        f"This site is not in the test {test.title!r}. To see why, run "
+                        "the same command with --check."
+                    )
+        return reply
 
     def _tell(self) -> m.SiteReport | m.Withheld:
         if self._report is None:
             return m.Withheld()
-        report = self._report(self.model)
-        return report.without_terms() if self._hidden else report
+        return self._report(self.model).under(self._cover, self.fit.name)
