@@ -16,6 +16,7 @@ _SHORT_NAMES = {
     "restart_stability": "restarts",
     "resample_stability": "resamples",
 }
+_OF_TESTS = ["n_subjects", "estimate", "ci_low", "ci_high", "p_value", "p_corrected"]
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The random seed.")]
@@ -35,12 +36,20 @@ class Method(StrEnum):
 def finish(
     model: Any, out: Path, overwrite: bool, quiet: bool, assistant: Assistant
 ) -> None:
-    """Write the results, and print the table of components."""
+    """Write the results, and print the tables of components and tests."""
     from mne_fcncp.viz.report.outputs import write_folder
 
     report = write_folder(model, out, overwrite, assistant)
     if not quiet:
         table = model.summary().drop(columns="weight", errors="ignore")
-        table = table.dropna(axis="columns", how="all").rename(columns=_SHORT_NAMES)
-        typer.echo(f"\n{table.to_string(float_format='{:.2f}'.format, na_rep='')}")
+        typer.echo(f"\n{_as_text(table, '{:.2f}')}")
+        for name, test in model.record_.tests.items():
+            if not (table := test.table.filter(_OF_TESTS)).empty:
+                typer.echo(f"\nTest {name!r}\n{_as_text(table, '{:.3g}')}")
         typer.echo(f"\nOpen {report} for the figures and methods.")
+
+
+def _as_text(table: Any, style: str) -> str:
+    table = table.dropna(axis="columns", how="all").rename(columns=_SHORT_NAMES)
+    p_values = dict.fromkeys(["p_value", "p_corrected"], "{:.2g}".format)
+    return table.to_string(float_format=style.format, formatters=p_values, na_rep="")

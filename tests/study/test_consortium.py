@@ -166,7 +166,7 @@ def test_no_subjects_value_and_no_small_cell_leaves(
 
 @pytest.mark.parametrize(
     ("untested", "named", "total"),
-    [("lyon", {"oslo": 8}, None), ("turku", {"turku": 9}, 24)],
+    [("lyon", {"oslo": 8, "turku": 9}, None), ("turku", {"turku": 9}, 24)],
 )
 def test_the_size_of_a_site_without_summaries_does_not_follow_from_the_others(
     untested, named, total, tmp_path, study_file, folders, write_policy, run_study
@@ -182,6 +182,8 @@ def test_the_size_of_a_site_without_summaries_does_not_follow_from_the_others(
     record = found["coordinator"].record_
     assert record.sites["subjects"].dropna().to_dict() == named
     assert record.n_subjects == total
+    by_site = record.tests["group"].by_site["n_subjects"].dropna()
+    assert set(by_site.index.unique("site")) == set(named) - {untested}
     said = any("study's numbers of subjects" in line for line in record.withheld)
     assert said == (total is None)
 
@@ -306,7 +308,10 @@ def test_real_tests_equal_statsmodels_and_the_fit_on_one_machine(
     models = []
     monkeypatch.setattr(outputs, "write_folder", lambda m, *_: models.append(m))
     options = [f"--site={site}={path}" for site in SITES for path in sites[site]]
-    assert run("fit", "--study", study, *options, "--out", tmp_path / "fit")[0] == 0
+    status, output, _ = run("fit", "--study", study, *options, "--out", tmp_path / "f")
+    assert status == 0
+    printed = output.split("Test 'group'")[1].splitlines()[3].split()
+    assert float(printed[2]) == pytest.approx(served["group"].table.estimate[0], 0.01)
     (here,) = models
     assert (here.record_.study, here.record_.transport) == ("test", "in_process")
     pd.testing.assert_frame_equal(here.by_site_, found["coordinator"].by_site_)
