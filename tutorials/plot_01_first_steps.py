@@ -35,10 +35,12 @@ for name, subjects in sites.items():
 # %%
 # Fit
 # ---
-# The measure turns each site's epochs into a tensor of subject, condition, channel,
-# frequency and time. Debiasing removes the ITPC that noise alone has, which depends on
-# the number of trials. Each site then finds three components, and those whose
-# frequency and time profiles match across sites better than chance are shared.
+# The *measure* computes inter-trial phase coherence (ITPC) from each site's epochs. The
+# result is a *tensor*: an array of subject, condition, channel, frequency and time.
+# Debiasing removes the ITPC that noise alone has, which depends on the number of
+# trials. Each site then splits its tensor into three *components*, each with a scalp
+# map, a frequency profile and a time course. Those whose frequency and time profiles
+# match across sites better than chance are *shared*.
 
 measure = ITPC(freqs=range(4, 37), times=np.linspace(-0.2, 1, 61), debias=True)
 model = FCNCP(n_components=3, n_shared="auto", measure=measure, random_state=0)
@@ -48,15 +50,16 @@ model.fit(sites)
 # What is shared
 # --------------
 # A shared component has one time-frequency pattern and, at each site, a topography on
-# that site's own cap. Channels are not coupled, so nothing forced these to agree.
+# that site's own cap. The fit never compares topographies, so their likeness is
+# independent evidence.
 
 model.plot_shared()
 
 # %%
 # One site's components
 # ---------------------
-# Shared components come first, and private ones follow. Subject and condition loadings
-# say in whom, and when, a response is strong. In a study across machines they stay at
+# Shared components come first, and private ones follow. The *loadings* say in which
+# subjects and conditions a response is strong. In a study across machines they stay at
 # the site.
 
 components = model.components_["site_1"]

@@ -10,7 +10,7 @@ frequency and time profiles at both sites. The paper reports a fit of 0.996.
 # %%
 # Fit
 # ---
-# A site can bring a ready tensor in place of epochs. The fit is one less the relative
+# A site can bring a ready tensor in place of epochs. The fit is 1 minus the relative
 # error. These tensors are exact sums of components, so it can reach 1.
 
 import matplotlib.pyplot as plt
@@ -45,7 +45,8 @@ model.plot_shared()
 # Against the truth
 # -----------------
 # The order of components is arbitrary, so each planted profile is paired with the
-# recovered one that is most like it.
+# recovered one that is most like it. Their *congruence* is the cosine between them,
+# which is 1 for a perfect match.
 
 figure, axes = plt.subplots(2, 2, figsize=(7, 4), layout="constrained")
 for ax in axes.flat:

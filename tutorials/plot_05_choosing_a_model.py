@@ -10,7 +10,8 @@ is simulated, so the answers are known: each site has three components, two shar
 # %%
 # How many components?
 # --------------------
-# Each site sweeps over ranks on its own data. Nothing is sent.
+# The number of components is called the *rank*. Each site tries several ranks on its
+# own data, and sends nothing. :doc:`/model-selection` explains the columns.
 
 import mne
 import numpy as np

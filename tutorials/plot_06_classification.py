@@ -15,8 +15,8 @@ about 8 MB.
 # ``TrialPower`` turns epochs into a tensor of trials, and ``NCP`` turns each trial into
 # a few loadings. Square roots keep a few strong trials from dominating the fit. The fit
 # does not see the labels and spends its components on whatever is strongest, so it gets
-# the channels over the motor cortex only. Subject 7 is among the easiest:
-# :doc:`../validation` has the first ten, and there band power is hard to beat.
+# the channels over the motor cortex only. Subject 7 is among the easiest to classify.
+# Over :doc:`ten subjects </validation>`, the loadings do no better than band power.
 
 import os
 

@@ -3,8 +3,8 @@ A study across machines
 =======================
 
 Two labs find what their recordings share, and neither sends a recording. In a real
-study each party runs one command on its own machine; here they are threads, which
-talk over the same encrypted, authenticated connections on loopback.
+study each party runs one command on its own machine; here they are threads of one
+script, which talk over the same encrypted, authenticated connections.
 """
 
 # %%

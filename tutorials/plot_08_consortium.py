@@ -2,9 +2,10 @@
 From three labs' folders to the consortium's report
 ===================================================
 
-Three labs each have too few patients for a paper, and may not share their recordings.
-Here they fit one model, run two tests that they named in advance, and get a report.
-In a real study each party runs one command on its own machine; here they are threads.
+Three labs each have too few patients for a paper, and are not allowed to share their
+recordings. Here they fit one model, run two tests that they named in advance, and get a
+report. In a real study each party runs one command on its own machine. Here they are
+threads of one script.
 """
 
 # %%
@@ -90,7 +91,8 @@ kits = init_study(folder / "study.toml", folder / "kits")  # mne-fcncp init
 # %%
 # Each lab decides what may leave
 # -------------------------------
-# A new kit's ``policy.toml`` allows nothing of the kind. The study needs ``"totals"``:
+# Each lab gets a *kit*: a folder with the study file, its key and its ``policy.toml``.
+# A new policy consents to nothing that this study sends. The study needs ``"totals"``:
 # masked sums, of which the coordinator can read only the total over all labs. With
 # ``"summaries"``, a lab also gives its counts and effects under its own name.
 

@@ -2,10 +2,11 @@
 Fuse subjects, and EEG with MEG
 ===============================
 
-A coupled generator finds components whose timing is common to all subjects and
-modalities, while each keeps its own maps and time courses. We fit it to ten subjects'
-EEG, then to simulated EEG and MEG, where a matrix-tensor factorisation also finds an
-oscillation that averaging hides.
+The *coupled generator* finds components of evoked responses. Each component is built
+from the same time points in every subject and every kind of sensor (*modality*), but
+has its own scalp map and time course in each. We fit it to ten subjects' EEG, and then
+to simulated EEG and MEG. There, a second model finds an oscillation that averaging
+hides. :doc:`/fusion` has the details.
 """
 
 # %%
@@ -30,11 +31,13 @@ subjects = [
 ]
 
 # %%
-# Choose the order and the penalties
-# ----------------------------------
+# Choose the number of components and the penalties
+# -------------------------------------------------
 # Each candidate is fitted to half of the trials and has to predict the other half. A
 # loss of 1 is no better than predicting zero. With about ten trials in each average,
 # most of the loss is the held-out half's own noise. The grid is small, to be quick.
+# With ``"group"`` all subjects have the same time courses, and with
+# ``"multimodal_multisubject"`` each has their own.
 
 axes, searches = None, {}
 for formulation in ("group", "multimodal_multisubject"):
@@ -49,7 +52,7 @@ for formulation in ("group", "multimodal_multisubject"):
     print(formulation, searches[formulation].best_params_)
 
 # %%
-# The generator (top) says which samples make each component. The mixing is each
+# The generator (top) says which time points make each component. The mixing is each
 # component's time course. Mixing and maps are averaged over subjects here;
 # ``plot(subject=3)`` shows one subject's. The strongest components, with opposite
 # signs at the two temples, look like eye movements towards the target. In a study of

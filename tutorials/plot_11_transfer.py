@@ -37,9 +37,11 @@ sites["site_3"] = sites["site_3"][:10]
 # %%
 # Alone, and together
 # -------------------
-# ``dims`` gives the size of the covariance matrices after each reduction. The last
-# is the common space, which can be no larger than the smallest cap. Labels come from
-# each site's ``event_id``.
+# Each site reduces its trials' covariance matrices, step by step, to a size that is
+# common to all. ``dims`` gives the size after each step, and the last can be no larger
+# than the smallest cap. Labels come from each site's ``event_id``. We train the new
+# site alone, and then with the others. By default, a penalty on the maximum mean
+# discrepancy (MMD) makes the sites' features alike, so we also try it without.
 
 federated = FederatedTransferClassifier((24, 12), band=(7, 35), random_state=0)
 alone = clone(federated).set_params(setting="specific")
@@ -61,8 +63,8 @@ for site, maps in federated.maps_.items():
 # What the sites share
 # --------------------
 # The classifier layer is common to all, so the new site's unseen trials are scored
-# on the same axis as the other sites' training trials. The maximum mean discrepancy
-# (MMD) measures how far a class at one site lies from that class at the others.
+# on the same axis as the other sites' training trials. The MMD measures how far a
+# class at one site lies from that class at the others.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
 left.plot(federated.mmd_curve_, color="k", label="With the MMD term")

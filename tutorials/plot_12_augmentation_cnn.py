@@ -2,10 +2,10 @@
 EMD augmentation and a tensor CNN
 =================================
 
-A convolutional network classifies the time-frequency maps of real motor imagery, and
-empirical mode decomposition (EMD) makes more training trials for it. This needs the
-extra ``decoding``. The recordings are from the PhysioNet EEG Motor Movement/Imagery
-Dataset (Schalk et al. 2004; doi:10.13026/C28G6P; ODC-By 1.0).
+A convolutional neural network (CNN) classifies the time-frequency maps of real motor
+imagery, and empirical mode decomposition (EMD) makes more training trials for it. This
+needs the extra ``decoding``. The recordings are from the PhysioNet EEG Motor
+Movement/Imagery Dataset (Schalk et al. 2004; doi:10.13026/C28G6P; ODC-By 1.0).
 """
 
 # %%
@@ -71,9 +71,9 @@ for name, model in {"CNN": cnn, "CNN with augmentation": augmented}.items():
     print(f"{name}: {cross_val_score(model, epochs, y, cv=folds).mean():.0%} correct")
 
 # %%
-# With 45 trials, one trial is two points, so a difference here says little; see
-# :doc:`/companion-validation` for ten subjects. As a control, shuffled labels should
-# give 50 %, within the 15 points by which so few trials vary.
+# With 45 trials, each one is worth two percentage points, so a difference here says
+# little. :doc:`/companion-validation` has ten subjects. As a control, we shuffle the
+# labels. With so few trials, chance then gives between about 35% and 65%.
 
 shuffled = np.random.default_rng(0).permutation(y)
 print(f"Shuffled: {cross_val_score(augmented, epochs, shuffled, cv=folds).mean():.0%}")

@@ -57,8 +57,9 @@ for name, (modalities, fusion) in candidates.items():
 # %%
 # Why it works
 # ------------
-# Neither asymmetry tells the classes apart, and no straight line does. The sign of
-# their product does, and the outer product holds every such product.
+# The left panel shows each trial's asymmetry between the hemispheres, in the EEG and in
+# oxygenated haemoglobin (HbO). Neither tells the classes apart, and no straight line
+# does. The sign of their product does, and tensor fusion sees every such product.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
 power = data["eeg"].get_data(["C3", "C4"]).var(axis=2)

@@ -67,9 +67,9 @@ class TensorDenoiser(TakesRecordings, Saveable):
         Both remove the excluded patterns entirely. ``"orthogonal"`` also removes all
         brain activity along them; ``"oblique"`` spares what other channels reveal.
     max_iter : int
-        The most sweeps of the decomposition.
+        The maximum number of sweeps (iterations) of the decomposition.
     tol : float
-        Stop once a sweep changes the relative error by less.
+        Stop once a sweep changes the relative error by less than this.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         The seed of the starts and of the sampled frames.
     verbose : bool | str | int | None
@@ -78,7 +78,7 @@ class TensorDenoiser(TakesRecordings, Saveable):
     Attributes
     ----------
     exclude : list of int
-        The components that `apply` removes. Yours to set; `fit` empties it, and
+        The components that `apply` removes. You set it, `fit` empties it, and
         `save` keeps it.
     n_components_ : int
         The number of components, which are ordered strongest first.

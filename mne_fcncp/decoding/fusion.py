@@ -66,8 +66,8 @@ class TensorFusionClassifier(Decoder):
     rank : int | None
         The CP rank of the weight tensor. ``None`` keeps the full tensor.
     n_frames : int
-        The number of stretches of the trial that each network pools apart. More
-        tell when something happens, and need more trials.
+        The number of stretches of the trial that each network averages separately. More
+        of them show when something happens, but need more trials.
     n_features : int
         The length of each modality's feature vector.
     n_fused : int

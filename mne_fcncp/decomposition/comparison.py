@@ -27,7 +27,7 @@ class Comparison:
     table : pandas.DataFrame
         A row per component: its ``kind``, its mean score in each condition or group
         (``mean_<name>``), ``statistic``, ``effect_size``, ``p_value`` (two-sided) and
-        ``p_corrected``. With two levels, signs are those of the first less the second.
+        ``p_corrected``. With two levels, a difference is the first minus the second.
         A component that could not be tested has NaN. A permutation test adds the
         ``congruence`` of the tested profiles with the model's. A regression adds
         ``n_subjects``, ``df``, and the ``estimate`` in the units of the scores, with

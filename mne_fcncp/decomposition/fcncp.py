@@ -41,16 +41,18 @@ class FCNCP(Recorded, Decomposition):
     Parameters
     ----------
     n_components : int | "pca" | dict
-        Each site's rank, or a dict of ranks by site. ``"pca"`` takes as many as there
-        are principal components that explain 95% of the frequency unfolding.
+        The number of components at each site (its rank), or a dict of these by site.
+        ``"pca"`` takes as many as explain 95% of the variance along frequency.
     n_shared : int | dict | "auto"
         How many components are shared, or a dict of counts by coupled mode.
         ``"auto"`` shares those whose match across sites beats chance at p < 0.05.
         A response that a site's fit has split counts once, and is shared whole.
     coupled_modes : tuple of str | tuple of int
-        The modes in which shared components agree. Only these leave a site.
+        The modes (dimensions of the tensor) in which shared components agree. Only
+        their profiles leave a site.
     measure : ITPC | Power | TrialPower | None
-        How subjects become a tensor. None means ``ITPC(debias=True)``.
+        What is computed from the epochs and decomposed. None means
+        ``ITPC(debias=True)``.
     coupling : "elastic" | "exact"
         Whether each site keeps its own version of the shared profiles, pulled towards
         the global one, or all use the same, as if their data were pooled.
@@ -67,13 +69,16 @@ class FCNCP(Recorded, Decomposition):
     n_resamples : int
         Fits to resampled subjects per site, which measure stability.
     local_sweeps : int
-        The most sweeps a site makes in one round. More sweeps need fewer rounds.
+        The most sweeps (iterations of the solver) that a site makes in one round of
+        messages. More sweeps need fewer rounds.
     compression : int | None
-        Sweep on an unconstrained CP approximation of this rank first.
+        The paper's shortcut: first fit an unconstrained CP approximation of the tensor
+        that has this rank. None does not use it.
     max_iter : int
-        The most rounds.
+        The maximum number of rounds.
     tol : float
-        Stop once a round changes every site's relative error by less.
+        Stop once two rounds in a row change every site's relative error by less than
+        this.
     transport : "in_process" | "socket"
         ``"socket"`` rehearses a real study on this machine, with a process per site.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None

@@ -37,17 +37,19 @@ class JointNCP(Recorded, Decomposition):
     Parameters
     ----------
     n_components : int | "auto"
-        The rank. ``"auto"`` counts the distinct responses that are found in half of the
-        data and confirmed in the other half, up to 16. It also fits a flat background,
-        so that no component is spent on the floor of noise.
+        The number of components (the rank). ``"auto"`` counts the distinct responses
+        that are found in half of the data and confirmed in the other half, up to 16. It
+        also fits a flat background, so that no component is spent on the noise floor.
     measure : ITPC | Power | TrialPower | None
-        How subjects become a tensor. None means ``ITPC(debias=True, missing="mask")``.
+        What is computed from the epochs and decomposed. None means
+        ``ITPC(debias=True, missing="mask")``.
     n_init : int
         The number of random starts at a given rank. The best is kept.
     max_iter : int
-        The most sweeps of the final fit. A sweep takes one exchange per common mode.
+        The maximum number of sweeps (iterations) of the final fit. A sweep takes one
+        exchange of messages for each common mode: channel, frequency and time.
     tol : float
-        Stop once a sweep changes the relative error by less.
+        Stop once a sweep changes the relative error by less than this.
     transport : "in_process" | "socket"
         ``"socket"`` rehearses a real study on this machine, with a process per site.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None

@@ -16,15 +16,20 @@ from mne_fcncp.tensors.sites import to_tensors
 
 
 class NCP(Decomposition):
-    """Non-negative CP decomposition of one tensor, by fast HALS.
+    """Non-negative CP decomposition of one site's data.
+
+    It writes the data as a sum of components, each with a scalp map, a frequency
+    profile, a time course, and a loading for every subject and condition. The solver is
+    fast hierarchical alternating least squares (HALS).
 
     Parameters
     ----------
     n_components : int | "pca"
-        The rank. ``"pca"`` takes as many as there are principal components that
-        explain 95% of the variance of the frequency unfolding.
+        The number of components (the rank). ``"pca"`` takes as many as explain 95% of
+        the variance along frequency.
     measure : ITPC | Power | TrialPower | None
-        How subjects become a tensor. None means ``ITPC(debias=True)``.
+        What is computed from the epochs and decomposed. None means
+        ``ITPC(debias=True)``.
     sparsity : dict | None
         By mode, the strength of an L1 penalty, as a share of the tensor's norm.
         Components weaker than that vanish; 0.005 to 0.05 is usual.
@@ -33,11 +38,12 @@ class NCP(Decomposition):
     n_resamples : int
         The number of fits to resampled subjects, which measure stability.
     compression : int | None
-        Sweep on an unconstrained CP approximation of this rank first.
+        The paper's shortcut: first fit an unconstrained CP approximation of the tensor
+        that has this rank. None does not use it.
     max_iter : int
-        The most sweeps from one start.
+        The maximum number of sweeps (iterations) from one start.
     tol : float
-        Stop once a sweep changes the relative error by less.
+        Stop once a sweep changes the relative error by less than this.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         The seed of the starts and resamples.
     n_jobs : int | None

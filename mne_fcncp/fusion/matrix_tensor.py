@@ -57,7 +57,7 @@ class CoupledMatrixTensor(TakesRecordings, Saveable):
     max_iter : int
         The most iterations from one start.
     tol : float
-        Stop when an iteration lowers the loss, which is at most one, by less.
+        Stop when an iteration lowers the loss by less than this. The loss is at most 1.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         Seeds the starts.
     verbose : bool | str | int | None

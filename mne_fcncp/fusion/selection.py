@@ -67,7 +67,7 @@ class SplitHalfSearch(TakesRecordings):
     estimator : CoupledGenerator | None
         Gives every other setting. By default ``CoupledGenerator()``.
     n_components : sequence of int
-        The orders to try.
+        The numbers of components to try.
     l1 : sequence of float
         The l1 penalties to try, each annealed from the one below. Sparse PCA only.
     l2 : sequence of float
