@@ -41,6 +41,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "tutorials",
     "within_subsection_order": "FileNameSortKey",
     "reset_modules": ("matplotlib",),
+    "ignore_repr_types": r"matplotlib\.",  # no "<Figure size ...>" under a figure
     "remove_config_comments": True,
     "download_all_examples": False,
     "write_computation_times": False,

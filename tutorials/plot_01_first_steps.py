@@ -10,9 +10,10 @@ simulated, so that the answer is known.
 # %%
 # The data
 # --------
-# A study is a dict of site -> subjects, and a subject is an :class:`mne.Epochs` or the
-# path of a file that holds one. Both sites have a response at 6 Hz and 0.2 s and one
-# at 20 Hz and 0.45 s. Each also has a response of its own.
+# Each lab is a *site*, and the data are a dict with a list of subjects for each site. A
+# subject is an :class:`mne.Epochs`, or the path of a file that holds one. Both sites
+# have a response at 6 Hz and 0.2 s and one at 20 Hz and 0.45 s. Each also has a
+# response of its own.
 
 import tempfile
 from pathlib import Path

@@ -69,7 +69,9 @@ figure.legend([truth[0], *found], names, loc="outside upper center", ncols=4)
 # ----------
 # With noise as large as the signal the fit is far lower, as it should be: the model
 # leaves the noise out. The clipping of noise at zero adds a constant floor, which takes
-# a fourth component. The planted profiles still come back.
+# a fourth component. The planted profiles still come back. The figure shows how little
+# the rounds of coupling have left to do. The objective's tiny step upwards is the
+# switch from single to double precision.
 
 noisy = simulate_paper(noise=1.0, random_state=0)
 model = FCNCP(n_components=4, n_shared=2, random_state=0).fit(noisy.sites)

@@ -11,8 +11,8 @@ that fist. The first run downloads about 80 MB.
 # %%
 # Fit
 # ---
-# Phase locking to the cue is slow, so the frequencies are spaced logarithmically. Five
-# subjects a site support few components: the last section checks these four.
+# Phase locking to the cue is slow, so the frequencies are spaced logarithmically. With
+# five subjects at a site we ask for only four components, and check them at the end.
 
 import os
 
@@ -61,8 +61,8 @@ model.plot_correlations()
 # One lab's components
 # --------------------
 # The subject loadings show that a few subjects carry each response. One private
-# component is nearly flat over the head, time and frequency. It is no response, but the
-# floor that remains of the noise once debiased ITPC is clipped at zero. The other is
+# component is nearly flat over the head, time and frequency. It is not a response, but
+# the small positive ITPC that noise has even after debiasing. The other is
 # fronto-central. Lab B has such a response too, but it peaks earlier there, and the
 # match does not beat chance: private means only "not shown to be shared".
 
@@ -71,8 +71,9 @@ model.components_["Lab A"].plot()
 # %%
 # Stability
 # ---------
-# A congruence near 1 means that a component comes back from other random starts, or
-# when the subjects are resampled. Resampling is the harder test.
+# A stability near 1 means that a component comes back from other random starts, or when
+# the subjects are resampled. Resampling is usually the harder test. Below 0.7, the
+# report warns that a component does not reproduce.
 
 columns = ["kind", "peak_channel", "restart_stability", "resample_stability"]
 model.summary()[columns].round(2)

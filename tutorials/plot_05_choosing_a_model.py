@@ -39,7 +39,8 @@ sweeps["site_1"]
 # The fitted error falls with every added component, so it cannot decide. The count of
 # components that both halves of the subjects show reaches three at rank 3. A fourth is
 # just as reproducible, but it is the flat noise floor and does not count. Beyond it,
-# restarts and halves disagree, and held-out data are predicted worse.
+# restarts and halves disagree, and held-out data are predicted worse. That rules out
+# rank 6, although its count is higher.
 
 sweeps["site_1"].plot()
 

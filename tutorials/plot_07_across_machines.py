@@ -46,13 +46,14 @@ times = {{ start = -0.1, stop = 0.8, step = 0.02 }}
 n_components = 2
 n_shared = 1
 """
-(folder / "study.toml").write_text(study)
+study_file = folder / "study.toml"
+_ = study_file.write_text(study)
 
 # %%
 # ``mne-fcncp init study.toml --out kits`` makes a kit for each party, with its key,
 # its certificate and the study file. A site's kit also has its own policy file.
 
-kits = init_study(folder / "study.toml", folder / "kits")
+kits = init_study(study_file, folder / "kits")
 print((kits["oslo"] / "policy.toml").read_text())
 
 # %%

@@ -54,7 +54,8 @@ for name, model in {
     print(f"{name}: {model.fit(sites).score(test, sites='site_3'):.0%} correct")
 
 # %%
-# Each site has its own maps into the common space, and they stay with it.
+# The gain in this one study is small. :doc:`/companion-validation` measures it over
+# ten. Each site has its own matrices for the reduction, and they stay with it.
 
 for site, maps in federated.maps_.items():
     print(site, [layer.shape for layer in maps])

@@ -31,7 +31,8 @@ from mne_fcncp.decoding import (
 
 mne.set_log_level("warning")
 (epochs,) = load_eegbci(7, path=os.environ.get("MNE_FCNCP_TEST_DATA"))
-epochs.pick(["C3", "CP3", "Cz", "C4", "CP4"]).filter(7, 35, method="iir").crop(0.5, 2.5)
+epochs.pick(["C3", "CP3", "Cz", "C4", "CP4"])
+epochs = epochs.filter(7, 35, method="iir").crop(0.5, 2.5)
 
 # %%
 # An artificial trial
