@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.regression.linear_model import OLS
-from workloads import print_table, visual_subjects
+from workloads import print_table, real_subjects, visual_subjects
 
-from mne_fcncp import FCNCP, ITPC, NCP
+from mne_fcncp import FCNCP, ITPC, NCP, JointNCP
 from mne_fcncp.evaluation import compare_conditions, compare_groups
 from mne_fcncp.evaluation.across_sites import run_here, sample_of
 from mne_fcncp.evaluation.scores import joint_scores, scorer_of
@@ -83,7 +83,8 @@ def study(rng, sites, tests, tables=None, rank=2):
     members = []
     for site in sites:
         table = tables and tables[site.name]
-        sample = sample_of(site.name, planned, site.tensor, site.tensor, table, True)
+        data = site.tensor, site.tensor, table, site.folds is not None
+        sample = sample_of(site.name, planned, *data)
         inputs = site.name, planned, sample, scorer_of(site)
         members.append(EffectsSite(*inputs, min_cell=1, summaries=False))
     return dict(zip(tests, run_here(planned, members, rank, True), strict=True))
@@ -169,6 +170,41 @@ def oddball_noise(rng):
 
 def oddball_response(rng):
     return oddball(rng, 0.8, "an equal response")
+
+
+def nearly_equal(rng):
+    """Noise, with counts as unequal as they can be before a precaution is taken."""
+    found = {}
+    for more, kind in ((22, "single trials"), (21, "clipped tensors")):
+        sites = measure(
+            {
+                str(cap): [subject(rng, cap, [20, more], 0) for _ in range(10)]
+                for cap in range(3)
+            }
+        )
+        if kind == "clipped tensors":
+            sites = [JointSite(site.name, site.tensor, None) for site in sites]
+        name = f"20 against {more} trials of noise, as {kind}"
+        found |= verdicts(study(rng, sites, {name: CONDITIONS}))
+    return found
+
+
+@cache
+def imagery():
+    return [own.crop(-0.5, 1).pick(own.ch_names[::4]) for own in real_subjects()]
+
+
+def defaults(rng):
+    """Fit and test at the defaults, with random labels on real trials."""
+    subjects = []
+    for n in rng.permutation(10):
+        own = imagery()[n].copy()
+        own.events[:, 2] = 1 + (rng.permutation(len(own)) >= len(own) // 5)
+        own.event_id = {"rare": 1, "common": 2}
+        subjects.append(own)
+    sites = [subjects[first::3] for first in range(3)]
+    result = compare_conditions(JointNCP(random_state=rng).fit(sites), sites)
+    return {"Real, a random fifth of the trials against the rest": any_effect(result)}
 
 
 def oddball_at_one_site(rng):
@@ -308,7 +344,7 @@ def planted_at_one_site(rng):
 
 STUDIES = [
     unlike_sites, oddball_noise, oddball_response, real, planted, planted_at_one_site,
-    oddball_at_one_site, fcncp,
+    oddball_at_one_site, fcncp, nearly_equal, defaults,
 ]  # fmt: skip
 
 
