@@ -215,7 +215,7 @@ class TensorDenoiser(TakesRecordings, Saveable):
             Channels near the eyes. None takes the EOG channels, if there are any, and
             the most frontal channels.
         threshold : float
-            The least absolute correlation.
+            The minimum absolute correlation.
 
         Returns
         -------
@@ -246,7 +246,7 @@ class TensorDenoiser(TakesRecordings, Saveable):
         line_freq : float | None
             In Hz. None takes ``info["line_freq"]``, or else tries 50 and 60 Hz.
         threshold : float
-            The least score.
+            The minimum score.
 
         Returns
         -------

@@ -107,7 +107,7 @@ class JointNCP(Recorded, Decomposition):
 
     See Also
     --------
-    FCNCP : For scalp maps that may not leave a site, or that cannot be compared.
+    FCNCP : For scalp maps that must not leave a site, or that cannot be compared.
     NCP : For one site.
 
     Examples
@@ -217,7 +217,12 @@ class JointNCP(Recorded, Decomposition):
 
     @property
     def presence_(self) -> pd.DataFrame:
-        """Whether each component is found at each site."""
+        """Whether each component is found at each site.
+
+        The chance of any false finding in the table is at most 5%. False does not prove
+        absence. An entry is ``pandas.NA`` if the test was not possible (it needs single
+        trials and an `ITPC` measure), or if a site keeps its result to itself.
+        """
         return joint_results.presence_table(self.by_site_, self._run_["sites"])
 
     def project(self, subjects: Any) -> xr.DataArray:

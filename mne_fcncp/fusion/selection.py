@@ -58,9 +58,9 @@ class SplitHalfSearch(TakesRecordings):
     """Choose a `CoupledGenerator`'s number of components and its penalties.
 
     Each candidate is fitted to the averages of half the trials, and its reconstruction
-    is compared with the averages of the other half. The first, third, ... subjects'
-    comparison (validation) makes the choice. The other subjects' (test) takes no part
-    in it, and so estimates the chosen model's loss fairly.
+    is compared with the averages of the other half. The odd-numbered subjects' errors
+    (the validation loss) choose the winner. The other subjects' errors (the test loss)
+    take no part in the choice, and so estimate the chosen model's loss fairly.
 
     Parameters
     ----------
@@ -188,7 +188,7 @@ class SplitHalfSearch(TakesRecordings):
         return self
 
     def plot(self, *, axes: Axes | None = None, show: bool = True) -> Figure:
-        """Draw the test loss against the order, each at its best penalties.
+        """Draw the test loss against the number of components, at the best penalties.
 
         With one subject there is no test loss, and the validation loss is drawn.
 
