@@ -144,8 +144,8 @@ def compare_groups(
         Columns of the table to adjust for, or a dict of name -> values in any form
         that ``groups`` takes. Numbers enter as they are, and text as categories.
     continuous : bool | None
-        Whether ``column`` is a score, and not groups. None says so if it holds more
-        than five different numbers, and one of them only once.
+        Whether ``column`` holds a number, such as age, and not groups. None assumes so
+        if it has more than five different numbers, and one of them occurs only once.
     participants : list of str | dict | None
         Each subject's ``participant_id``, in the order of ``X``; for several sites, a
         dict by site. None takes them from file names,
