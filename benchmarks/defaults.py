@@ -65,7 +65,7 @@ def paper_size():
     tensor = paper_sized_study(0)["site_1"]
     theirs = [tensorly_fit(tensor.to_numpy(), 45, 0)]
     fits = [our_fit(tensor, 45, seed) for seed in SEEDS]
-    return row("`NCP(45)`, the paper's size", fits, "TensorLy", theirs)
+    return row("`NCP(45)`, large tensor", fits, "TensorLy", theirs)
 
 
 def mne_itc(files, measure):

@@ -71,7 +71,7 @@ def conclude(
     silent = [site for site in outcome.sites if site not in [*named, *plan.absent]]
     if not may_be_named(totals):
         withheld.append(
-            "No site's own effect or size is given: the totals less the others' would "
+            "No site's own effect or size is given: the totals minus the others' would "
             "give away those of a site that withholds its own."
         )
     elif silent:
@@ -246,7 +246,7 @@ def _method(
         model += " (centred within sites)" * (bool(covariates) and across)
         size = "Cohen's dz" if single else "partial eta squared"
     else:
-        groups = (" less " if single else ", ").join(levels)
+        groups = (" minus " if single else ", ").join(levels)
         model = f"Least squares of {test.outcome} on {test.column}"
         model += f" ({groups})" * bool(groups) + f", {covariates}" * bool(covariates)
         model += " and an intercept per site" * across

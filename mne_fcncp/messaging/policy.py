@@ -120,7 +120,7 @@ min_sites = {Policy().min_sites}
 # The site answers at most this many requests in one run.
 max_exchanges = 10000
 
-# No count, effect or map leaves that is of fewer subjects than this.
+# A count, effect or map is withheld if it rests on fewer subjects than this.
 min_cell = {Policy().min_cell}
 
 # The modes whose profiles may leave. "subject" and "trial" never do.

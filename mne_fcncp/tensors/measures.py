@@ -36,7 +36,7 @@ class ITPC(Measure):
         and fewer if the epochs are too short for that. TFRs are used as they are.
     times : array-like of float | None
         Every time point wanted, in seconds; they may lie between samples. ``None``
-        covers the window that all subjects have, less its edges, or a TFR's own.
+        covers the window that all subjects have, without its edges, or a TFR's own.
     picks : str | array-like | slice | None
         Channel names, types or indices. ``None`` takes the data channels.
     conditions : list of str | None
@@ -217,7 +217,7 @@ class Power(_PowerMeasure):
         and fewer if the epochs are too short for that. TFRs are used as they are.
     times : array-like of float | None
         Every time point wanted, in seconds; they may lie between samples. ``None``
-        covers the window that all subjects have, less its edges, or a TFR's own.
+        covers the window that all subjects have, without its edges, or a TFR's own.
     picks : str | array-like | slice | None
         Channel names, types or indices. ``None`` takes the data channels.
     conditions : list of str | None
@@ -321,7 +321,7 @@ class TrialPower(_PowerMeasure):
         and fewer if the epochs are too short for that. TFRs are used as they are.
     times : array-like of float | None
         Every time point wanted, in seconds; they may lie between samples. ``None``
-        covers the window that all subjects have, less its edges, or a TFR's own.
+        covers the window that all subjects have, without its edges, or a TFR's own.
     picks : str | array-like | slice | None
         Channel names, types or indices. ``None`` takes the data channels.
     sfreq : float | None

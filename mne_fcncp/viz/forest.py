@@ -94,7 +94,7 @@ def _labels(result: Comparison) -> list[str]:
 
 def _effect_name(table: pd.DataFrame) -> str:
     levels = [literal(name[5:], 14) for name in table if name.startswith("mean_")]
-    return f"{' less '.join(levels) or 'Slope'}\n(score, with 95% interval)"
+    return f"{' minus '.join(levels) or 'Slope'}\n(score, with 95% interval)"
 
 
 def _draw(ax: Axes, result: Comparison, component: int) -> None:

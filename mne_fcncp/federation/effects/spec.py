@@ -107,7 +107,7 @@ class PlannedTest(Checked):
         """What is tested, in words."""
         if self.contrast:
             return " ".join(f"{w:+g} {name}" for name, w in self.contrast.items() if w)
-        joint = " less " if len(self.conditions) == 2 else ", "
+        joint = " minus " if len(self.conditions) == 2 else ", "
         return joint.join(self.conditions) or "the mean over conditions"
 
     @property
