@@ -15,7 +15,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.regression.linear_model import OLS
-from workloads import print_table, real_subjects, visual_subjects
+from workloads import (
+    LEVEL,
+    any_effect,
+    print_table,
+    rate,
+    real_subjects,
+    visual_subjects,
+)
 
 from mne_fcncp import FCNCP, ITPC, NCP, JointNCP
 from mne_fcncp.evaluation import compare_conditions, compare_groups
@@ -28,7 +35,7 @@ from mne_fcncp.federation.joint.local_run import make_sites, run_sites
 from mne_fcncp.federation.joint.settings import JointSettings
 from mne_fcncp.federation.joint.site import JointSite
 
-SFREQ, LEVEL = 50.0, 0.05
+SFREQ = 50.0
 TIMES = np.arange(-20, 46) / SFREQ
 MEASURE = ITPC(
     [6, 9, 12, 15], n_cycles=3, times=np.arange(6) / 10, debias=True, missing="mask"
@@ -88,12 +95,6 @@ def study(rng, sites, tests, tables=None, rank=2):
         inputs = site.name, planned, sample, scorer_of(site)
         members.append(EffectsSite(*inputs, min_cell=1, summaries=False))
     return dict(zip(tests, run_here(planned, members, rank, True), strict=True))
-
-
-def any_effect(result):
-    """Return whether there is a finding; None if no component had a p-value."""
-    p_values = result.table["p_corrected"].dropna()
-    return bool((p_values <= LEVEL).any()) if len(p_values) else None
 
 
 def verdicts(results):
@@ -220,6 +221,16 @@ def oddball_at_one_site(rng):
     return found
 
 
+def uneven_tensor(rng):
+    """Noise, as a clipped tensor. Counts vary, and patients have three fewer."""
+    groups = np.repeat([0, 1], 8)
+    counts = rng.integers(20, 31, 16) - 3 * groups
+    tensor = MEASURE.fit_transform([subject(rng, 0, [n, n], 0) for n in counts])
+    model = NCP(2, random_state=rng, **MODEL).fit(tensor)
+    result = compare_groups(model, tensor, groups, random_state=rng)
+    return {"One site's tensor, patients with fewer trials": any_effect(result)}
+
+
 def fcncp(rng):
     sites, tables = {}, {}
     for cap, (gain, sizes) in enumerate(zip((1.4, 0.7), ((4, 4), (2, 6)), strict=True)):
@@ -344,14 +355,8 @@ def planted_at_one_site(rng):
 
 STUDIES = [
     unlike_sites, oddball_noise, oddball_response, real, planted, planted_at_one_site,
-    oddball_at_one_site, fcncp, nearly_equal, defaults,
+    oddball_at_one_site, fcncp, nearly_equal, defaults, uneven_tensor,
 ]  # fmt: skip
-
-
-def describe(outcomes):
-    hits, tested = sum(map(bool, outcomes)), sum(one is not None for one in outcomes)
-    low, high = stats.binomtest(hits, len(outcomes)).proportion_ci()
-    return [f"{hits / len(outcomes):.1%} ({100 * low:.1f} to {100 * high:.1f})", tested]
 
 
 def main():
@@ -370,7 +375,7 @@ def main():
                 arguments.runs
             )
             runs = [one_run(rng) for rng in streams]
-            rows = [[name, *describe([one[name] for one in runs])] for name in runs[0]]
+            rows = [[name, *rate([one[name] for one in runs])] for name in runs[0]]
             print_table(
                 [f"Of {len(runs)} runs", "Share (95% interval)", "Tested"], rows
             )

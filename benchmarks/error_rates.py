@@ -5,8 +5,7 @@ import warnings
 
 import mne
 import numpy as np
-from scipy.stats import binomtest
-from workloads import print_table, real_subjects
+from workloads import LEVEL, any_effect, print_table, rate, real_subjects
 
 from mne_fcncp import FCNCP, ITPC, NCP
 from mne_fcncp.datasets import simulate_tensors
@@ -16,7 +15,6 @@ MODES = ("channel", "frequency", "time")
 SIZES = {"n_channels": 10, "n_freqs": 14, "n_times": 16}
 CONTRAST = {"left": 1, "right": -1}
 GROUPS = np.repeat(["a", "b"], 8)
-LEVEL = 0.05
 
 
 def simulate(rng, gain=1.0):
@@ -48,7 +46,7 @@ def significant(result):
     return (result.table["p_corrected"] <= LEVEL).to_numpy()
 
 
-def any_effect(components, tensor, groups, rng):
+def verdicts(components, tensor, groups, rng):
     data, options = (components, tensor), {"n_permutations": 999, "random_state": rng}
     results = {
         "Conditions": compare_conditions(*data, **options),
@@ -60,20 +58,21 @@ def any_effect(components, tensor, groups, rng):
             *data, refit=False, **options
         ),
     }
-    return {name: significant(result).any() for name, result in results.items()}
+    return {name: any_effect(result) for name, result in results.items()}
 
 
 def simulated_null(rng):
     sites, _ = simulate(rng)
-    return any_effect(fit(sites, rng), sites["site_1"], GROUPS, rng)
+    return verdicts(fit(sites, rng), sites["site_1"], GROUPS, rng)
 
 
 def real_null(tensor, rng):
     """Swap the conditions of subjects at random, and draw their groups."""
     swapped, tensor = rng.random(len(tensor)) < 0.5, tensor.copy(deep=True)
-    tensor.data[swapped] = tensor.data[swapped, ::-1]
+    for values in (tensor.data, tensor["n_trials"].data):
+        values[swapped] = values[swapped, ::-1]
     components = NCP(6, random_state=rng).fit(tensor).components_
-    return any_effect(components, tensor, rng.permutation(["a", "b"] * 5), rng)
+    return verdicts(components, tensor, rng.permutation(["a", "b"] * 5), rng)
 
 
 def planted_effect(gain, rng):
@@ -93,18 +92,13 @@ def planted_effect(gain, rng):
     ]
 
 
-def rate(hits):
-    low, high = binomtest(sum(hits), len(hits)).proportion_ci()
-    return f"{np.mean(hits):.1%} ({100 * low:.1f} to {100 * high:.1f})"
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=500)
     parser.add_argument("--seed", type=int, default=7000)
     arguments = parser.parse_args()
     mne.set_log_level("warning")
-    warnings.filterwarnings("ignore", "The components .* are not tested")
+    warnings.filterwarnings("ignore", "The components .* are not|The mean trial counts")
 
     def streams(part, count):
         return np.random.default_rng([arguments.seed, part]).spawn(count)
@@ -116,11 +110,11 @@ def main():
         [real_null(tensor, rng) for rng in streams(1, arguments.runs)],
     ]
     rows = [
-        [test, *(rate([run[test] for run in runs]) for runs in nulls)]
+        [test, *(cell for runs in nulls for cell in rate([r[test] for r in runs]))]
         for test in nulls[0][0]
     ]
     print(f"Runs of {arguments.runs} with any significant component (95% interval)")
-    print_table(["Test", "Simulated", "Real, labels shuffled"], rows)
+    print_table(["Test", "Simulated", "Tested", "Real, shuffled", "Tested"], rows)
 
     rows, n_runs = [], max(1, arguments.runs // 10)
     for part, gain in enumerate((1.1, 1.25, 1.5, 2.0), 2):

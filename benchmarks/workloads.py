@@ -1,4 +1,4 @@
-"""The data that the speed benchmarks share, and how they print."""
+"""The data that the benchmarks share, and how they count and print."""
 
 import os
 import platform
@@ -7,11 +7,13 @@ from pathlib import Path
 
 import mne
 import numpy as np
+from scipy.stats import binomtest
 from threadpoolctl import threadpool_info
 
 from mne_fcncp import ITPC
 from mne_fcncp.datasets import load_eegbci, simulate_tensors
 
+LEVEL = 0.05
 REAL_FREQS = np.arange(3.0, 31.0)
 # Every third sample at 160 Hz, so that MNE can give the same times.
 REAL_TIMES = np.arange(-32, 129, 3) / 160
@@ -44,6 +46,19 @@ def visual_subjects():
 
 def real_measure(debias=True):
     return ITPC(REAL_FREQS, n_cycles=REAL_CYCLES, times=REAL_TIMES, debias=debias)
+
+
+def any_effect(result):
+    """Return whether there is a finding; None if no component had a p-value."""
+    p_values = result.table["p_corrected"].dropna()
+    return bool((p_values <= LEVEL).any()) if len(p_values) else None
+
+
+def rate(outcomes):
+    """Return the share of findings with its interval, and how many runs had a test."""
+    hits, tested = sum(map(bool, outcomes)), sum(one is not None for one in outcomes)
+    low, high = binomtest(hits, len(outcomes)).proportion_ci()
+    return [f"{hits / len(outcomes):.1%} ({100 * low:.1f} to {100 * high:.1f})", tested]
 
 
 def print_table(header, rows):

@@ -25,6 +25,13 @@ from mne_fcncp.tensors.problem import FitSettings
 # By condition or group: its subjects, and the weights of the test's conditions.
 Cells = dict[str, tuple[np.ndarray, np.ndarray]]
 
+# Up to this imbalance, counts that the test itself cannot tell apart are left to it.
+_MOST_BY_CHANCE = 0.25
+_BY_CHANCE = (
+    "That is no more than chance would give, so the p-values stand. If it has a cause, "
+    "such as more rejected trials in one group, pass the Epochs and not their tensor."
+)
+
 
 @dataclass
 class OneSite:
@@ -102,22 +109,23 @@ class OneSite:
             return None, "tensor", False
         counts = sample.n_trials[:, variables.places]
         noise = 1 / np.maximum(counts, 1)
-        floors = [(noise[rows] @ weights).mean() for rows, weights in cells.values()]
+        floors = [noise[rows] @ weights for rows, weights in cells.values()]
         mean = noise[variables.complete].mean()
-        imbalance = np.ptp(floors) / (mean * variables.weight_per_side)
+        imbalance = np.ptp([*map(np.mean, floors)]) / (mean * variables.weight_per_side)
         if imbalance <= agreement.FLOOR_MATTERS:
             return None, "tensor", False
         folds = folds_of(self.components._transformer, self.X, self.tensor)
         source = sample.source if folds is None else "trials"
         basis, biased = agreement.choose_basis([source], imbalance, self.fitted)
         if biased:
-            means = {
-                name: round(float(counts[rows][:, weights != 0].mean()), 1)
-                for name, (rows, weights) in cells.items()
-            }
-            notes.append(
-                f"The mean trial counts differ: {means}. {agreement.UNEQUAL_TRIALS}"
+            permute = paired_test if variables.test.within else independent_test
+            by_chance = imbalance <= _MOST_BY_CHANCE and (
+                permute([own[None] for own in floors], 999, 0).p_value[0] > SIGNIFICANCE
             )
+            advice = _BY_CHANCE if by_chance else agreement.UNEQUAL_TRIALS
+            means = _mean_counts(counts, cells)
+            notes.append(f"The mean trial counts differ: {means}. {advice}")
+            biased = not by_chance
         return folds, basis, biased
 
     def _tabulate(
@@ -141,6 +149,16 @@ class OneSite:
         table = kinds.to_frame().join(table).assign(congruence=congruence)
         scores = scores.sel(component=tested.to_numpy())
         return table, scores.reindex(component=kinds.index.values)
+
+
+def _mean_counts(counts: np.ndarray, cells: Cells) -> dict[str, Any]:
+    """Return each cell's mean count or, with a contrast, those of its two sides."""
+    found = {}
+    for name, (rows, weights) in cells.items():
+        sides = [side for side in (weights > 0, weights < 0) if side.any()]
+        means = [round(float(counts[rows][:, side].mean()), 1) for side in sides]
+        found[name] = means if len(means) > 1 else means[0]
+    return found
 
 
 def _cells(variables: Variables, kept: np.ndarray) -> Cells:

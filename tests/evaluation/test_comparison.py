@@ -172,6 +172,22 @@ def test_warns_that_unequal_trial_counts_can_pass_for_an_effect(study):
         compare_groups(study[0], tensor, GROUPS, **QUICK)
 
 
+def test_counts_that_differ_by_chance_keep_their_p_values(study):
+    def interaction(left):
+        counts = np.column_stack([left, 45 - np.array(left)])
+        tensor = study[1].assign_coords(n_trials=(("subject", "condition"), counts))
+        tensor.attrs["measure"] = "Debiased ITPC"
+        contrast = {"left": 1, "right": -1}
+        return compare_groups(study[0], tensor, GROUPS, contrast=contrast, **QUICK)
+
+    with pytest.warns(RuntimeWarning, match=r"'control': \[23.0, 22.0\].*than chance"):
+        chance = interaction([24, 21, 24, 23, 22, 24, 21, 24, 21, 22, 23, 21])
+    with pytest.warns(RuntimeWarning, match="no p-values"):
+        caused = interaction([23] * 6 + [22] * 6)
+    assert chance.table["p_value"].notna().all()
+    assert caused.table["p_value"].isna().all()
+
+
 def test_a_site_tests_its_files_with_a_saved_model_and_no_network(
     tmp_path, monkeypatch
 ):
