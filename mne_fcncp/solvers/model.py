@@ -112,7 +112,8 @@ def khatri_rao(factors: Sequence[Matrix]) -> Matrix:
     """Return each component's flattened outer product, (rank, product of sizes)."""
     product = factors[0]
     for factor in factors[1:]:
-        product = (product[:, :, None] * factor[:, None, :]).reshape(len(factor), -1)
+        shape = len(factor), product.shape[1] * factor.shape[1]  # of no rows, too
+        product = (product[:, :, None] * factor[:, None, :]).reshape(shape)
     return product
 
 

@@ -89,3 +89,18 @@ def test_the_unit_does_not_matter(unit):
     )
     assert_allclose(second.shared_["channel"], first.shared_["channel"], atol=1e-4)
     assert_allclose(second.loadings_["a"] / unit, first.loadings_["a"], atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_site_may_have_none_of_the_channels_of_any_component(dtype):
+    def site(channels):
+        gains = [name.startswith("O") for name in channels]
+        values = np.einsum("s,c,f->scf", [1, 2, 3, 4], gains, np.hanning(6))
+        values[:, 0, 0] = 0.01
+        dims = "subject", "channel", "frequency"
+        return xr.DataArray(values.astype(dtype), {"channel": channels}, dims)
+
+    sites = [site(["Cz", "Oz", "O1"]), site(["Cz", "Oz", "O1"]), site(["Cz", "Fz"])]
+    model = JointNCP(1, random_state=0).fit(sites)
+    assert_allclose(model.shared_["channel"].ravel() ** 2, [0, 0.5, 0.5], atol=1e-4)
+    assert not model.loadings_["2"].any(axis=None)
