@@ -90,8 +90,7 @@ def study(rng, sites, tests, tables=None, rank=2):
     members = []
     for site in sites:
         table = tables and tables[site.name]
-        data = site.tensor, site.tensor, table, site.folds is not None
-        sample = sample_of(site.name, planned, *data)
+        sample = sample_of(site.name, planned, site.tensor, site.tensor, table, True)
         inputs = site.name, planned, sample, scorer_of(site)
         members.append(EffectsSite(*inputs, min_cell=1, summaries=False))
     return dict(zip(tests, run_here(planned, members, rank, True), strict=True))
@@ -174,20 +173,13 @@ def oddball_response(rng):
 
 
 def nearly_equal(rng):
-    """Noise, with counts as unequal as they can be before a precaution is taken."""
-    found = {}
-    for more, kind in ((22, "single trials"), (21, "clipped tensors")):
-        sites = measure(
-            {
-                str(cap): [subject(rng, cap, [20, more], 0) for _ in range(10)]
-                for cap in range(3)
-            }
-        )
-        if kind == "clipped tensors":
-            sites = [JointSite(site.name, site.tensor, None) for site in sites]
-        name = f"20 against {more} trials of noise, as {kind}"
-        found |= verdicts(study(rng, sites, {name: CONDITIONS}))
-    return found
+    """Noise, with counts as unequal as they can be before trials are held out."""
+    sites = {
+        str(cap): [subject(rng, cap, [20, 22], 0) for _ in range(10)]
+        for cap in range(3)
+    }
+    tests = {"20 against 22 trials, noise": CONDITIONS}
+    return verdicts(study(rng, measure(sites), tests))
 
 
 @cache
@@ -226,9 +218,16 @@ def uneven_tensor(rng):
     groups = np.repeat([0, 1], 8)
     counts = rng.integers(20, 31, 16) - 3 * groups
     tensor = MEASURE.fit_transform([subject(rng, 0, [n, n], 0) for n in counts])
-    model = NCP(2, random_state=rng, **MODEL).fit(tensor)
-    result = compare_groups(model, tensor, groups, random_state=rng)
-    return {"One site's tensor, patients with fewer trials": any_effect(result)}
+    one = NCP(2, random_state=rng, **MODEL).fit(tensor)
+    sites, labels = [tensor[::2], tensor[1::2]], dict.fromkeys("01", groups[::2])
+    two = JointNCP(2, random_state=rng, **MODEL).fit(sites)
+    results = {
+        "Patients with fewer trials, one site's tensor": compare_groups(
+            one, tensor, groups, random_state=rng
+        ),
+        "The same as two sites": compare_groups(two, sites, labels),
+    }
+    return verdicts(results)
 
 
 def fcncp(rng):

@@ -16,7 +16,7 @@ from mne_fcncp.evaluation.permutation import Outcome, independent_test, paired_t
 from mne_fcncp.evaluation.scores import SAME_COMPONENT, fair_profiles, regress
 from mne_fcncp.federation.effects import agreement
 from mne_fcncp.federation.effects.design import Sample, Variables
-from mne_fcncp.federation.effects.messages import Basis
+from mne_fcncp.federation.effects.messages import Basis, Source
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.tensors.folds import Folds
@@ -24,13 +24,6 @@ from mne_fcncp.tensors.problem import FitSettings
 
 # By condition or group: its subjects, and the weights of the test's conditions.
 Cells = dict[str, tuple[np.ndarray, np.ndarray]]
-
-# Up to this imbalance, counts that the test itself cannot tell apart are left to it.
-_MOST_BY_CHANCE = 0.25
-_BY_CHANCE = (
-    "That is no more than chance would give, so the p-values stand. If it has a cause, "
-    "such as more rejected trials in one group, pass the Epochs and not their tensor."
-)
 
 
 @dataclass
@@ -112,21 +105,21 @@ class OneSite:
         floors = [noise[rows] @ weights for rows, weights in cells.values()]
         mean = noise[variables.complete].mean()
         imbalance = np.ptp([*map(np.mean, floors)]) / (mean * variables.weight_per_side)
-        if imbalance <= agreement.FLOOR_MATTERS:
+        permute = paired_test if variables.test.within else independent_test
+        systematic = imbalance > agreement.FLOOR_SHOWS and (
+            permute([own[None] for own in floors], 999, 0).p_value[0] <= SIGNIFICANCE
+        )
+        if imbalance <= agreement.FLOOR_MATTERS and not systematic:
             return None, "tensor", False
         folds = folds_of(self.components._transformer, self.X, self.tensor)
-        source = sample.source if folds is None else "trials"
-        basis, biased = agreement.choose_basis([source], imbalance, self.fitted)
-        if biased:
-            permute = paired_test if variables.test.within else independent_test
-            by_chance = imbalance <= _MOST_BY_CHANCE and (
-                permute([own[None] for own in floors], 999, 0).p_value[0] > SIGNIFICANCE
-            )
-            advice = _BY_CHANCE if by_chance else agreement.UNEQUAL_TRIALS
+        sources: list[Source] = [sample.source if folds is None else "trials"]
+        basis, advice = agreement.choose_basis(
+            sources, imbalance, systematic, self.fitted
+        )
+        if advice:
             means = _mean_counts(counts, cells)
             notes.append(f"The mean trial counts differ: {means}. {advice}")
-            biased = not by_chance
-        return folds, basis, biased
+        return folds, basis, advice == agreement.UNEQUAL_TRIALS
 
     def _tabulate(
         self,

@@ -258,6 +258,25 @@ def test_a_clipped_tensor_of_unequal_counts_gets_no_p_value(oddball):
     assert result.table["p_value"].isna().all()
 
 
+@pytest.mark.parametrize("n_sites", [1, 2])
+def test_a_small_difference_in_counts_matters_if_it_is_systematic(n_sites):
+    rng = np.random.default_rng(0)
+    tensor = MEASURE.fit_transform([burst(rng, [8, 8], [1, 1]) for _ in range(8)])
+    model = (NCP, JointNCP)[n_sites - 1](1, **QUICK)
+
+    def p_value(counts):
+        counts = ("subject", "condition"), np.column_stack([[50] * 8, counts])
+        X = tensor.assign_coords(n_trials=counts)
+        X = X if n_sites == 1 else [X[:4], X[4:]]
+        return compare_conditions(model.fit(X), X, refit=False).table["p_value"][0]
+
+    assert p_value([60, 44, 58, 45, 56, 47, 55, 49]) > 0  # 2% more, by chance
+    with pytest.warns(RuntimeWarning, match="no more than chance"):
+        assert p_value([70, 44, 68, 45, 66, 47, 65, 49]) > 0
+    with pytest.warns(RuntimeWarning, match="no p-values"):
+        assert np.isnan(p_value([51, 52, 51, 51, 51, 51, 52, 51]))
+
+
 @pytest.mark.filterwarnings("ignore:The components .* are not tested")
 @pytest.mark.parametrize("size", [0, 0.8])
 def test_rare_and_common_trials_do_not_differ_at_one_site(size):

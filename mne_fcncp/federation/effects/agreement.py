@@ -15,11 +15,17 @@ from mne_fcncp.messaging.sums import Totals
 # Noise goes with 1 / n_trials. If an effect on that is a larger share of its mean than
 # these, the noise floor passes for an effect, and so does the noise that a fit follows.
 FLOOR_MATTERS, FIT_MATTERS = 0.05, 0.1
+# The floor shows sooner if the difference is systematic, and later if it is chance.
+FLOOR_SHOWS, _MOST_BY_CHANCE = 0.01, 0.25
 
 UNEQUAL_TRIALS = (
     "Fewer trials raise the noise floor, and that passes for an effect, so there are "
     "no p-values. Give phase coherence its single trials (Epochs), or equalise their "
     "numbers, as Epochs.equalize_event_counts does."
+)
+_BY_CHANCE = (
+    "That is no more than chance would give, so the p-values stand. If it has a cause, "
+    "such as more rejected trials in one group, pass the Epochs and not their tensor."
 )
 UNEQUAL_NOISE = (
     "The trial counts go with what is tested. That does not bias this measure, but a "
@@ -39,12 +45,19 @@ _ALONE = m.Coding(levels={}, numbers={}, takes_part=False, held_back="alone")
 
 
 def choose_basis(
-    sources: Iterable[m.Source], imbalance: float, fitted: bool
-) -> tuple[m.Basis, bool]:
-    """Return what to score, and whether unequal trial counts bias even that."""
+    sources: Iterable[m.Source], imbalance: float, systematic: bool, fitted: bool
+) -> tuple[m.Basis, str]:
+    """Return what to score, and what to say of the floor that such scores have.
+
+    ``systematic`` says whether the test itself can tell the counts apart.
+    """
     if (kinds := set(sources)) == {"trials"}:
-        return "even" if fitted and imbalance > FIT_MATTERS else "whole", False
-    return "tensor", kinds != {"plain"} and imbalance > FLOOR_MATTERS
+        return "even" if fitted and imbalance > FIT_MATTERS else "whole", ""
+    if kinds == {"plain"}:
+        return "tensor", ""
+    if imbalance > (FLOOR_SHOWS if systematic else _MOST_BY_CHANCE):
+        return "tensor", UNEQUAL_TRIALS
+    return "tensor", _BY_CHANCE if imbalance > FLOOR_MATTERS else ""
 
 
 def admit(books: Mapping[str, m.Codebook]) -> list[dict[str, m.Coding]]:
@@ -182,15 +195,21 @@ def settle(
             f"{where(test)}the groups have the sizes {sizes}. Each needs two subjects "
             "or more. Check their spelling, or choose among them with levels."
         )
-    effects = (invert(xx)[0] @ totals["x_noise"])[-size:]
+    inverse = invert(xx)[0]
+    effects = inverse @ totals["x_noise"]
+    residual = totals["noise_squares"] - np.vecdot(effects.T, totals["x_noise"].T)
+    variances = np.outer(inverse.diagonal(), residual) / max(totals["n"] - len(xx), 1)
+    systematic = bool((effects**2 > 4 * variances)[-size:].any())  # t is over 2
+    effects = effects[-size:]
     if test.continuous:  # between subjects one deviation below and above the mean
         effects *= 2 * np.sqrt(xx[-1, -1] / totals["n"])
     noise = totals["noise"] / totals["n"]
     imbalance = float(np.ptp([0, *effects.ravel()]) / noise) if noise else 0.0
     present = [source for site, source in sources.items() if site not in plan.absent]
-    basis, biased = choose_basis(present, imbalance, fitted)
-    if biased:
-        notes.append(f"The trial counts go with what is tested. {UNEQUAL_TRIALS}")
+    basis, advice = choose_basis(present, imbalance, systematic, fitted)
+    biased = advice == UNEQUAL_TRIALS
+    if advice:
+        notes.append(f"The trial counts go with what is tested. {advice}")
     elif basis == "tensor" and fitted and imbalance > FIT_MATTERS:
         notes.append(UNEQUAL_NOISE)
     return plan.model_copy(update={"basis": basis, "biased": biased, "notes": notes})

@@ -80,13 +80,14 @@ class Part:
         noise = np.zeros((len(rows), variables.places.max() + 1))
         if n_trials is not None:
             noise = 1 / np.maximum(n_trials, 1)
-        sizes = self._log_sizes()
+        sizes, floors = self._log_sizes(), variables.outcomes(noise, rows) / side
         return {
             "n": np.array(float(len(x))),
             "xx": x.T @ x,
             "groups": self._groups().sum(axis=0),
             "noise": np.array(noise[rows][:, variables.places].mean(axis=1).sum()),
-            "x_noise": x.T @ variables.outcomes(noise, rows) / side,
+            "x_noise": x.T @ floors,
+            "noise_squares": np.square(floors).sum(axis=0),
             "sizes": np.array(
                 [[sizes.get(c, 0), c in sizes] for c in self._test.columns], float
             ),
