@@ -145,7 +145,8 @@ class EffectsCoordinator:
                 self.plans = list(map(agree, self.tests, admit(replies)))
             case m.Tally:
                 self._totals = add_up(replies)
-                self.plans = [self._settle(n) for n in range(len(self.tests))]
+                by_test = enumerate(admit(self._codebooks))
+                self.plans = [self._settle(n, codings) for n, codings in by_test]
             case m.CompareUnits:
                 self._note_doubts(replies)
                 self._totals = {}
@@ -155,12 +156,12 @@ class EffectsCoordinator:
                 self._summaries = replies
         self._step += 1
 
-    def _settle(self, number: int) -> m.Plan:
+    def _settle(self, number: int, codings: Mapping[str, m.Coding]) -> m.Plan:
         return settle(
             self.tests[number],
             self.plans[number],
             m.totals_of(self._totals, number),
-            admit(self._codebooks)[number],
+            codings,
             {site: book.source for site, book in self._codebooks.items()},
             self._fitted,
         )
