@@ -14,7 +14,8 @@ from mne_fcncp.artifacts.recordings import Recording, combine, find_spans, locat
 from mne_fcncp.artifacts.spectrogram import MAINS, is_near
 from mne_fcncp.artifacts.subspace import Subspaces
 from mne_fcncp.inputs.channels import channel_groups, quoted, sensor_positions
-from mne_fcncp.inputs.subjects import loaded
+from mne_fcncp.inputs.filters import pass_band
+from mne_fcncp.inputs.subjects import preloaded
 from mne_fcncp.solvers.model import Matrix
 
 _BLINK_BAND = (1.0, 10.0)  # Hz, as in MNE
@@ -40,7 +41,8 @@ def check_lines(line_freq: Any, info: mne.Info, freqs: np.ndarray) -> list[float
     nyquist = info["sfreq"] / 2
     if line_freq is None:
         lines = [info["line_freq"]] if info["line_freq"] else MAINS
-        lines = [line for line in lines if line < nyquist and line <= info["lowpass"]]
+        lowpass = pass_band(info)[1]
+        lines = [line for line in lines if line < nyquist and line <= lowpass]
     elif isinstance(line_freq, Real) and 0 < float(line_freq) < nyquist:
         lines = [float(line_freq)]
     else:
@@ -75,7 +77,7 @@ def find_eog(
         f"Looking for blinks in {quoted([inst.ch_names[i] for i in references])}"
     )
     patterns, filters = subspaces.sources()
-    correlations, skewness = _blink_scores(loaded(inst), picks, filters, references)
+    correlations, skewness = _blink_scores(preloaded(inst), picks, filters, references)
     strengths, on_scalp = np.abs(correlations), np.isin(references, picks)
     scores = correlations[strengths.argmax(axis=0), np.arange(len(filters))]
     if ch_name is None:
@@ -99,7 +101,7 @@ def find_line(
     """Return the components that peak at one of ``lines``, and all scores."""
     scores = np.zeros(len(peak_freqs))
     if lines:
-        shares = _line_scores(loaded(inst), picks, subspaces.sources()[1], lines)
+        shares = _line_scores(preloaded(inst), picks, subspaces.sources()[1], lines)
         scores = (shares * is_near(peak_freqs, lines)).max(axis=0)
     return _ranked(scores >= threshold, scores, "line noise"), scores
 

@@ -19,7 +19,7 @@ from mne_fcncp.artifacts.recordings import (
 from mne_fcncp.artifacts.spectrogram import FRAME_STEP, Spectrogram
 from mne_fcncp.artifacts.subspace import Subspaces, cross_spectra
 from mne_fcncp.inputs.channels import channel_groups, good_channels, quoted
-from mne_fcncp.inputs.subjects import loaded
+from mne_fcncp.inputs.subjects import preloaded
 from mne_fcncp.memory import require_memory
 from mne_fcncp.progress import progress_bar
 from mne_fcncp.tensors.recordings import is_constant
@@ -49,7 +49,7 @@ def frame_recording(
             f"picks={picks!r} leaves {len(indices)} good channels, and a spatial "
             "filter needs at least 2. Check picks and info['bads']."
         )
-    inst = loaded(inst)
+    inst = preloaded(inst)
     cycle = 1 / freqs[0]
     found = find_spans(inst, reject)
     seconds = np.array([len(span) for span in found]) / inst.info["sfreq"]

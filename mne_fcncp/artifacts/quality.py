@@ -10,7 +10,7 @@ import pandas as pd
 from mne_fcncp.artifacts import recordings
 from mne_fcncp.artifacts.recordings import Recording
 from mne_fcncp.inputs.channels import channel_groups, good_channels
-from mne_fcncp.inputs.subjects import loaded
+from mne_fcncp.inputs.subjects import preloaded
 
 
 def relative_rmse(
@@ -107,7 +107,7 @@ class _Pair:
     def __init__(self, reference: Recording, cleaned: Recording, picks: Any) -> None:
         recordings.check_recording(reference, "reference")
         recordings.check_recording(cleaned, "cleaned")
-        self.both = [loaded(reference), loaded(cleaned)]
+        self.both = [preloaded(reference), preloaded(cleaned)]
         if len(set(extents := [_extent(inst) for inst in self.both])) > 1:
             raise ValueError(
                 f"reference is {extents[0]}, and cleaned is {extents[1]}. Compare "

@@ -9,7 +9,7 @@ import mne
 import numpy as np
 
 from mne_fcncp.inputs.channels import check_compensation, find_channels, quoted
-from mne_fcncp.inputs.subjects import loaded
+from mne_fcncp.inputs.subjects import preloaded
 
 Recording = Any  # mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
 
@@ -196,7 +196,7 @@ def _applied_projectors(info: mne.Info, names: Sequence[str]) -> list[str]:
 
 def as_sources(inst: Recording, picks: np.ndarray, filters: np.ndarray) -> Recording:
     """Return a recording like ``inst`` with a channel per filter."""
-    inst = loaded(inst)
+    inst = preloaded(inst)
     signals = [
         np.hstack([filters @ read(inst, picks, p) for p in chunks([span], len(picks))])
         for span in find_spans(inst, reject_by_annotation=False)

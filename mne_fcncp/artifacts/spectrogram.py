@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mne_fcncp.artifacts.recordings import CHUNK, Recording, Span, read_finite
+from mne_fcncp.inputs.filters import pass_band, warn_of_filters
 from mne_fcncp.tensors.wavelets import half_widths, morlet_transform
 
 FRAME_STEP = 0.125  # seconds; a blink spans a few frames
@@ -33,7 +34,7 @@ def default_freqs(sfreq: float, highpass: float, lowpass: float) -> np.ndarray:
 def check_freqs(freqs: Any, info: mne.Info) -> np.ndarray:
     """Return the frequencies to analyse, ascending."""
     if freqs is None:
-        return default_freqs(info["sfreq"], info["highpass"], info["lowpass"])
+        return default_freqs(info["sfreq"], *pass_band(info))
     nyquist = info["sfreq"] / 2
     try:
         values = np.unique(np.array(freqs, dtype=float))
@@ -44,6 +45,7 @@ def check_freqs(freqs: Any, info: mne.Info) -> np.ndarray:
             f"freqs is {freqs!r}. Use None, or two or more frequencies from "
             f"{_LOWEST_FREQ} Hz to below {nyquist:g} Hz (Nyquist)."
         )
+    warn_of_filters(values, [("The recording", info)])
     return values
 
 

@@ -11,7 +11,9 @@ import numpy as np
 from mne.utils import logger
 
 from mne_fcncp.inputs.bids import Participant
-from mne_fcncp.inputs.conditions import trials_of
+from mne_fcncp.inputs.conditions import note_unused_tags, trials_of
+from mne_fcncp.inputs.notes import Note, tell
+from mne_fcncp.inputs.projectors import projected
 from mne_fcncp.inputs.sites import by_name
 from mne_fcncp.inputs.subjects import blame, list_subjects, loaded, read_subject
 
@@ -34,10 +36,12 @@ def name_subjects(X: Any, conditions: Sequence[str] | None) -> Subjects:
         conditions = list(dict.fromkeys(map(str, conditions)))
         if not conditions:
             raise ValueError("conditions is empty. Name at least one, or pass None.")
+    notes: list[tuple[str, Note]] = []
     subjects = {
-        name: _name_conditions(subject, conditions, f"Subject {name!r}")
+        name: _name_conditions(subject, conditions, f"Subject {name!r}", notes)
         for name, subject in by_name(X.items(), "X").items()
     }
+    tell(notes)
     wanted = conditions or list({c: None for s in subjects.values() for c in s})
     for name, subject in subjects.items():
         if missing := [condition for condition in wanted if condition not in subject]:
@@ -77,8 +81,9 @@ def split_trials(
 
 
 def average(data: mne.Evoked | mne.BaseEpochs) -> mne.Evoked:
-    """Return an `Evoked` that the caller may change."""
-    return data.copy() if isinstance(data, mne.Evoked) else data.average(picks="all")
+    """Return an `Evoked` with its projectors applied, which the caller may change."""
+    is_average = isinstance(data, mne.Evoked)
+    return projected(data.copy() if is_average else data.average(picks="all"))
 
 
 def _are_conditions(X: Any) -> bool:
@@ -111,7 +116,10 @@ def _condition_of(evoked: mne.Evoked) -> str:
 
 
 def _name_conditions(
-    subject: Any, wanted: Sequence[str] | None, where: str
+    subject: Any,
+    wanted: Sequence[str] | None,
+    where: str,
+    notes: list[tuple[str, Note]],
 ) -> Conditions:
     if isinstance(subject, str | os.PathLike):
         subject = _read(Path(subject).expanduser(), where)
@@ -122,6 +130,7 @@ def _name_conditions(
         subject = [subject]
     if isinstance(subject, mne.BaseEpochs):
         epochs = _good_trials(subject)
+        notes += [(where, note) for note in note_unused_tags(epochs, wanted or [])]
         names = dict.fromkeys([*epochs.event_id, *(wanted or ())])
         events = epochs.event_id, epochs.events[:, 2]
         pairs = [(name, epochs[trials_of(*events, name)]) for name in names]
@@ -180,7 +189,7 @@ def _read(path: Path, where: str) -> Any:
 
 
 def _read_averages(path: Path) -> list[mne.Evoked]:
-    evokeds = mne.read_evokeds(path, verbose="error")
+    evokeds = mne.read_evokeds(path, proj=False, verbose="error")
     if not (averages := [evoked for evoked in evokeds if evoked.kind == "average"]):
         raise ValueError("it holds no average")
     return averages

@@ -30,6 +30,7 @@ _NOT_EEG = {
     "ecg": r"e[ck]g",
     "emg": r"emg",
     "stim": r"^(status|trig(ger)?|sti ?\d+)$",
+    "misc": r"^(gsr|eda|resp|plet|temp|erg|photo|audio|aux|acc[ _]?[xyz])[ _]?\d*$",
 }
 
 

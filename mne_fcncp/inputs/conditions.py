@@ -1,11 +1,14 @@
 """Conditions by name: which trials belong to one, and what an average is of."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import mne
 import numpy as np
+
+from mne_fcncp.inputs.channels import quoted
+from mne_fcncp.inputs.notes import Note
 
 ALL_TRIALS = "all"
 
@@ -28,6 +31,21 @@ def trials_of(event_id: Mapping[str, int], codes: Any, condition: str) -> np.nda
     """Return the trials of an event name or, if there is no such name, of a tag."""
     names = [condition] if condition in event_id else tagged_events(event_id, condition)
     return np.flatnonzero(np.isin(codes, [event_id[name] for name in names]))
+
+
+def note_unused_tags(epochs: Any, conditions: Sequence[str]) -> list[Note]:
+    """Say where a condition leaves out trials that ``epochs[condition]`` would have."""
+    unused = [e for e, n in count_trials(epochs).items() if n and e not in conditions]
+    return [
+        Note(
+            f"condition {name!r} uses only the event {name!r}, and not "
+            f"{quoted(sorted(tagged))}, which MNE's epochs[{name!r}] includes. To pool "
+            f"them, rename the event {name!r} to {name + '/other'!r}. To keep them "
+            "apart, list them all in `conditions`."
+        )
+        for name in conditions
+        if name in epochs.event_id and (tagged := tagged_events(unused, name))
+    ]
 
 
 def condition_of(average: Any) -> str:

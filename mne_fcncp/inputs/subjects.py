@@ -16,6 +16,7 @@ from mne_fcncp.inputs.bids import Participant, search_folders
 from mne_fcncp.inputs.eeglab import read_eeglab
 from mne_fcncp.inputs.files import FIF, as_path, expand, is_pattern, later_parts
 from mne_fcncp.inputs.notes import Note, tell
+from mne_fcncp.inputs.projectors import pending_projectors, projected
 from mne_fcncp.inputs.runs import join_runs
 from mne_fcncp.progress import log_level
 from mne_fcncp.storage import PathLike
@@ -132,18 +133,27 @@ def _label(source: Any) -> str | None:
     return source.label if isinstance(source, Participant) else None
 
 
+def preloaded(inst: Any) -> Any:
+    """Return epochs in memory, less rejected trials; the original is left alone."""
+    if isinstance(inst, mne.BaseEpochs) and not inst.preload:
+        with log_level("error"):
+            return inst.copy().load_data()
+    return inst
+
+
 def loaded(source: Any, notes: list[Note] | None = None) -> Any:
-    """Return ``source`` in memory, less rejected trials; the original is left alone.
+    """Return ``source`` as `preloaded` does, with the projectors of epochs applied.
 
     What there is to say about its files is added to ``notes``, or else said at once.
     """
-    if isinstance(source, mne.BaseEpochs) and not source.preload:
-        with log_level("error"):
-            return source.copy().load_data()
+    if isinstance(source, mne.BaseEpochs):
+        if notes is not None and (pending := pending_projectors(source.info)):
+            notes.append(Note(f"applying the projectors {pending}.", warn=False))
+        return projected(preloaded(source))
     if not isinstance(source, str | os.PathLike | Participant):
         return source
     found: list[Note] = [] if notes is None else notes
-    runs = {path: _read_file(path, found) for path in files_of(source)}
+    runs = {path: loaded(_read_file(path, found), found) for path in files_of(source)}
     data = join_runs(runs, found) if len(runs) > 1 else runs.popitem()[1]
     if notes is None:
         tell((str(getattr(source, "label", source)), note) for note in found)
@@ -178,7 +188,8 @@ def _read_file(path: Path, notes: list[Note]) -> Any:
     name = path.name.lower()
     read: Callable[[Path], Any]
     if name.endswith(FIF):  # quietly, or MNE would warn about the file's name
-        read, content = partial(mne.read_epochs, verbose="error"), "MNE epochs"
+        read = partial(mne.read_epochs, proj=False, verbose="error")
+        content = "MNE epochs"
     elif name.endswith(".set"):
         read, content = partial(read_eeglab, notes=notes), "EEGLAB epochs"
     elif name.endswith((".h5", ".hdf5")):

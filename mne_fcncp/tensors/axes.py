@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mne_fcncp.inputs.filters import pass_band
 from mne_fcncp.inputs.subjects import blame
 from mne_fcncp.tensors.modes import describe_axis, same_axis, tolerance
 from mne_fcncp.tensors.recordings import Outline
@@ -159,10 +160,10 @@ def _default_freqs(
     signals: Sequence[Outline], duration: float, n_cycles: Any
 ) -> np.ndarray:
     def ceiling(one: Outline) -> float:
-        return min(one.info["lowpass"], one.info["sfreq"] / 3)
+        return min(pass_band(one.info)[1], one.info["sfreq"] / 3)
 
     cycles = 1.5 if n_cycles is None else _numbers(n_cycles, "n_cycles").max()
-    highpass = max(one.info["highpass"] for one in signals)
+    highpass = max(pass_band(one.info)[0] for one in signals)
     fitting = cycles / _most_cycles(1, max(duration, 1e-9))
     lowest = math.ceil(round(max(_LOWEST, highpass, fitting), 4))
     narrowest = min(signals, key=ceiling)

@@ -5,7 +5,7 @@ Wavelet maps are smooth: they are computed on a thinned grid, and splines fill i
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -137,7 +137,7 @@ def _rows(
     has = ~np.isnan(tensor.to_numpy()[..., 0, 0])
     for number, subject in enumerate(subjects):
         with blame(subject):
-            recordings = load(subject.source, needs)
+            recordings = load(subject.source, replace(needs, mask=True))
         for column, name in enumerate(conditions):
             if name in recordings:
                 usable = has[number, column]

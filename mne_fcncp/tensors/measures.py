@@ -49,7 +49,8 @@ class ITPC(Measure):
         with your own ``freqs`` to keep the debiasing.
     missing : "common" | "mask"
         ``"common"`` keeps the channels that are good in every subject, and refuses a
-        subject that lacks a condition. ``"mask"`` keeps all, with NaN for the gaps.
+        subject with fewer than two trials of a condition. ``"mask"`` keeps all, with
+        NaN for the gaps.
     n_jobs : int | None
         Threads that share each subject's channels; ``None`` takes as many as BLAS
         would. Under a `joblib.parallel_config` backend, workers that take subjects.

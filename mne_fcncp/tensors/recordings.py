@@ -9,17 +9,28 @@ import mne
 import numpy as np
 from mne.time_frequency import AverageTFR, EpochsTFR, RawTFR
 
-from mne_fcncp.inputs.conditions import ALL_TRIALS, condition_of, trials_of
+from mne_fcncp.inputs.channels import quoted
+from mne_fcncp.inputs.conditions import (
+    ALL_TRIALS,
+    condition_of,
+    note_unused_tags,
+    trials_of,
+)
 from mne_fcncp.inputs.copies import Identity, identify
 from mne_fcncp.inputs.notes import Note
+from mne_fcncp.inputs.projectors import pending_projectors
 from mne_fcncp.inputs.subjects import Subject, blame, loaded
 from mne_fcncp.tensors.averages import check_content
-from mne_fcncp.tensors.reference import Reference, rereference
+from mne_fcncp.tensors.reference import Reference, check_own_average, rereference
 
 
 @dataclass(frozen=True)
 class Needs:
-    """What a measure asks of its subjects."""
+    """What a measure asks of its subjects.
+
+    With ``mask``, a condition of too few trials is missing, and not refused. With
+    ``disjoint``, the conditions were found and not chosen, so none includes another.
+    """
 
     name: str
     conditions: Sequence[str] | None = None
@@ -27,6 +38,8 @@ class Needs:
     debias: bool = False
     per_trial: bool = False
     reference: Reference | None = None
+    mask: bool = False
+    disjoint: bool = False
 
 
 @dataclass(frozen=True)
@@ -117,14 +130,14 @@ def load(
         available = list(parts)
         found = {
             name: _referenced(
-                _recording(loaded(parts[name], notes), needs, notes), needs
+                _recording(loaded(parts[name], notes), needs, notes), needs, notes
             )
             for name in needs.conditions or available
             if name in parts
         }
     else:
-        whole = _referenced(_recording(source, needs, notes), needs)
-        trials = _trials_by_condition(source, needs, whole)
+        whole = _referenced(_recording(source, needs, notes), needs, notes)
+        trials = _trials_by_condition(source, needs, whole, notes)
         available = list(getattr(source, "event_id", None) or [condition_of(source)])
         found = {name: replace(whole, trials=trials[name]) for name in trials}
     found = {name: part for name, part in found.items() if len(part.trials)}
@@ -134,13 +147,36 @@ def load(
             f"there are no trials{wanted}; its conditions are {available}. Check "
             "`conditions`, and the drop_log for rejected trials."
         )
-    for name, part in found.items():
-        if needs.phase and part.n_trials < 2 and (needs.debias or not part.n_averaged):
-            raise ValueError(
-                f"condition {name!r} has one trial, and ITPC needs repeated trials. "
-                "Leave it out with `conditions`, or set `nave` if it is an average."
+    return _repeated(found, needs, notes) if needs.phase else found
+
+
+def _repeated(
+    found: dict[str, Recording], needs: Needs, notes: list[Note]
+) -> dict[str, Recording]:
+    """Return the conditions that have trials enough for an ITPC."""
+    single = [name for name, part in found.items() if _is_single(part, needs)]
+    kept = {name: part for name, part in found.items() if name not in single}
+    for name in single:
+        problem = f"condition {name!r} has one trial, and ITPC needs repeated trials."
+        if needs.mask and kept:
+            notes.append(Note(f"{problem} It is treated as missing."))
+            continue
+        advice = "Leave the subject out."
+        if kept:
+            advice = (
+                'Give the measure missing="mask", to treat it as missing for this '
+                "subject, or leave it out with `conditions`."
             )
-    return found
+        if found[name].n_averaged:
+            advice += " If it is an average of more, set its `nave`."
+        raise ValueError(f"{problem} {advice}")
+    return kept
+
+
+def _is_single(recording: Recording, needs: Needs) -> bool:
+    if recording.n_averaged == 1 and not needs.debias:  # `nave` may just not be set
+        return bool(np.allclose(recording.data, 1))
+    return recording.n_trials < 2
 
 
 def outline(subject: Subject, needs: Needs) -> list[Outline]:
@@ -198,10 +234,13 @@ def _flat(recording: Recording, needs: Needs) -> np.ndarray:
     return (~silent[recording.trials]).sum(axis=0) < (2 if needs.phase else 1)
 
 
-def _referenced(recording: Recording, needs: Needs) -> Recording:
-    if needs.reference is None or not len(recording.data):
-        return recording
+def _referenced(recording: Recording, needs: Needs, notes: list[Note]) -> Recording:
     data = recording.data
+    if not len(data):
+        return recording
+    if needs.reference is None:
+        check_own_average(data[0], recording.info, notes)
+        return recording
     if recording.freqs is None:
         silent: Any = is_constant(data)
     elif np.iscomplexobj(data):  # wavelets are linear, so the reference may follow
@@ -214,7 +253,7 @@ def _referenced(recording: Recording, needs: Needs) -> Recording:
             "complex EpochsTFR; or set the reference before computing the TFR, and "
             "leave `reference` out."
         )
-    data, info = rereference(data, recording.info, silent, needs.reference)
+    data, info = rereference(data, recording.info, silent, needs.reference, notes)
     return replace(recording, data=data, info=info)
 
 
@@ -267,6 +306,14 @@ def _tfr_recording(
             'the EpochsTFR is real-valued, and phase needs output="complex". '
             "Compute it again with that, or give the Epochs."
         )
+    if pending := pending_projectors(tfr.info):
+        notes.append(
+            Note(
+                f"the TFR was computed without the projectors {quoted(pending)}, which "
+                "are applied to epochs. Call apply_proj() or del_proj() on the epochs, "
+                "and compute it again."
+            )
+        )
     if data.ndim == 4:
         data = data[:, :, None]
     trials = np.arange(len(data))
@@ -276,7 +323,7 @@ def _tfr_recording(
 
 
 def _trials_by_condition(
-    source: Any, needs: Needs, whole: Recording
+    source: Any, needs: Needs, whole: Recording, notes: list[Note]
 ) -> dict[str, np.ndarray]:
     if needs.per_trial:
         return {ALL_TRIALS: whole.trials}
@@ -284,5 +331,11 @@ def _trials_by_condition(
         event_id, codes = {condition_of(source): 1}, np.array([1])
     else:
         event_id, codes = source.event_id, source.events[:, 2]
+        notes += note_unused_tags(source, needs.conditions or [])
     names = needs.conditions or event_id
-    return {name: trials_of(event_id, codes, name) for name in names}
+    free = {e: code for e, code in event_id.items() if e not in names}
+    pooled = free if needs.disjoint else event_id
+    return {
+        name: trials_of(event_id if name in event_id else pooled, codes, name)
+        for name in names
+    }

@@ -1,18 +1,29 @@
 """The EEG reference that a measure applies to every recording."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import mne
 import numpy as np
 
-from mne_fcncp.inputs.channels import find_channels, quoted
+from mne_fcncp.inputs.channels import (
+    find_channels,
+    quoted,
+    sensor_positions,
+    type_from_name,
+)
+from mne_fcncp.inputs.notes import Note
 
 AVERAGE = "average"
 Reference = tuple[str, ...]  # channel names, or AVERAGE alone
 
 # The first of these types that a recording has is re-referenced, as in MNE.
 _ELECTRODES = ("eeg", "ecog", "seeg", "dbs")
+# BioSemi's loose electrodes, which may be on the mastoids or next to the eyes.
+_EXTERNAL = re.compile(r"exg?[ _-]?\d+", re.IGNORECASE)
+# A mean over channels this far below their size is zero, in single precision.
+_ZERO_MEAN = 1e-5
 
 
 def check_reference(reference: Any) -> Reference | None:
@@ -32,23 +43,28 @@ def check_reference(reference: Any) -> Reference | None:
 
 
 def rereference(
-    data: np.ndarray, info: mne.Info, silent: np.ndarray, reference: Reference
+    data: np.ndarray,
+    info: mne.Info,
+    silent: np.ndarray,
+    reference: Reference,
+    notes: list[Note],
 ) -> tuple[np.ndarray, mne.Info]:
     """Return a re-referenced copy of (trial, channel, ...) data, and its ``info``.
 
     Where ``silent``, (trial, channel), a channel has no signal. It is then no part of
     an average, and is left as it is: it would show the reference, and pass for good.
     """
-    types = np.array(info.get_channel_types())
-    kind = next((kind for kind in _ELECTRODES if kind in types), "eeg")
-    good = (types == kind) & ~np.isin(info.ch_names, info["bads"])
-    if good.sum() < 1 + (reference == (AVERAGE,)):
+    good, mistyped = _electrodes(info)
+    scalp = good & ~mistyped
+    if scalp.sum() < 1 + (reference == (AVERAGE,)):
         raise ValueError(
-            f"it has {good.sum()} good EEG channels, too few for the reference "
+            f"it has {scalp.sum()} good EEG channels, too few for the reference "
             f"{quoted(reference)}. Leave `reference` out, or check the channel types."
         )
-    changed = sources = good & ~silent
-    if reference != (AVERAGE,):
+    changed, sources = good & ~silent, scalp & ~silent
+    if reference == (AVERAGE,):
+        _note_average(info, scalp, mistyped, notes)
+    else:
         named = _locate(reference, info)
         # A named channel may well be silent, as the reference of the recording.
         sources = np.broadcast_to(named, silent.shape)
@@ -72,6 +88,50 @@ def rereference(
             )
         trial[targets] -= level
     return data, info
+
+
+def check_own_average(trial: np.ndarray, info: mne.Info, notes: list[Note]) -> None:
+    """Note if a (channel, ...) trial came with an EOG or the like in its average."""
+    good, mistyped = _electrodes(info)
+    if not mistyped.any() or not trial[mistyped].any():
+        return
+    if np.abs(trial[good].mean(axis=0)).max() < _ZERO_MEAN * np.abs(trial[good]).max():
+        notes.append(
+            Note(
+                "the recording's average reference includes "
+                f"{quoted(np.array(info.ch_names)[mistyped])}, not EEG by their names, "
+                "so their signal is in every channel. Give the measure "
+                'reference="average", which takes it out again.'
+            )
+        )
+
+
+def _electrodes(info: mne.Info) -> tuple[np.ndarray, np.ndarray]:
+    """Return masks of the good electrodes, and of those named like other signals."""
+    types = np.array(info.get_channel_types())
+    kind = next((kind for kind in _ELECTRODES if kind in types), "eeg")
+    good = (types == kind) & ~np.isin(info.ch_names, info["bads"])
+    return good, good & [type_from_name(name) is not None for name in info.ch_names]
+
+
+def _note_average(
+    info: mne.Info, scalp: np.ndarray, mistyped: np.ndarray, notes: list[Note]
+) -> None:
+    """Say what the average leaves out, and what it perhaps should."""
+    names, placed = np.array(info.ch_names), sensor_positions(info)[0]
+    if mistyped.any():
+        text = f"the average reference leaves out {quoted(names[mistyped])}"
+        notes.append(Note(f"{text}, not EEG by their names.", warn=False))
+    loose = np.array([bool(_EXTERNAL.fullmatch(name)) for name in info.ch_names])
+    doubtful = scalp & ~placed & (loose | (placed[scalp].mean() > 0.5))
+    if doubtful.any():
+        notes.append(
+            Note(
+                f"the average reference includes {quoted(names[doubtful])}, whatever "
+                "`picks` is, though they have no position. If they are not on the "
+                "scalp, use set_channel_types; if they are, give them positions."
+            )
+        )
 
 
 def _locate(reference: Reference, info: mne.Info) -> np.ndarray:

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.inputs.channels import find_channels
 from mne_fcncp.inputs.copies import warn_of_repeats
+from mne_fcncp.inputs.filters import common_band, warn_of_filters, with_band
 from mne_fcncp.inputs.notes import tell
 from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
 from mne_fcncp.memory import require_memory
@@ -119,6 +120,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         with log_level(self.verbose):
             subjects, survey = self._survey(X, None, self._fitted_needs())
             check_axes(self._axes(), flatten(survey))
+            self._check_filters(survey)
             return self._scaled(self._tensor(subjects, survey))
 
     def set_output(self, *, transform: str | None = None) -> Self:
@@ -161,6 +163,8 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
             conditions,
             per_trial=self._per_trial,
             reference=check_reference(self.reference),
+            mask=self.missing == "mask",
+            disjoint=conditions is None,
         )
 
     def _fitted_needs(self) -> Needs:
@@ -194,6 +198,10 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
     def _check_counts(self, outlines: Sequence[Outline]) -> None:
         """Warn if the measure is biased by these trial counts."""
 
+    def _check_filters(self, survey: Survey) -> None:
+        named = [(one.subject.where, one.info) for one in flatten(survey)]
+        warn_of_filters(self.freqs_, named)
+
     def _mixes_units(self) -> bool:
         return False
 
@@ -203,11 +211,14 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         if self.missing == "common":
             require_conditions(survey, conditions)
         self.info_ = align_channels(survey, self.picks, self.missing)
+        band = common_band(one.info for one in flatten(survey))
+        self.info_ = with_band(self.info_, band)  # for the report
         self.ch_names_ = list(self.info_.ch_names)
         self.conditions_ = None if self._per_trial else conditions
         self.freqs_ = np.array(settings["freqs"])
         self.n_cycles_ = np.array(settings["n_cycles"])
         self.times_ = np.array(settings["times"])
+        self._check_filters(survey)
 
     def _fit_tensor(self, subjects: list[Subject], survey: Survey) -> xr.DataArray:
         return self._tensor(subjects, survey)

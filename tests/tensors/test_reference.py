@@ -1,3 +1,4 @@
+import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -121,3 +122,43 @@ def test_an_estimator_says_when_it_is_not_debiasing(epochs, capsys, debias):
     measure = ITPC(**AXES, debias=debias)
     NCP(1, measure=measure, random_state=0, verbose="info").fit([epochs])
     assert ("Using plain ITPC" in capsys.readouterr().out) != debias
+
+
+@pytest.mark.parametrize("name", ["VEOG", "EKG", "EMG chin", "Status", "GSR1", "Resp"])
+@pytest.mark.parametrize("measure", [ITPC, Power, TrialPower])
+def test_another_signal_stays_out_of_the_average(make_epochs, measure, name):
+    scalp = ["Fz", "Cz", "Pz"]
+    epochs = make_epochs(names=[*scalp, name])
+    tensor = measure(**AXES, reference="average", picks=scalp).fit_transform(epochs)
+    expected = measure(**AXES).fit_transform(epochs.pick(scalp).set_eeg_reference())
+    assert_allclose(tensor, expected, atol=1e-5 * float(expected.max()))
+
+
+def test_the_eyes_of_a_real_recording_stay_out_of_the_average(data_path):
+    raw = mne.io.read_raw_eeglab(next(data_path.glob("eeglab/*.set")), preload=True)
+    epochs = mne.Epochs(raw, None, "square", -0.5, 1, preload=True)
+    scalp = [name for name in epochs.ch_names if name not in ("EOG1", "EOG2")]
+    tensor = ITPC(**AXES, reference="average", picks=scalp).fit_transform(epochs)
+    expected = ITPC(**AXES).fit_transform(epochs.pick(scalp).set_eeg_reference())
+    assert_allclose(tensor, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("projection", [False, True])
+def test_an_eye_in_the_recordings_own_average_is_reported(make_epochs, projection):
+    epochs = make_epochs(names=["Fz", "Cz", "Pz", "VEOG"])
+    measure = ITPC(**AXES, picks=["Fz", "Cz", "Pz"]).fit(epochs)
+    mixed = epochs.copy().set_eeg_reference(projection=projection)
+    with pytest.warns(RuntimeWarning, match="includes 'VEOG'.*reference=\"average\""):
+        measure.transform(mixed)
+    measure.set_params(reference="average")
+    assert_allclose(measure.transform(mixed), measure.transform(epochs), atol=1e-5)
+
+
+@pytest.mark.parametrize(("name", "montage"), [("EXG3", None), ("left", "biosemi64")])
+def test_a_doubtful_electrode_in_the_average_is_reported(make_epochs, name, montage):
+    epochs = make_epochs(names=["Fz", "Cz", "Pz", name])
+    epochs.set_montage(montage, on_missing="ignore")
+    measure = ITPC(**AXES, reference="average", picks=["Fz", "Cz"])
+    with pytest.warns(RuntimeWarning, match=f"average reference includes '{name}'"):
+        measure.fit(epochs)
+    measure.fit(epochs.set_channel_types({name: "eog"}))

@@ -9,6 +9,7 @@ from scipy import signal
 from mne_fcncp.decoding.transfer.regions import sensor_directions, starting_maps
 from mne_fcncp.decoding.transfer.settings import MIN_TRIALS, TransferSettings
 from mne_fcncp.decoding.trials import Layout, Trials, fit_layout, read_trials
+from mne_fcncp.inputs.filters import warn_of_filters
 from mne_fcncp.packing import register
 from mne_fcncp.tensors.recordings import is_constant
 
@@ -94,6 +95,8 @@ def prepare_site(
             f"There are {n_channels} usable channels, fewer than the common space's "
             f"{settings.dims[-1]} dimensions. End dims at {n_channels} or less."
         )
+    if settings.band and trials.info:
+        warn_of_filters(settings.band, [(where or "Epochs", trials.info)], "band")
     targets = members.argmax(axis=1)
     preparation, matrices = Preparation.fit(layout, trials, shares(targets), settings)
     directions = sensor_directions(layout.info)

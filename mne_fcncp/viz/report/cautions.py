@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from mne_fcncp.inputs.channels import find_channels, sensor_positions
+from mne_fcncp.inputs.filters import describe_cuts, pass_band
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.solvers.matching import standardize
@@ -45,6 +46,17 @@ def cautions(model: Any) -> pd.DataFrame:
         found = _of_shared(model) if is_coupled(model) else _of_own(model.components_)
     rows = sorted(found, key=lambda row: row[0])
     return pd.DataFrame(rows, columns=["component", "warning", "explanation"])
+
+
+def filter_cuts(model: Any) -> Iterator[tuple[str, str]]:
+    """Yield each site at hand whose filters cut into the frequencies, and how."""
+    found = model.components_
+    for site, own in found.items() if isinstance(found, Mapping) else [("", found)]:
+        if own.info is None or "frequency" not in own.coords:
+            continue
+        freqs = own.coords["frequency"]
+        if not is_text(freqs) and (cuts := describe_cuts(freqs, pass_band(own.info))):
+            yield site_title(site) or "The data", cuts
 
 
 def own_warnings(components: Components) -> list[str]:

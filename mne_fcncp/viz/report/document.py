@@ -31,7 +31,7 @@ from mne_fcncp.viz.markup import (
     table_html,
     tensor_shape,
 )
-from mne_fcncp.viz.report.cautions import UNSTABLE, cautions, own_warnings
+from mne_fcncp.viz.report.cautions import UNSTABLE, cautions, filter_cuts, own_warnings
 from mne_fcncp.viz.report.methods import methods_text, references
 from mne_fcncp.viz.report.pages import Page, plan_pages
 from mne_fcncp.viz.report.printing import png_width, print_figure
@@ -161,6 +161,9 @@ def _warnings(model: Any) -> str:
     items = [
         f"<strong>{what} {n}: {escape(warning)}.</strong> {escape(explanation)}"
         for n, warning, explanation in cautions(model).to_numpy()
+    ]
+    items += [
+        f"<strong>{escape(site)}:</strong> {cuts}" for site, cuts in filter_cuts(model)
     ]
     if not model.converged_:
         advice = "Raise max_iter or tol, or use fewer components."
