@@ -164,8 +164,8 @@ def _repeated(
         advice = "Leave the subject out."
         if kept:
             advice = (
-                'Give the measure missing="mask", to treat it as missing for this '
-                "subject, or leave it out with `conditions`."
+                'Give the measure missing="mask" (--missing mask), to treat it as '
+                "missing for this subject, or leave it out with `conditions`."
             )
         if found[name].n_averaged:
             advice += " If it is an average of more, set its `nave`."

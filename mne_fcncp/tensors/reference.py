@@ -111,7 +111,8 @@ def _electrodes(info: mne.Info) -> tuple[np.ndarray, np.ndarray]:
     types = np.array(info.get_channel_types())
     kind = next((kind for kind in _ELECTRODES if kind in types), "eeg")
     good = (types == kind) & ~np.isin(info.ch_names, info["bads"])
-    return good, good & [type_from_name(name) is not None for name in info.ch_names]
+    named = [type_from_name(name) is not None for name in info.ch_names]
+    return good, good & named & (types == "eeg")  # an implant's LO1 is no eye channel
 
 
 def _note_average(

@@ -116,3 +116,13 @@ def test_a_new_subject_may_have_one_trial_though_the_fit_had_no_mask(make_epochs
             model.find_presence([*new, with_rare(make_epochs(8), n)]) for n in (0, 1)
         )
     assert one.equals(none)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_command_takes_the_advice_on_one_trial(make_epochs, fit_command, tmp_path):
+    for n in range(4):
+        with_rare(make_epochs(n), 6 if n else 1).save(tmp_path / f"{n}-epo.fif")
+    sites = [f"--site=a={tmp_path}/[01]-epo.fif", f"--site=b={tmp_path}/[23]-epo.fif"]
+    assert "--missing mask" in fit_command(*sites, "--missing", "common")
+    model = fit_command(*sites, "--missing", "mask")
+    assert model.components_["a"].n_trials.tolist() == [[6, 0], [6, 6]]

@@ -162,3 +162,10 @@ def test_a_doubtful_electrode_in_the_average_is_reported(make_epochs, name, mont
     with pytest.warns(RuntimeWarning, match=f"average reference includes '{name}'"):
         measure.fit(epochs)
     measure.fit(epochs.set_channel_types({name: "eog"}))
+
+
+def test_implanted_contacts_are_averaged_whatever_their_names(make_epochs):
+    epochs = make_epochs(names=["LO1", "LO2", "TEMP1", "H1"], types="seeg")
+    tensor = ITPC(**AXES, reference="average").fit_transform(epochs)
+    expected = ITPC(**AXES).fit_transform(epochs.set_eeg_reference())
+    assert_allclose(tensor, expected, atol=1e-5)
