@@ -9,6 +9,8 @@ import pytest
 from hypothesis import settings
 
 from mne_fcncp.cli import main
+from mne_fcncp.messaging.codec import pack, unpack
+from mne_fcncp.messaging.dispatcher import Dispatcher
 
 matplotlib.use("Agg")
 mne.set_log_level("WARNING")
@@ -41,6 +43,33 @@ def log_level():
     """MNE has one log level, and threads that pass ``verbose`` can leave it changed."""
     with mne.use_log_level("WARNING"):
         yield
+
+
+@pytest.fixture
+def round_otherwise(monkeypatch):
+    """Make later coordinators' requests differ in the last bit of their arrays."""
+    begin = Dispatcher.__init__
+
+    def scaled(value):
+        if isinstance(value, dict):
+            return {key: scaled(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [scaled(item) for item in value]
+        is_float = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+        return np.asarray(value * (1 - 2**-52)) if is_float else value
+
+    def change():
+        def begin_otherwise(self, leader, *arguments, **options):
+            requests = leader.requests
+            leader.requests = lambda: {
+                site: request.model_validate(scaled(unpack(pack(request))))
+                for site, request in requests().items()
+            }
+            begin(self, leader, *arguments, **options)
+
+        monkeypatch.setattr(Dispatcher, "__init__", begin_otherwise)
+
+    return change
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ from mne_fcncp.messaging.protocol import (
     ProtocolError,
     State,
 )
+from mne_fcncp.messaging.versions import release
 
 MAIN, _OTHERS = "main", "chained"
 
@@ -34,7 +35,8 @@ def chain_messages(
     def disclose(request: Message, reply: Message) -> Disclosure:
         return owners[type(request)].disclose(request, reply)
 
-    return MessageSet(tuple(owners), replies, last, disclose)
+    oldest = max((own.oldest for own in sets), key=release)
+    return MessageSet(tuple(owners), replies, last, disclose, oldest)
 
 
 class _Chain:

@@ -11,7 +11,7 @@ from mne_fcncp.messaging.codec import pack, reusable_packer, unpack
 from mne_fcncp.messaging.protocol import State
 from mne_fcncp.storage import flush_to_disk, open_private, writing
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 RESTART = (
     "To begin the run anew, restart the coordinator and every site with --restart."
 )
@@ -64,10 +64,9 @@ class Checkpoint:
 
     def load(self) -> State | None:
         """Return the latest state, or None if there is none yet."""
-        paths = [path for path in self.files(self._folder) if path.exists()]
-        intact = [slot for path in paths if (slot := _read_slot(path))]
-        if not intact:
-            if len(paths) < 2:  # at most the very first write, cut short
+        if not (intact := self._intact()):
+            if not all(map(Path.exists, self.files(self._folder))):
+                # At most the very first write, cut short.
                 return None
             raise ValueError(f"The checkpoint in {self._folder} is damaged. {RESTART}")
         self._sequence, payload = max(intact)
@@ -80,6 +79,15 @@ class Checkpoint:
                     f"another output folder. {RESTART}"
                 )
         return stored["state"]
+
+    def previous(self) -> State | None:
+        """Return the state before the latest, if its file is intact."""
+        payload = dict(self._intact()).get(self._sequence - 1)
+        return unpack(payload)["state"] if payload else None
+
+    def _intact(self) -> list[tuple[int, bytes]]:
+        paths = filter(Path.exists, self.files(self._folder))
+        return [slot for path in paths if (slot := _read_slot(path))]
 
     def save(self, state: State) -> None:
         """Make ``state`` the latest, and return once it is on the disk."""

@@ -108,6 +108,29 @@ def check_version(fields: Any) -> None:
             )
 
 
+def nearly_equal(first: Any, second: Any) -> bool:
+    """Tell whether two results of `unpack` are the same but for rounding error.
+
+    Floats must agree in half their digits, relative to their array's largest. That
+    leaves room for an ill-conditioned inverse on another processor.
+    """
+    if type(first) is not type(second):
+        return False
+    if isinstance(first, dict):
+        return nearly_equal([*map(list, first.items())], [*map(list, second.items())])
+    if isinstance(first, list):
+        return len(first) == len(second) and all(map(nearly_equal, first, second))
+    if not isinstance(first, float | np.ndarray):
+        return first == second
+    first, second = np.asarray(first), np.asarray(second)
+    if (first.dtype, first.shape) != (second.dtype, second.shape):
+        return False
+    if first.dtype.kind == "f":
+        allowed = np.finfo(first.dtype).eps ** 0.5 * np.abs(first).max(initial=0)
+        return np.allclose(first, second, rtol=0, atol=allowed)
+    return np.array_equal(first, second)
+
+
 def printable(text: str, limit: int = 300) -> str:
     """Return a peer's text, made safe for a log or a terminal."""
     shown = "".join(char if char.isprintable() else " " for char in text[:limit])

@@ -4,13 +4,15 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Protocol
 
+from mne_fcncp import __version__
 from mne_fcncp.messaging.checkpoint import Checkpoint
 from mne_fcncp.messaging.codec import decode, digest, encode
-from mne_fcncp.messaging.control import REASONS, Dismissal, Refusal
+from mne_fcncp.messaging.control import REASONS, Dismissal, Refusal, Skipped
 from mne_fcncp.messaging.key_agreement import KeyList, KeyOffer, ShowKey
 from mne_fcncp.messaging.masking import MaskedTerms, unmask
 from mne_fcncp.messaging.message_set import MessageSet
-from mne_fcncp.messaging.protocol import Leader, Message, ProtocolError, run
+from mne_fcncp.messaging.protocol import Leader, Message, ProtocolError
+from mne_fcncp.messaging.versions import release
 
 # In one exchange. Each agreement after the first means that a site was started anew.
 _MAX_AGREEMENTS = 20
@@ -41,6 +43,9 @@ class Dispatcher:
 
     The leader goes on from the checkpoint if there is one. ``study`` is the digest
     of all that the parties must agree on.
+
+    Requests are stored before they are sent. Computed again on another processor they
+    might differ in the last bit, and some sites may have answered them already.
     """
 
     def __init__(
@@ -48,7 +53,7 @@ class Dispatcher:
     ) -> None:
         self._leader = leader
         masked = (MaskedTerms, KeyOffer) if message_set.has_sums else ()
-        self._replies = (*message_set.named, *masked)
+        self._replies = (*message_set.named, *masked, Skipped)
         self._study = study
         self._checkpoint = Checkpoint(folder, {"the study": study})
         # By site: how many requests it has answered, and what the next one follows.
@@ -57,19 +62,25 @@ class Dispatcher:
         if state := self._checkpoint.load():
             leader.set_state(state["leader"])
             self._places, self.closed = state["places"], state["closed"]
+        self._due = dict(leader.requests())
+        if state and release(state.get("version", "")) >= release(message_set.oldest):
+            for data, sites in state.get("requests", []):
+                request = decode(data, message_set.requests).message
+                self._due |= dict.fromkeys(sites, request)
 
     def run(
         self, carrier: Carrier, after_step: Callable[[], object] | None = None
     ) -> None:
         """Finish the leader's run, and dismiss the sites."""
-
-        def checkpoint() -> None:
+        self._carrier, leader = carrier, self._leader
+        if self._places and self._due:  # an older checkpoint lacks the requests
+            self._save()
+        while self._due:
+            leader.advance(self.exchange(leader.step, self._due, leader.check))
+            self._due = dict(leader.requests())
             self._save()
             if after_step is not None:
                 after_step()
-
-        self._carrier = carrier
-        run(self._leader, self, checkpoint)
         if not self.closed:
             carrier.dismiss(self._encode(dict.fromkeys(self._places, Dismissal())))
             self.closed = True
@@ -87,6 +98,10 @@ class Dispatcher:
         """
         for _ in range(_MAX_AGREEMENTS):
             replies, places = self._ask(requests, self._replies, check)
+            if skipped := [s for s, r in replies.items() if isinstance(r, Skipped)]:
+                self._places |= {site: places[site] for site in skipped}
+                self._save()
+                continue
             offers = {s: r for s, r in replies.items() if isinstance(r, KeyOffer)}
             masked = {s: r for s, r in replies.items() if isinstance(r, MaskedTerms)}
             named = [site for site in replies if site not in offers | masked]
@@ -126,6 +141,9 @@ class Dispatcher:
                 raise SiteRefusal(
                     f"it declined round {due}, since {REASONS[reply.reason]}"
                 )
+            if isinstance(reply, Skipped) and answered == due + 1:
+                replies[site], places[site] = reply, (due + 1, self._place(site)[1])
+                return
             if answered < due:
                 raise ProtocolError(f"it replayed round {answered} in round {due}")
             if answered > due or follows != digest(sent[site]):
@@ -150,10 +168,15 @@ class Dispatcher:
         }
 
     def _save(self) -> None:
+        requests: dict[int, tuple[Message, list[str]]] = {}  # most go to all sites
+        for site, request in self._due.items():
+            requests.setdefault(id(request), (request, []))[1].append(site)
         self._checkpoint.save(
             {
                 "leader": self._leader.get_state(),
                 "places": self._places,
                 "closed": self.closed,
+                "requests": [(encode(0, b"", r), to) for r, to in requests.values()],
+                "version": __version__,
             }
         )

@@ -9,16 +9,53 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+from mne_fcncp import __version__
 from mne_fcncp.messaging.audit import AUDIT_FILE, AuditLog
 from mne_fcncp.messaging.checkpoint import RESTART, Checkpoint
-from mne_fcncp.messaging.codec import Envelope, decode, digest, encode, pack, printable
-from mne_fcncp.messaging.control import Dismissal, Hello, Reason, Refusal, Rejection
+from mne_fcncp.messaging.codec import (
+    Envelope,
+    decode,
+    digest,
+    encode,
+    nearly_equal,
+    pack,
+    printable,
+    unpack,
+)
+from mne_fcncp.messaging.control import (
+    Dismissal,
+    Hello,
+    Reason,
+    Refusal,
+    Rejection,
+    Skipped,
+    objection,
+)
 from mne_fcncp.messaging.key_agreement import KeyList, Masker, ShowKey
 from mne_fcncp.messaging.masking import MaskedTerms
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import Disclosure, Policy, PolicyError
 from mne_fcncp.messaging.protocol import Message, Participant, ProtocolError, State
 from mne_fcncp.messaging.sums import Terms, check_bound
+from mne_fcncp.messaging.versions import (
+    FIRST_VERSION,
+    VersionError,
+    check_versions,
+    release,
+)
+
+_NO_PROGRESS: State = {
+    "step": 0,
+    "request": b"",
+    "reply": b"",
+    "finished": False,
+    "dismissed": False,
+    "summed": False,  # whether the reply is `Terms`
+    "n_sums": 0,
+    "asked": b"",  # a digest of all requests for terms so far
+    "skipped": False,  # whether a round was passed over since the reply
+    "version": FIRST_VERSION,  # of the mne-fcncp that stored this
+}
 
 
 class Refused(Exception):
@@ -78,19 +115,24 @@ class Guard:
         self._log = AuditLog(folder / AUDIT_FILE, name, title, study, recipient)
         identity = {"the site's name": name, "the study": study, **data}
         self._checkpoint = Checkpoint(folder, identity)
-        self._progress: dict[str, Any] = {
-            "step": 0,
-            "request": b"",
-            "reply": b"",
-            "finished": False,
-            "dismissed": False,
-            "summed": False,  # whether the reply is `Terms`
-            "n_sums": 0,
-            "asked": b"",  # a digest of all requests for terms so far
-        }
+        self._progress = _NO_PROGRESS
+        # The state before the last reply, if that is of a version too old to count.
+        self._before: State | None = None
         if state := self._checkpoint.load():
-            participant.set_state(state["participant"])
-            self._progress |= state["progress"]
+            self._before = self._state_before(_NO_PROGRESS | state["progress"])
+            self._restore(state)
+
+    def _state_before(self, progress: State) -> State | None:
+        if release(progress["version"]) >= release(self._message_set.oldest):
+            return None
+        if progress["step"] == 1:
+            fresh = unpack(pack(self._participant.get_state()))
+            return {"participant": fresh, "progress": _NO_PROGRESS}
+        return None if progress["dismissed"] else self._checkpoint.previous()
+
+    def _restore(self, state: State) -> None:
+        self._participant.set_state(state["participant"])
+        self._progress = _NO_PROGRESS | state["progress"]
 
     @property
     def step(self) -> int:
@@ -109,7 +151,16 @@ class Guard:
 
     def hello(self, instance: str) -> bytes:
         """Return the message that opens a connection."""
-        return self._announce(Hello(site=self.name, instance=instance))
+        return self._announce(Hello.of(self.name, instance, self._message_set.oldest))
+
+    def check_coordinator(self, version: str) -> None:
+        """Raise `Refused` if a coordinator of this version is too old for the study."""
+        try:
+            check_versions(__version__, version, self._message_set.oldest)
+        except VersionError as error:
+            notice = self._announce(objection(self.name, error))
+            text = f"Site {self.name!r} cannot join: {error}."
+            raise Refused(notice, VersionError(text), final=True) from None
 
     def respond(self, data: bytes) -> bytes | None:
         """Return the reply to the request ``data``, or None once dismissed.
@@ -129,9 +180,13 @@ class Guard:
             )
         if isinstance(request, ShowKey | KeyList):
             return self._offer_key(step, data, request)
-        if data == self._progress["request"]:  # the reply was lost, or keys changed
+        if self._skips(envelope):
+            return self._announce(Skipped())
+        if self._repeats(step, data):  # the reply was lost, or keys changed
             reply = decode(self._progress["reply"], self._message_set.replies).message
             disclosure = self._permit(request, reply)
+            if data != self._progress["request"]:
+                self._save(request=data, reply=encode(step, digest(data), reply))
         else:
             self._check_place(envelope)
             if isinstance(request, Dismissal):
@@ -142,6 +197,7 @@ class Guard:
             disclosure = self._permit(request, reply)
             self._save(
                 step=step + 1,
+                skipped=False,
                 request=data,
                 reply=encoded,
                 finished=isinstance(reply, self._message_set.last),
@@ -163,6 +219,38 @@ class Guard:
             self._log.record(step, sent, encoded)
         return encoded
 
+    def _skips(self, envelope: Envelope) -> bool:
+        """Tell whether to pass over this round, since a too old version answered it.
+
+        That reply will not do, and a round has only one. So the site goes back to its
+        state before the round, which is that of sites that the request never reached.
+        """
+        if envelope.step != self.step - 1:
+            return False
+        if self._before and envelope.follows == self._expected(
+            self._before["progress"]
+        ):
+            self._restore(self._before)
+            self._save(step=envelope.step + 1, skipped=True)
+        return self._progress["skipped"]
+
+    def _repeats(self, step: int, data: bytes) -> bool:
+        """Tell whether ``data`` is the last request, perhaps computed anew.
+
+        A request for terms must not differ in any bit, as the masks depend on it.
+        """
+        if step != self.step - 1:
+            return False
+        last = self._progress["request"]
+        if data == last or self._progress["summed"]:
+            return data == last
+        return nearly_equal(unpack(last), unpack(data))
+
+    def _expected(self, progress: State) -> bytes:
+        """Return what the request after ``progress`` has to follow."""
+        last = progress["request" if progress.get("summed") else "reply"]
+        return digest(last) if last else self._study
+
     def _offer_key(self, step: int, data: bytes, request: Message) -> bytes:
         if isinstance(request, KeyList):
             try:
@@ -182,8 +270,7 @@ class Guard:
         return {"summed": True, "n_sums": self._progress["n_sums"] + 1, "asked": asked}
 
     def _check_place(self, envelope: Envelope) -> None:
-        last = self._progress["request" if self._progress["summed"] else "reply"]
-        expected = digest(last) if self.step else self._study
+        expected = self._expected(self._progress)
         if envelope.step < self.step:
             text = (
                 f"The coordinator asks for round {envelope.step}, which site "
@@ -244,10 +331,10 @@ class Guard:
             self._refuse("policy", error)
 
     def _save(self, **changes: Any) -> None:
-        progress = self._progress | changes
+        progress = self._progress | changes | {"version": __version__}
         state = {"participant": self._participant.get_state(), "progress": progress}
         self._checkpoint.save(state)
-        self._progress = progress
+        self._progress, self._before = progress, None
 
     def _announce(self, message: Message) -> bytes:
         data = encode(self.step, self._study, message)

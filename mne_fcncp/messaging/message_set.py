@@ -7,6 +7,7 @@ from typing import Any
 from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.messaging.protocol import Message
 from mne_fcncp.messaging.sums import Terms
+from mne_fcncp.messaging.versions import FIRST_VERSION
 
 
 @dataclass(frozen=True)
@@ -14,13 +15,15 @@ class MessageSet:
     """A method's messages.
 
     ``last`` is the reply that ends a site's part, or a tuple of those that may.
-    ``disclose(request, reply)`` says what a reply gives away.
+    ``disclose(request, reply)`` says what a reply gives away. ``oldest`` is the oldest
+    version of mne-fcncp that the method works with: raise it when a message changes.
     """
 
     requests: tuple[type[Message], ...]
     replies: tuple[type[Message], ...]
     last: Any
     disclose: Callable[[Message, Message], Disclosure]
+    oldest: str = FIRST_VERSION
 
     @property
     def named(self) -> tuple[type[Message], ...]:

@@ -119,7 +119,9 @@ def summarize_audit(log: PathLike) -> str:
 
 def preview_messages(replies: Iterable[tuple[Message, str]]) -> list[str]:
     """Return lines on all that a site would send, from `Method.preview`."""
-    lines = ["Hello, on each connection: the site's name and a random number"]
+    lines = [
+        "Hello, on each connection: the site's name and version, and a random number"
+    ]
     any_masked = False
     for reply, often in replies:
         sent, contents, note = reply, _contents(*describe(reply)), ""

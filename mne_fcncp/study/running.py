@@ -254,6 +254,7 @@ def _listen(kit: Kit) -> SocketServer:
             port=network.port,
             timeout=network.timeout,
             answer_timeout=network.answer_timeout,
+            oldest=study.method.message_set.oldest,
         )
     except OSError as error:
         raise OSError(

@@ -54,9 +54,9 @@ def test_two_damaged_files_are_not_taken_for_a_fresh_start(tmp_path):
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint, "CHECKPOINT_VERSION", 2)
+        patch.setattr(checkpoint, "CHECKPOINT_VERSION", 3)
         Checkpoint(tmp_path, {}).save({})
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         Checkpoint(tmp_path, {}).load()
 
 

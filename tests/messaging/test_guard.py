@@ -9,7 +9,7 @@ from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.messages import FCNCP_MESSAGES
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
-from mne_fcncp.messaging.codec import decode, digest, encode
+from mne_fcncp.messaging.codec import decode, digest, encode, pack, unpack
 from mne_fcncp.messaging.control import Dismissal, Refusal
 from mne_fcncp.messaging.dispatcher import Dispatcher
 from mne_fcncp.messaging.guard import Guard, Refused
@@ -99,6 +99,53 @@ def test_restoring_everyone_at_every_step_changes_no_bit(tmp_path, coupling):
     for name, site in sites.items():
         np.testing.assert_equal(carrier.sites[name].get_state(), site.get_state())
         assert guard_of(tmp_path, new_site(name, settings)).dismissed
+
+
+class Cut(Forgetful):
+    """Only the first site gets round 3."""
+
+    def deliver(self, requests, accept):
+        if len(self.asked) == 3:
+            self.asked.append(requests[FIRST])
+            self.reply = self.respond(FIRST, requests[FIRST])
+            raise InterruptedError
+        super().deliver(requests, accept)
+
+
+def test_a_resumed_coordinator_asks_what_it_asked_before(tmp_path, round_otherwise):
+    carrier = Cut(tmp_path)
+    with pytest.raises(InterruptedError):
+        carrier.run()
+    round_otherwise()
+    assert carrier.run().result is not None
+    assert carrier.asked[4] == carrier.asked[3]
+
+
+def test_a_request_that_differs_by_rounding_gets_the_stored_answer(tmp_path):
+    carrier = Cut(tmp_path)
+    with pytest.raises(InterruptedError):
+        carrier.run()
+    step, follows, request = decode(carrier.asked[-1], [m.Update])
+    state = pack(carrier.sites[FIRST].get_state())
+
+    def changed(factor, **others):
+        shared = {mode: factor * rows for mode, rows in request.shared.items()}
+        return request.model_copy(update={"shared": shared, **others})
+
+    for factor in (1 + 2**-52, 1 - 1e-9):
+        data = encode(step, follows, changed(factor))
+        reply = unpack(carrier.respond(FIRST, data))
+        assert reply["follows"] == digest(data)
+        assert pack(reply["body"]) == pack(unpack(carrier.reply)["body"])
+        assert pack(carrier.sites[FIRST].get_state()) == state
+    for data in (
+        encode(step, follows, changed(1 + 1e-7)),
+        encode(step, follows, changed(1, undo=not request.undo)),
+        encode(step, follows, changed(1, momentum=request.momentum + 0.01)),
+        encode(step, STUDY, request),
+    ):
+        with pytest.raises(Refused, match="has answered before"):
+            carrier.respond(FIRST, data)
 
 
 def test_a_replayed_request_is_refused_and_the_run_goes_on(tmp_path):

@@ -20,7 +20,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mne_fcncp.federation.summaries.messages import Report
 from mne_fcncp.messaging import audit, checkpoint
+from mne_fcncp.messaging.codec import encode, unpack
+from mne_fcncp.messaging.guard import Refused
 from mne_fcncp.study import init_study, join, read_audit, serve
 from mne_fcncp.study.kits.reading import read_kit
 from mne_fcncp.study.methods.decomposition import DecompositionMethod
@@ -137,21 +140,27 @@ class Stored:
         n_lines = json.loads((self.folder / pause / "audit-lines.json").read_text())
         logs = {}
         for site in SITES:
-            state = f"{site}/{'ahead' if site in ahead else 'behind'}"
-            shutil.copytree(self.folder / pause / state, out / site)
+            for state in [f"{site}/behind", f"{site}/ahead"][: 1 + (site in ahead)]:
+                shutil.copytree(
+                    self.folder / pause / state, out / site, dirs_exist_ok=True
+                )
             lines = (self.folder / f"{site}.jsonl").read_bytes().splitlines(True)
             logs[site] = b"".join(lines[: n_lines[state]])
             (out / site / "audit.jsonl").write_bytes(logs[site])
         return logs
 
-    def resume(self, out):
+    def sessions(self, out):
         sessions = {}
         for site, (kit, policy, measured) in self.sites.items():
             own = deepcopy(measured)
             prepared = self.study.method.prepare_measured(site, own, policy, None)
             sessions[site] = SiteSession(kit, policy, prepared, out / site)
+        return sessions
+
+    def resume(self, out, carrier=Direct):
+        sessions = self.sessions(out)
         coordinator = CoordinatorSession(self.study, out / "coordinator")
-        coordinator.run(Direct(sessions))
+        coordinator.run(carrier(sessions))
         assert all(session.guard.dismissed for session in sessions.values())
         return [party.conclude() for party in (coordinator, sessions["oslo"])]
 
@@ -194,7 +203,7 @@ def check_logs(out, before):
     for site, entries in before.items():
         assert (out / site / "audit.jsonl").read_bytes().startswith(entries)
         log = read_audit(out / site)
-        answers = log[~log["kind"].isin(["Hello", "KeyOffer"])]
+        answers = log[~log["kind"].isin(["Hello", "KeyOffer", "Skipped"])]
         assert answers["round"].is_monotonic_increasing
         assert answers["masked"][answers["kind"] == "Terms"].all()
         # Masks change with the keys; what lies under them is in the checkpoint.
@@ -232,8 +241,11 @@ def test_a_study_paused_after_its_fit_keeps_it(stored, name, stage, ahead, tmp_p
 
 
 @pytest.mark.parametrize("stage", ["polish", "Residuals"])
-def test_the_same_commands_finish_a_paused_study(stored, stage, tmp_path):
+def test_the_same_commands_finish_a_paused_study(
+    stored, stage, tmp_path, round_otherwise
+):
     study = stored("auto")
+    round_otherwise()
     logs = study.restore(stage, tmp_path, ["oslo"])
     with ThreadPoolExecutor(2) as pool:
         joining = [
@@ -243,4 +255,59 @@ def test_the_same_commands_finish_a_paused_study(stored, stage, tmp_path):
         model = serve(study.kits / "coordinator", tmp_path / "coordinator")
         for found in [model, *(party.result() for party in joining)]:
             check_result(found, study.result, same_fit=stage != "polish")
+    check_logs(tmp_path, logs)
+
+
+@pytest.mark.parametrize("n_deliveries", [1, 2, 5])
+def test_a_kill_while_a_round_is_passed_over_loses_nothing(
+    stored, n_deliveries, tmp_path, round_otherwise
+):
+    class Killed(Direct):
+        n_left = n_deliveries
+
+        def deliver(self, requests, accept):
+            super().deliver(requests, accept)
+            self.n_left -= 1
+            if not self.n_left:
+                raise InterruptedError
+
+    study = stored("auto")
+    logs = study.restore("Residuals", tmp_path, ["oslo"])
+    with pytest.raises(InterruptedError):
+        study.resume(tmp_path, Killed)
+    round_otherwise()
+    check_result(study.resume(tmp_path)[0], study.result, same_fit=True)
+    check_logs(tmp_path, logs)
+    kinds = {site: set(read_audit(tmp_path / site)["kind"]) for site in SITES}
+    assert "Skipped" in kinds["oslo"] - kinds["dalian"]
+
+
+def test_a_site_goes_back_from_no_round_that_this_version_answered(stored, tmp_path):
+    study = stored("auto")
+    study.restore("Share", tmp_path, ["oslo"])
+    asked = []
+
+    class Recording(Direct):
+        def deliver(self, requests, accept):
+            asked.append(requests["oslo"])
+            super().deliver(requests, accept)
+
+        def dismiss(self, notices):
+            raise InterruptedError
+
+    with pytest.raises(InterruptedError):
+        study.resume(tmp_path, Recording)
+    guard = study.sessions(tmp_path)["oslo"].guard
+    last = unpack(asked[-1])
+    for request in (asked[0], encode(last["step"], last["follows"], Report())):
+        with pytest.raises(Refused, match="has answered before"):
+            guard.respond(request)
+
+
+def test_a_study_paused_in_its_first_round_goes_on(stored, tmp_path):
+    study = stored("auto")
+    logs = study.restore("Tally", tmp_path, [])  # the sites have answered round 0
+    shutil.rmtree(tmp_path / "coordinator")
+    (tmp_path / "coordinator").mkdir()
+    check_result(study.resume(tmp_path)[0], study.result, same_fit=False)
     check_logs(tmp_path, logs)

@@ -55,10 +55,22 @@ def unpack(name, folder):
         archive.extractall(folder)
 
 
+def forget_last_round(folder):
+    """Leave the older checkpoint, as if the coordinator was killed before the newer."""
+    files = folder.glob("checkpoint-*.bin")
+    max(files, key=lambda f: int.from_bytes(f.read_bytes()[12:20], "little")).unlink()
+
+
+@pytest.mark.parametrize("sites_ahead", [False, True])
 @pytest.mark.parametrize("name", ["elastic", "exact", "transfer"])
-def test_a_stored_run_resumes_to_the_recorded_result(name, tmp_path, monkeypatch):
+def test_a_stored_run_resumes_to_the_recorded_result(
+    name, sites_ahead, tmp_path, monkeypatch, round_otherwise
+):
     monkeypatch.setattr(viz, "write_outputs", lambda *_, **__: None)  # figures are slow
     unpack(name, tmp_path)
+    if sites_ahead:
+        forget_last_round(tmp_path / "coordinator")
+        round_otherwise()
     with socket.create_server(("127.0.0.1", 0)) as free:
         network = f"\n[network]\nport = {free.getsockname()[1]}\ntimeout = 60\n"
     with (tmp_path / "study.toml").open("a") as file:
@@ -77,7 +89,10 @@ def test_a_stored_run_resumes_to_the_recorded_result(name, tmp_path, monkeypatch
     recorded = json.loads((tmp_path / "result.json").read_text())
     assert_allclose(outcome(model), recorded, atol=1e-4)  # float32 varies by processor
     later = read_audit(tmp_path / "oslo").iloc[len(before) :]
-    assert later["round"].min() > before["round"].max()  # nothing was begun anew
+    # Nothing was begun anew, and the round in doubt has the answer that it had.
+    assert later["round"].min() == before["round"].max() + (not sites_ahead)
+    repeated = later["values"][later["round"] == before["round"].max()]
+    assert repeated.tolist() == [before["values"].iloc[-1]] * sites_ahead
 
 
 def test_a_stored_audit_log_is_read_whole(tmp_path):

@@ -21,10 +21,12 @@ from flwr.app import ConfigRecord, Context, RecordDict
 from flwr.common.config import parse_config_args
 from flwr.supercore.task_identity import TaskIdentity
 
-from mne_fcncp import FCNCP, JointNCP, read_fcncp
+from mne_fcncp import FCNCP, JointNCP, __version__, read_fcncp
 from mne_fcncp.evaluation import compare_groups
 from mne_fcncp.hdf5 import read_file, write_file
 from mne_fcncp.messaging.certificates import Authority, new_key
+from mne_fcncp.messaging.codec import unpack
+from mne_fcncp.messaging.control import Hello
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports import flower_carrier as flower
 from mne_fcncp.messaging.transports.flower_seal import Seal
@@ -236,6 +238,59 @@ def test_an_absent_site_ends_the_run_by_name_and_it_resumes(deploy, tmp_path, si
     for name, X in sites.items():
         prepare_site(tmp_path / "kits" / name, X, tmp_path / name, restart=True)
     assert_in_process(grid.run(restart=True), tmp_path, sites)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_run_resumes_where_rounding_differs(
+    deploy, tmp_path, joint, write_policy, round_otherwise, masked
+):
+    joint = joint[0].replace(*FEW), joint[1]
+    grid = deploy(*[joint] * masked, policy=write_policy("totals"))
+
+    def run_until(step):
+        def meddle(node, message):  # the other site has just answered
+            data = message.content["fcncp"]["data"]
+            if node == 12 and data and unpack(data)["step"] == step:
+                raise InterruptedError
+            return message
+
+        grid.meddle = meddle
+        with pytest.raises(InterruptedError):
+            grid.run()
+
+    run_until(3)
+    round_otherwise()
+    run_until(4)
+    log = read_audit(tmp_path / "oslo").query("round == 3 and kind != 'Hello'")
+    assert log["masked"].tolist() == [masked] * 2
+    assert log["sha256"].nunique() == 1
+
+
+@pytest.mark.parametrize(
+    ("older", "cause"),
+    [
+        ("site", f"site has mne-fcncp 0.1.0 and the coordinator {__version__}"),
+        ("coordinator", f"site has mne-fcncp {__version__} and the coordinator 0.1.0"),
+    ],
+)
+def test_both_parties_learn_that_one_is_too_old(
+    deploy, joint, write_policy, monkeypatch, older, cause
+):
+    grid = deploy((joint[0].replace(*FEW), joint[1]), policy=write_policy("totals"))
+
+    def without_version(node, message):
+        del message.content["fcncp"]["release"]
+        return message
+
+    if older == "site":
+        monkeypatch.setattr(Hello, "of", lambda site, *_: Hello(site=site, instance=""))
+    else:
+        grid.meddle = without_version
+    with catch_logging() as log, pytest.raises(TimeoutError, match=cause):
+        grid.run()
+    at_sites = [x for x in log.getvalue().splitlines() if x.startswith("Error: ")]
+    assert at_sites
+    assert all(cause in x and f"mne-fcncp at the {older}" in x for x in at_sites)
 
 
 def test_a_silent_site_ends_the_run_before_its_request_expires(deploy, tmp_path, sites):

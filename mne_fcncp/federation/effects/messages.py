@@ -192,4 +192,5 @@ EFFECTS_MESSAGES = MessageSet(
     (Codebook, Terms, Doubts, SiteEffects, Noted),
     Noted,
     _disclose,
+    oldest="0.3.0",
 )

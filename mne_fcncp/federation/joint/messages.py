@@ -148,4 +148,5 @@ JOINT_MESSAGES = MessageSet(
     (Layout, Terms, Done),
     Done,
     _disclose,
+    oldest="0.3.0",
 )

@@ -26,6 +26,7 @@ from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.revocation import RevokedKeys
 from mne_fcncp.messaging.transports import tls
 from mne_fcncp.messaging.transports.background import BackgroundLoop
+from mne_fcncp.messaging.versions import FIRST_VERSION
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 5.0
 
@@ -72,6 +73,7 @@ def attend(
                 step = guard.step
                 try:
                     _check_revoked(connection, peer, revoked, address)
+                    _check_version(guard, loop, connection)
                     logger.info(f"Connected to the coordinator at {address}.")
                     _converse(guard, loop, connection, instance, after_step)
                 finally:
@@ -107,6 +109,19 @@ def _check_revoked(
             f"Refused the coordinator at {address}: the study's organiser has revoked "
             "the kit that it uses. Tell the organiser."
         )
+
+
+def _check_version(
+    guard: Guard, loop: BackgroundLoop, connection: ClientConnection
+) -> None:
+    """Refuse a coordinator that is too old for the study, and tell it why."""
+    assert connection.response is not None
+    version = "".join(connection.response.headers.get_all(tls.VERSION_HEADER))
+    try:
+        guard.check_coordinator(version or FIRST_VERSION)
+    except Refused as refusal:
+        loop.wait(_send(connection, refusal.notice))
+        raise refusal.error from None
 
 
 def _close_code(guard: Guard) -> CloseCode:

@@ -11,10 +11,11 @@ from mne.utils import logger
 
 from mne_fcncp.messaging.certificates import REVOKED
 from mne_fcncp.messaging.codec import decode, printable
-from mne_fcncp.messaging.control import Hello
+from mne_fcncp.messaging.control import Hello, rejection
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports.attendance import Attendance
 from mne_fcncp.messaging.transports.flower_seal import Seal, signer_of
+from mne_fcncp.messaging.versions import VersionError
 
 # In place of a request, it asks a node for its site's `Hello`.
 GREETING = b""
@@ -43,6 +44,7 @@ class FlowerCarrier:
 
     A site that is needed, and has been offline or at fault for ``timeout`` seconds,
     raises `TimeoutError`, as does one that computes for ``answer_timeout`` seconds.
+    ``oldest`` is the oldest version of mne-fcncp that a site may have.
     """
 
     def __init__(
@@ -54,9 +56,10 @@ class FlowerCarrier:
         study: bytes,
         timeout: float,
         answer_timeout: float,
+        oldest: str,
     ) -> None:
         self._grid, self._seal = grid, seal
-        self._study, self._timeout = study, timeout
+        self._study, self._timeout, self._oldest = study, timeout, oldest
         self._nodes: dict[int, _Node] = {}
         self._last_seen = dict.fromkeys(sites, time.monotonic())
         self._attendance = Attendance(sites, answer_timeout, logger.info)
@@ -82,7 +85,7 @@ class FlowerCarrier:
                 try:
                     site, data = self._open(number, reply)
                     if node.site is None:
-                        self._admit(node, site, data)
+                        self._admit(number, site, data)
                     else:
                         accept(site, data)
                         del waiting[site]
@@ -122,15 +125,17 @@ class FlowerCarrier:
             if not wanted or time.monotonic() < node.due:
                 continue
             data = GREETING if node.site is None else waiting[node.site]
-            content = self._seal.wrap(number, data)
-            message = Message(
-                content, number, MessageType.QUERY, ttl=self._time_to_live
-            )
             node.due = time.monotonic() + _RESEND * 2 ** len(node.asked)
-            if pushed := set(filter(None, self._grid.push_messages([message]))):
+            if pushed := self._push(number, data):
                 node.asked |= pushed
             else:
                 self._blame(number, "the SuperLink did not take the request")
+
+    def _push(self, number: int, data: bytes) -> set[str]:
+        """Send ``data`` to a node, and return the message's ID if it was taken."""
+        content = self._seal.wrap(number, data)
+        message = Message(content, number, MessageType.QUERY, ttl=self._time_to_live)
+        return set(filter(None, self._grid.push_messages([message])))
 
     def _collect(self) -> dict[int, Message]:
         """Return the replies that have come, at most one from each node."""
@@ -157,15 +162,22 @@ class FlowerCarrier:
         self._nodes[number].certificate = signer_of(reply.content)
         return site, data
 
-    def _admit(self, node: _Node, site: str, data: bytes) -> None:
-        if decode(data, [Hello]).follows != self._study:
+    def _admit(self, number: int, site: str, data: bytes) -> None:
+        _, study, hello = decode(data, [Hello])
+        assert isinstance(hello, Hello)
+        try:
+            hello.check_version(self._oldest)
+        except VersionError as error:
+            self._push(number, rejection(f"{error}."))  # for the SuperNode's log
+            raise VersionError(f"it is site {site!r}; {error}") from None
+        if study != self._study:
             raise ProtocolError(
                 f"site {site!r} has another study file. Accept the organiser's latest "
                 "update.json with 'mne-fcncp accept', and prepare the site again"
             )
         if site in self._present():
             raise ProtocolError(f"it is a second copy of site {site!r}")
-        node.site = site
+        self._nodes[number].site = site
         logger.info(
             f"Site {site!r} is connected "
             f"({len(self._present())} of {len(self._last_seen)})."

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from cryptography import x509
 from flwr.app import ConfigRecord, RecordDict
 
+from mne_fcncp import __version__
 from mne_fcncp.messaging.certificates import Key, check_certificate, site_of, to_pem
 from mne_fcncp.messaging.codec import PROTOCOL_VERSION, check_version, digest, pack
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.revocation import RevokedKeys
 from mne_fcncp.messaging.signatures import is_signed, sign
+from mne_fcncp.messaging.versions import FIRST_VERSION
 
 _RECORD = "fcncp"
 _PURPOSE = "mne-fcncp over Flower"
@@ -39,9 +41,10 @@ class Seal:
                 "signature": sign(self.key, _PURPOSE, self._signed(node, data)),
             }
         )
-        revoked = self.revoked
-        if revoked and revoked.fingerprints() and site_of(self.certificate) is None:
-            record["revoked"] = revoked.signed  # the coordinator hands the list on
+        if site_of(self.certificate) is None:  # as in the socket's handshake
+            record["release"] = __version__
+            if self.revoked and self.revoked.fingerprints():
+                record["revoked"] = self.revoked.signed
         return RecordDict({_RECORD: record})
 
     def unwrap(self, node: int, content: RecordDict) -> tuple[str | None, bytes]:
@@ -68,6 +71,11 @@ class Seal:
 
     def _signed(self, node: int, data: bytes) -> bytes:
         return pack([PROTOCOL_VERSION, self.run, node, digest(data)])
+
+
+def version_of(content: RecordDict) -> str:
+    """Return the coordinator's version of mne-fcncp, from content that it sent."""
+    return str(content.config_records[_RECORD].get("release", FIRST_VERSION))
 
 
 def signer_of(content: RecordDict) -> x509.Certificate:

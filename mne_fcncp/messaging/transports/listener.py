@@ -14,6 +14,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 from websockets.http11 import Request, Response
 
+from mne_fcncp import __version__
 from mne_fcncp.messaging.certificates import REVOKED, key_fingerprint, site_of
 from mne_fcncp.messaging.codec import MAX_MESSAGE_BYTES, decode, printable
 from mne_fcncp.messaging.control import Hello, rejection
@@ -70,11 +71,11 @@ class Listener:
     """Admit each of the study's sites once, and report on them in ``events``."""
 
     def __init__(
-        self, sites: Collection[str], study: bytes, revoked: RevokedKeys
+        self, sites: Collection[str], study: bytes, oldest: str, revoked: RevokedKeys
     ) -> None:
         self.events: queue.SimpleQueue[Event] = queue.SimpleQueue()
         self._sites = sites
-        self._study = study
+        self._study, self._oldest = study, oldest
         self._revoked = revoked
         self._links: dict[str, Link] = {}
 
@@ -86,7 +87,7 @@ class Listener:
             port,
             ssl=tls.server_context(credentials),
             process_request=_check_version,
-            process_response=self._hand_on_revoked,
+            process_response=self._add_headers,
             server_header=None,
             **tls.websocket_options(),
         )
@@ -104,9 +105,10 @@ class Listener:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._server.wait_closed(), 5)
 
-    def _hand_on_revoked(
+    def _add_headers(
         self, connection: ServerConnection, request: Request, response: Response
     ) -> None:
+        response.headers[tls.VERSION_HEADER] = __version__
         signed = self._revoked.signed.hex() if self._revoked.fingerprints() else ""
         for start in range(0, len(signed), _HEADER_BYTES)[:_MOST_HEADERS]:
             response.headers[tls.REVOKED_HEADER] = signed[start : start + _HEADER_BYTES]
@@ -157,6 +159,7 @@ class Listener:
             )
         if site not in self._sites:
             raise ProtocolError("the coordinator's study file does not list it")
+        hello.check_version(self._oldest)
         if study != self._study:
             raise ProtocolError(
                 "its study file differs from the coordinator's. Accept the "

@@ -16,6 +16,7 @@ from mne_fcncp.messaging.transports import tls
 from mne_fcncp.messaging.transports.attendance import Attendance
 from mne_fcncp.messaging.transports.background import POLL, BackgroundLoop
 from mne_fcncp.messaging.transports.listener import REVOKED_KIT, Link, Listener
+from mne_fcncp.messaging.versions import FIRST_VERSION
 
 
 class SocketServer:
@@ -24,7 +25,8 @@ class SocketServer:
     A site that is needed and has been away for ``timeout`` seconds raises
     `TimeoutError`, as does one that computes for ``answer_timeout`` seconds.
     ``watch`` is called while waiting, and may raise to end the wait. ``quiet``
-    keeps arrivals, departures and waits out of the log.
+    keeps arrivals, departures and waits out of the log. ``oldest`` is the oldest
+    version of mne-fcncp that a site may have.
     """
 
     def __init__(
@@ -37,6 +39,7 @@ class SocketServer:
         port: int,
         timeout: float,
         answer_timeout: float = math.inf,
+        oldest: str = FIRST_VERSION,
         watch: Callable[[], None] | None = None,
         quiet: bool = False,
     ) -> None:
@@ -48,7 +51,7 @@ class SocketServer:
         self._faults: dict[str, str] = {}
         self._attendance = Attendance(sites, answer_timeout, self._say)
         self._revoked = credentials.revoked_keys()
-        self._listener = Listener(sites, study, self._revoked)
+        self._listener = Listener(sites, study, oldest, self._revoked)
         self._loop = BackgroundLoop()
         try:
             self.port = self._loop.wait(self._listener.open(credentials, host, port))

@@ -24,6 +24,8 @@ PING_INTERVAL, PING_TIMEOUT = 20.0, 60.0
 LINGER = 30.0
 # The header of the handshake in which the coordinator hands on the revoked keys.
 REVOKED_HEADER = "Fcncp-Revoked-Keys"
+# The one in which it tells its version of mne-fcncp.
+VERSION_HEADER = "Fcncp-Version"
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,12 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from mne.utils import logger
 
+from mne_fcncp import __version__
 from mne_fcncp.messaging.guard import Refused
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports.flower_carrier import GREETING, FlowerCarrier
-from mne_fcncp.messaging.transports.flower_seal import Seal
+from mne_fcncp.messaging.transports.flower_seal import Seal, version_of
+from mne_fcncp.messaging.versions import VersionError, check_versions
 from mne_fcncp.study.flower.preparation import NODE_KEY, method_of
 from mne_fcncp.study.flower.store import PREPARE, StoredSite, read_site
 from mne_fcncp.study.kits.reading import (
@@ -33,7 +35,7 @@ from mne_fcncp.study.study_file import read_policy
 server = ServerApp()
 client = ClientApp()
 
-# All that a node says without its guard, and so without an entry in the audit log.
+# With a `VersionError`, all that a node says without its guard and its audit log.
 _NO_SITE = f"its --node-config has no {NODE_KEY}"
 _FAILED = "it could not answer, and its SuperNode's log says why"
 
@@ -57,6 +59,7 @@ def coordinate(grid: Grid, context: Context) -> None:
         study=study.digest,
         timeout=study.network.timeout,
         answer_timeout=study.network.answer_timeout,
+        oldest=study.method.message_set.oldest,
     )
     with claim_folder(results, study, restart) as folder:
         if restart:
@@ -80,6 +83,9 @@ def answer(message: Message, context: Context) -> Message:
         return Message(Error(0, _NO_SITE), reply_to=message)
     try:
         return Message(_respond(message.content, context), reply_to=message)
+    except VersionError as error:
+        logger.error(f"Error: {error}.")
+        return Message(Error(0, str(error)), reply_to=message)
     # Flower would send the exception's text, which may hold subjects' names or paths.
     except Exception as error:
         mendable = isinstance(error, ValueError | OSError | RuntimeError | MemoryError)
@@ -100,6 +106,9 @@ def _respond(content: RecordDict, context: Context) -> RecordDict:
         raise ProtocolError(
             f"Refused a request to site {own.site!r}: {error}."
         ) from None
+    check_versions(
+        __version__, version_of(content), own.study.method.message_set.oldest
+    )
     with lock_folder(folder):
         reply = _step(_resume(own, stored, folder, context), request)
     return seal.wrap(context.node_id, reply)

@@ -7,6 +7,7 @@ import ssl
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import mne
 import msgpack
@@ -15,6 +16,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed, InvalidHandshake
 from websockets.sync.client import connect
 
+from mne_fcncp import __version__
 from mne_fcncp.datasets import simulate_tensors
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.messages import FCNCP_MESSAGES
@@ -22,7 +24,7 @@ from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
 from mne_fcncp.messaging.certificates import Authority, key_fingerprint, new_key
 from mne_fcncp.messaging.codec import MAX_MESSAGE_BYTES, decode, digest, pack, unpack
-from mne_fcncp.messaging.control import Rejection
+from mne_fcncp.messaging.control import Hello, Rejection
 from mne_fcncp.messaging.dispatcher import Dispatcher
 from mne_fcncp.messaging.guard import Guard
 from mne_fcncp.messaging.policy import Policy, PolicyError
@@ -60,7 +62,9 @@ class Study:
         credentials.write(self.authority.certificate, certificate, key)
         return credentials
 
-    def serve(self, credentials=None, timeout=PATIENCE, port=0, after_step=None):
+    def serve(
+        self, credentials=None, timeout=PATIENCE, port=0, after_step=None, **options
+    ):
         self.leader = Coordinator(SETTINGS, list(self.tensors))
         dispatcher = Dispatcher(self.leader, FCNCP_MESSAGES, self.folder, study=STUDY)
         server = SocketServer(
@@ -71,6 +75,7 @@ class Study:
             port=port,
             timeout=timeout,
             watch=self.watch,
+            **options,
         )
         self.port = server.port
 
@@ -84,12 +89,14 @@ class Study:
         if self.abandoned:
             raise ValueError("The test is over.")
 
-    def guard(self, name, folder=None, site=None, study=STUDY, policy=None):
+    def guard(self, name, folder=None, site=None, study=STUDY, policy=None, **messages):
         folder = self.folder / (folder or name)
         folder.mkdir(exist_ok=True)
         site = site or Site(name, self.tensors.get(name, TENSORS["a"]), SETTINGS)
         rules = {"study": study, "policy": policy or Policy(), "n_subjects": 4}
-        return Guard(name, site, FCNCP_MESSAGES, folder, data={}, **rules)
+        return Guard(
+            name, site, replace(FCNCP_MESSAGES, **messages), folder, data={}, **rules
+        )
 
     def join(self, guard, credentials=None, timeout=PATIENCE, **options):
         credentials = credentials or self.credentials(guard.name)
@@ -275,6 +282,52 @@ def test_another_protocol_version_is_refused(study, log):
     assert b"Install the same mne-fcncp" in refused.value.response.body
     study.completes()
     assert "it speaks protocol mne-fcncp.v2, and the coordinator mne-fcncp.v1" in log()
+
+
+@pytest.fixture
+def first_version(monkeypatch):
+    """Sites greet as in version 0.1.0, which did not tell its version."""
+    monkeypatch.setattr(Hello, "of", lambda site, *_: Hello(site=site, instance=""))
+
+
+def test_a_site_that_is_too_old_is_told_so(study, log, first_version):
+    study.serve(oldest="0.3.0")
+    cause = f"site has mne-fcncp 0.1.0 and the coordinator {__version__}, but this"
+    with pytest.raises(RuntimeError, match=f"{cause}.*Upgrade mne-fcncp at the site"):
+        study.join(study.guard("a", study=b"its digest may differ too")).result()
+    assert f"Refused site 'a': the {cause}" in log()
+
+
+def test_a_coordinator_that_is_too_old_is_told_so(study, log, monkeypatch):
+    monkeypatch.setattr(listener.Listener, "_add_headers", lambda *_: None)
+    study.serve()
+    cause = f"site has mne-fcncp {__version__} and the coordinator 0.1.0, but this"
+    with pytest.raises(ValueError, match=f"{cause}.*Upgrade mne-fcncp at the coord"):
+        study.join(study.guard("a", oldest="0.3.0")).result()
+    study.completes()  # sites whose method has not changed can stay
+    assert cause in log()
+
+
+def test_versions_may_differ_if_the_method_has_not_changed(study, first_version):
+    study.serve()
+    study.completes()
+
+
+@pytest.mark.parametrize(
+    ("instance", "fault"),
+    [
+        ("x/0.10.0/0.3.0", None),
+        ("x/0.3.0.dev1+g12/0.1.0", None),
+        ("x/0.2.11/0.1.0", "site has mne-fcncp 0.2.11 .* needs 0.3.0 .* at the site"),
+        ("x/12.1.0/12.0.0", "has mne-fcncp 12.1.0 .* needs 12.0.0 .* at the coord"),
+        ("x/\x1b[2J/", "site has mne-fcncp 0.1.0 and"),
+    ],
+)
+def test_versions_are_compared_as_numbers(instance, fault):
+    with (
+        pytest.raises(ProtocolError, match=fault) if fault else contextlib.nullcontext()
+    ):
+        Hello(site="a", instance=instance).check_version("0.3.0")
 
 
 def with_profiles(change):
