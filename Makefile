@@ -11,7 +11,7 @@ export MPLBACKEND := Agg
 unexport PYTHONDONTWRITEBYTECODE
 
 TIMED := defaults demo joint_cost itpc sweep study transport masking artifacts fusion decoding
-UNTIMED := joint recovery model_selection error_rates across_sites joining classification
+UNTIMED := joint recovery model_selection error_rates across_sites small_samples joining classification
 
 DEPLOYMENT := tests/study/test_flower_deployment.py
 

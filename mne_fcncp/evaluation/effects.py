@@ -1,6 +1,7 @@
 """From the totals of a regression to its tables and its description."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,25 @@ import pandas as pd
 from scipy import stats
 
 from mne_fcncp.decomposition.comparison import Comparison
+from mne_fcncp.evaluation.heterogeneity import (
+    Named,
+    heterogeneity,
+    random_effects,
+    stand_in,
+)
+from mne_fcncp.evaluation.small_samples import StandIn, robust_df
 from mne_fcncp.federation.effects import messages as m
 from mne_fcncp.federation.effects.coordinator import may_be_named, reserved, tested
 from mne_fcncp.federation.effects.design import n_tested
-from mne_fcncp.federation.effects.least_squares import Effect, effect_of, invert
+from mne_fcncp.federation.effects.least_squares import (
+    Effect,
+    effect_of,
+    invert,
+    is_estimable,
+)
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.messaging.sums import Totals
-from mne_fcncp.viz.labels import listed
+from mne_fcncp.viz.labels import listed, was_run
 
 _ESTIMATE = ["estimate", "standard_error", "ci_low", "ci_high"]
 _TEST = ["statistic", "df", "effect_size", "p_value", "p_corrected"]
@@ -29,6 +42,7 @@ _INFERENCE = [
     "p_heterogeneity",
     *_RANDOM,
 ]
+_NOT_RUN = "The test was not run."
 SCORES = {
     "tensor": "Scores are those of the tensor",
     "whole": "Scores are of unclipped pairwise phase consistency",
@@ -48,17 +62,17 @@ def conclude(
     index = pd.RangeIndex(len(totals["informed"]), name="component")
     levels = test.conditions if test.within else plan.levels.get(test.column or "", [])
     means = [f"mean_{level}" for level in levels]
+    named = {s: e.summaries[number] for s, e in outcome.sites.items() if e.summaries}
+    by_component = [{k: v[n] for k, v in totals.items()} for n in index]
     rows = [
-        _row(test, plan, {k: v[n] for k, v in totals.items()}, means) for n in index
+        _row(test, plan, sums, means, _named_for(n, named))
+        for n, sums in enumerate(by_component)
     ]
     columns = ["n_subjects", "n_sites", *means, *_ESTIMATE, *_TEST, *_ACROSS, *_RANDOM]
     table = pd.DataFrame(rows, index, columns, float)
     table = table.astype({"n_subjects": int, "n_sites": int})
     table["p_corrected"] = _holm(table["p_value"])
 
-    named = {s: e.summaries[number] for s, e in outcome.sites.items() if e.summaries}
-    for component in index[table["estimate"].notna()]:
-        table.loc[component, _RANDOM] = _random_effects(named, component)
     by_site: Any = _by_site(
         list(outcome.sites), named | dict(own), plan, tested(totals)
     )
@@ -67,32 +81,56 @@ def conclude(
     across = len(outcome.sites) > 1
     if not across:
         table, by_site = table.drop(columns=["n_sites", *_ACROSS, *_RANDOM]), None
-    notes, withheld = _remarks(plan, totals, table)
-    silent = [site for site in outcome.sites if site not in [*named, *plan.absent]]
+    size = n_tested(test, plan.levels)
+    has_design = any(is_estimable(sums["xx"], size) for sums in by_component)
+    notes, withheld = _remarks(plan, totals, table, has_design)
+    method = _NOT_RUN
+    if was_run(table):
+        withheld += _unnamed(plan, totals, [s for s in outcome.sites if s not in named])
+        sized = {site for site, own in named.items() if own and own.n_subjects}
+        method = _method(
+            test,
+            plan,
+            levels,
+            table,
+            fewer_df=any(row.get("fewer_df") for row in rows),
+            all_sized=sized >= outcome.sites.keys() - plan.absent,
+        )
+    return Comparison(table, None, method, test.title, by_site, notes, withheld)
+
+
+def _named_for(component: int, named: Mapping[str, m.Summary | None]) -> list[Named]:
+    pairs = [(own, own.effects[component]) for own in named.values() if own]
+    return [(own, effect) for own, effect in pairs if effect != "not measurable here"]
+
+
+def _unnamed(plan: m.Plan, totals: Totals, sites: list[str]) -> list[str]:
+    """Say whose own figures a test lacks. ``sites`` gave no summaries."""
     if not may_be_named(totals):
-        withheld.append(
+        return [
             "No site's own effect or size is given: the totals minus the others' would "
             "give away those of a site that withholds its own."
-        )
-    elif silent:
-        withheld.append(
-            f"The effects and sizes of {listed([*map(repr, silent)])} are withheld. "
-            "They are in the pooled effect and in Q, but not in a random-effects "
-            "estimate."
-        )
-    method = _method(test, plan, levels, table)
-    return Comparison(table, None, method, test.title, by_site, notes, withheld)
+        ]
+    if silent := [repr(site) for site in sites if site not in plan.absent]:
+        return [
+            f"The summaries of {listed(silent)} are withheld. Their subjects are in "
+            "the pooled effect and in Q, but not in a random-effects estimate."
+        ]
+    return []
 
 
 def _holm(p_values: pd.Series) -> pd.Series:
     """Correct over all components, the untested too."""
-    # That of statsmodels runs the garbage collector, and takes longer than the test.
     rising = p_values.sort_values()
     return (rising * np.arange(len(rising), 0, -1)).cummax().clip(upper=1)
 
 
 def _row(
-    test: PlannedTest, plan: m.Plan, totals: Totals, means: list[str]
+    test: PlannedTest,
+    plan: m.Plan,
+    totals: Totals,
+    means: list[str],
+    named: Sequence[Named],
 ) -> dict[str, Any]:
     row: dict[str, Any] = {"n_subjects": totals["n"], "n_sites": totals["n_sites"]}
     effect = effect_of(totals, n_tested(test, plan.levels), test.within)
@@ -100,17 +138,15 @@ def _row(
         return row
     if not totals["no_means"]:
         row |= dict(zip(means, totals["sums"] / totals["counts"], strict=True))
-    size, df = len(effect.estimate), effect.df
-    if (n_effects := totals["n_effects"]) > 1:
-        q = max(totals["wbb"] - totals["wb"] @ invert(totals["w"])[0] @ totals["wb"], 0)
-        expected = size * (n_effects - 1)
-        row |= {
-            "q": q,
-            "i_squared": 1 - expected / max(q, expected),
-            "p_heterogeneity": stats.chi2.sf(q, expected),
-        }
+    size, df = len(effect.estimate), float(effect.df)
+    pooled = _pooled_shape(test, totals, size)
+    row |= heterogeneity(totals, pooled, named)
+    if test.has_groups:  # further sites' intercepts cost what covariates do
+        n_others = pooled.n_covariates + int(totals["n_sites"]) - 1
+        df = robust_df(pooled._replace(n_covariates=n_others).feasible(), effect.df)
+        row["fewer_df"] = df < effect.df
     if size == 1:
-        return row | _single(test, effect, totals)
+        return row | _single(test, effect, df, totals) | _random(named)
     wald = effect.estimate @ invert(effect.covariance)[0] @ effect.estimate
     if test.within:  # Hotelling's
         share, df = wald / (wald + df), df - size + 1
@@ -121,13 +157,30 @@ def _row(
     return row | dict(zip(_TEST, [statistic, df, share, p_value], strict=False))
 
 
-def _single(test: PlannedTest, effect: Effect, totals: Totals) -> dict[str, Any]:
-    estimate, error, df = effect.estimate[0], effect.covariance[0, 0] ** 0.5, effect.df
+def _pooled_shape(test: PlannedTest, totals: Totals, size: int) -> StandIn:
+    """Return the one sample whose groups tell as much as those within the sites do.
+
+    In one sample of n, a group of k has the centred sum of squares k (1 - k / n).
+    """
+    n, rank = int(totals["n"]), invert(totals["xx"])[1]
+    if not test.has_groups:
+        return StandIn((n,), rank - 1, size * test.within)
+    corner = totals["xx"][-size:, -size:]
+    squares = np.sort([*corner.diagonal(), corner.sum()])[:-1]
+    smaller = n / 2 * (1 - np.sqrt(np.maximum(1 - 4 * squares / n, 0)))
+    sizes = [math.ceil(k - 0.25) for k in smaller]
+    return StandIn((*sizes, n - sum(sizes)), rank - size)
+
+
+def _single(
+    test: PlannedTest, effect: Effect, df: float, totals: Totals
+) -> dict[str, Any]:
+    estimate, error = effect.estimate[0], effect.covariance[0, 0] ** 0.5
     standardised = estimate / effect.deviation
     if test.continuous:
         standardised = np.sign(estimate) * np.sqrt(_partial_share(effect, totals))
     elif test.has_groups:
-        standardised *= 1 - 3 / (4 * df - 1)
+        standardised *= 1 - 3 / (4 * effect.df - 1)
     t = estimate / error
     values = [t, df, standardised, 2 * stats.t.sf(abs(t), df)]
     return _interval(estimate, error, df) | dict(zip(_TEST, values, strict=False))
@@ -147,22 +200,12 @@ def _interval(estimate: float, error: float, df: float | None) -> dict[str, floa
     return dict(zip(_ESTIMATE, values, strict=True))
 
 
-def _random_effects(
-    named: Mapping[str, m.Summary | None], component: int
-) -> list[float]:
-    from statsmodels.stats.meta_analysis import combine_effects
-
-    effects = [own.effects[component] for own in named.values() if own]
-    pairs = [(e.estimate, e.standard_error) for e in effects if not isinstance(e, str)]
-    if len(pairs) < 2:
-        return [np.nan] * 3
-    unit = min(error for _, error in pairs)  # the iteration's tolerance is absolute
-    estimates, errors = np.transpose(pairs) / unit
-    with np.errstate(divide="ignore", invalid="ignore"):  # its I squared, if Q is 0
-        fit = combine_effects(estimates, errors**2, "iterated", atol=1e-10)
-    error = max(fit.sd_eff_w_re, fit.sd_eff_w_re_hksj)
-    found = _interval(unit * fit.mean_effect_re, unit * error, len(pairs) - 1)
-    return [found[name.removeprefix("random_")] for name in _RANDOM]
+def _random(named: Sequence[Named]) -> dict[str, float]:
+    effects = [effect for _, effect in named if isinstance(effect, m.OwnEffect)]
+    if len(effects) < 2:
+        return {}
+    found = _interval(*random_effects(effects), len(effects) - 1)
+    return {name: found[name.removeprefix("random_")] for name in _RANDOM}
 
 
 def _by_site(
@@ -186,11 +229,17 @@ def _by_site(
             if isinstance(effect := own.effects[component], str):
                 row["status"] = effect if is_tested[component] else "not tested"
             else:
-                row |= _interval(effect.estimate, effect.standard_error, own.df)
+                row |= _interval(effect.estimate, effect.standard_error, _own_df(own))
                 row["status"] = "estimated"
         rows.append(row)
     table = pd.DataFrame(rows, index, ["status", *counts, *_ESTIMATE])
     return table.astype(counts | dict.fromkeys(_ESTIMATE, "float64"))
+
+
+def _own_df(own: m.Summary) -> float | None:
+    if not own.df or not own.groups:
+        return own.df
+    return robust_df(stand_in(own, StandIn((), 0)).feasible(), own.df)
 
 
 def refitted(basis: m.Basis) -> str:
@@ -199,14 +248,18 @@ def refitted(basis: m.Basis) -> str:
 
 
 def _remarks(
-    plan: m.Plan, totals: Totals, table: pd.DataFrame
+    plan: m.Plan, totals: Totals, table: pd.DataFrame, has_design: bool
 ) -> tuple[list[str], list[str]]:
-    """Return the notes and what was withheld, with why components are untested."""
+    """Return the notes and what was withheld, with why components are untested.
+
+    A test that has no design left, once sites have withheld subjects, has that reason.
+    """
     lost, kept_back = totals["lost"] > 0, reserved(totals)
+    poor = table["statistic"].isna().to_numpy() & (has_design or not plan.withheld)
     reasons = {
         f"not found again in a fit {refitted(plan.basis)}": lost,
         "too few subjects can be scored, or their scores do not vary": (
-            table["statistic"].isna().to_numpy() & ~lost & ~kept_back
+            poor & ~lost & ~kept_back
         ),
     }
     notes = plan.notes + [
@@ -235,7 +288,13 @@ def _untested(which: np.ndarray) -> str:
 
 
 def _method(
-    test: PlannedTest, plan: m.Plan, levels: list[str], table: pd.DataFrame
+    test: PlannedTest,
+    plan: m.Plan,
+    levels: list[str],
+    table: pd.DataFrame,
+    *,
+    fewer_df: bool,
+    all_sized: bool,
 ) -> str:
     across = "n_sites" in table
     single, covariates = len(levels) < 3, ", ".join(test.covariates)
@@ -252,6 +311,10 @@ def _method(
         model += " and an intercept per site" * across
         model += ", with HC3 standard errors (MacKinnon and White, 1985) and "
         model += "a t test" if single else "an F test"
+        model += (
+            ", whose degrees of freedom were lowered until simulated groups of these "
+            "unequal sizes gave 5% false findings"
+        ) * fewer_df
         size = "Hedges' g" if single else "partial eta squared"
         size = "the partial correlation" if test.continuous else size
     sentences = [
@@ -262,7 +325,10 @@ def _method(
     if across and table["q"].notna().any():
         sentences.append(
             "Heterogeneity is Cochran's Q of the sites' own effects, and I squared "
-            "(Higgins and Thompson, 2002)"
+            "(Higgins and Thompson, 2002); the p-value of Q is by a parametric "
+            "bootstrap, which allows for the sites' small samples"
+            + ", with the sites that withheld their sizes taken as equal"
+            * (not all_sized)
         )
     if across and table["random_estimate"].notna().any():
         sentences.append(

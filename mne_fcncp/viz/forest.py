@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mne_fcncp.viz.labels import was_run
 from mne_fcncp.viz.style import (
     COLORS,
     GREY,
@@ -38,7 +39,7 @@ def plot_forest(result: Comparison, axes: Any, show: bool) -> Figure:
     drawn = table.index[table["estimate"].notna()] if "estimate" in table else []
     if not len(drawn):
         note = "No component was tested."
-        if table["statistic"].notna().any():
+        if was_run(table):
             note = "This test has no single estimate: compare two conditions or groups."
         return plot_note(note, axes, show)
     with paper_style():

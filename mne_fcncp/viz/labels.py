@@ -103,6 +103,11 @@ def kind_text(kind: str) -> str:
     return kind.replace("at no site alone", "not confirmed at any one site")
 
 
+def was_run(table: pd.DataFrame) -> bool:
+    """Tell whether a test's table has a statistic for any component."""
+    return bool(table["statistic"].notna().any())
+
+
 def sample_text(table: pd.DataFrame) -> str:
     """Return " (16 subjects at 2 sites)" for a test's table, as far as it says."""
     spans = []

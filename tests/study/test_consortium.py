@@ -23,6 +23,7 @@ from mne_fcncp.study import (
 from mne_fcncp.study.admission import admit
 from mne_fcncp.study.study_file import read_policy, read_study
 from mne_fcncp.viz.report import outputs
+from mne_fcncp.viz.report.document import assemble_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 SITES = ["lyon", "oslo", "turku"]
@@ -186,6 +187,23 @@ def test_the_size_of_a_site_without_summaries_does_not_follow_from_the_others(
     assert set(by_site.index.unique("site")) == set(named) - {untested}
     said = any("study's numbers of subjects" in line for line in record.withheld)
     assert said == (total is None)
+
+
+def test_a_test_that_every_site_withholds_has_one_reason_and_no_method(
+    tmp_path, study_file, folders, write_policy, run_study
+):
+    for number, site in enumerate(SITES):
+        labels = [f"sub-{site}{n}" for n in range(7 + number)]
+        groups = ["patient"] * 2 + ["control"] * (5 + number)
+        write_table(folders[site].parent, labels, groups)
+    init_study(study_file(THREE, TEST, MASK), tmp_path / "kits")
+    policies = dict.fromkeys(SITES, write_policy(*ALL))
+    model = run_study(tmp_path / "kits", folders, tmp_path, policies)["coordinator"]
+    html = "".join(assemble_report(model, []).html)
+    assert html.count("would single out a small cell") == 1
+    assert "The test was not run: see" in html
+    for untrue in ("can be scored", "Least squares", "Holm", "a score per component"):
+        assert untrue not in html
 
 
 def test_a_map_that_two_subjects_carry_is_withheld(

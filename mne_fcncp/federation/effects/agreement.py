@@ -1,15 +1,20 @@
 """Whether the sites' designs fit together, which is settled before the fit."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from mne_fcncp.federation.effects import messages as m
+from mne_fcncp.federation.effects.admission import (
+    admit,
+    silent_sites,
+    taking_part,
+    withheld,
+)
 from mne_fcncp.federation.effects.design import n_tested
 from mne_fcncp.federation.effects.least_squares import invert, is_estimable
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.inputs.participants import level_key
-from mne_fcncp.messaging.subtraction import shield
 from mne_fcncp.messaging.sums import Totals
 
 # Noise goes with 1 / n_trials. If an effect on that is a larger share of its mean than
@@ -31,17 +36,6 @@ UNEQUAL_NOISE = (
     "The trial counts go with what is tested. That does not bias this measure, but a "
     "component that is only noise can follow the noisier side."
 )
-_HELD_BACK = {
-    "counts": "its number of subjects and its part of the means, since the few whom "
-    "the test leaves out would be a small cell",
-    "some": "a few subjects whom the sums would single out, its number of subjects "
-    "and its part of the means",
-    "all": "all its subjects, since the sums would single out a small cell",
-    "alone": "all its subjects, since it gives no summaries, and its own figures would "
-    "follow from the totals of tests that differ in their sites. It takes part if its "
-    "policy allows 'summaries'",
-}
-_ALONE = m.Coding(levels={}, numbers={}, takes_part=False, held_back="alone")
 
 
 def choose_basis(
@@ -60,30 +54,18 @@ def choose_basis(
     return "tensor", _BY_CHANCE if imbalance > FLOOR_MATTERS else ""
 
 
-def admit(books: Mapping[str, m.Codebook]) -> list[dict[str, m.Coding]]:
-    """Return each test's codings, so that no site without summaries is given away."""
-    by_test = [
-        dict(zip(books, codings, strict=True))
-        for codings in zip(*(book.codings for book in books.values()), strict=True)
-    ]
-    present = shield(
-        [site for site, book in books.items() if not book.gives_summaries],
-        [[site for site in own if own[site].takes_part] for own in by_test],
-    )
-    return [
-        {s: _ALONE if c.takes_part and s not in sites else c for s, c in own.items()}
-        for own, sites in zip(by_test, present, strict=True)
-    ]
+def make_plans(
+    tests: Sequence[PlannedTest], books: Mapping[str, m.Codebook]
+) -> list[m.Plan]:
+    """Return each test's coding, or raise `ValueError` naming the sites that differ."""
+    by_test = zip(tests, admit(tests, books), strict=True)
+    return [_agree(test, codings, silent_sites(books)) for test, codings in by_test]
 
 
-def agree(test: PlannedTest, codings: Mapping[str, m.Coding]) -> m.Plan:
-    """Return the common coding, or raise `ValueError` naming the sites that differ."""
-    present = {site: coding for site, coding in codings.items() if coding.takes_part}
-    withheld = [
-        f"Site {site!r} withheld {_HELD_BACK[coding.held_back]}."
-        for site, coding in codings.items()
-        if coding.held_back != "nothing"
-    ]
+def _agree(
+    test: PlannedTest, codings: Mapping[str, m.Coding], silent: set[str]
+) -> m.Plan:
+    present = taking_part(codings)
     absent = [site for site in codings if site not in present]
     notes = [
         f"Site {site!r} has no subject with all that the test needs."
@@ -111,7 +93,7 @@ def agree(test: PlannedTest, codings: Mapping[str, m.Coding]) -> m.Plan:
         basis="tensor",
         biased=False,
         notes=notes,
-        withheld=withheld,
+        withheld=withheld(test, codings, silent),
         absent=absent,
     )
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mne_fcncp.federation.effects import messages as m
-from mne_fcncp.federation.effects.agreement import admit, agree, settle
+from mne_fcncp.federation.effects.admission import admit
+from mne_fcncp.federation.effects.agreement import make_plans, settle
 from mne_fcncp.federation.effects.least_squares import invert
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.inputs.channels import quoted
@@ -142,10 +143,10 @@ class EffectsCoordinator:
         match _REQUESTS[self._step]:
             case m.Enquire:
                 self._codebooks = replies
-                self.plans = list(map(agree, self.tests, admit(replies)))
+                self.plans = make_plans(self.tests, replies)
             case m.Tally:
                 self._totals = add_up(replies)
-                by_test = enumerate(admit(self._codebooks))
+                by_test = enumerate(admit(self.tests, self._codebooks))
                 self.plans = [self._settle(n, codings) for n, codings in by_test]
             case m.CompareUnits:
                 self._note_doubts(replies)

@@ -26,13 +26,13 @@ class Coding(Message):
 
     ``numbers`` are the numeric columns, each with its two codes if it is 0/1 or the
     like. ``held_back`` is what the site's least cell size keeps out of the test; only
-    the coordinator writes "alone", for a site that the totals would give away.
+    the coordinator writes "alone" and "group", for a site that totals would give away.
     """
 
     levels: dict[str, list[str]]
     numbers: dict[str, list[int]]
     takes_part: bool
-    held_back: Literal["nothing", "counts", "some", "all", "alone"]
+    held_back: Literal["nothing", "counts", "some", "all", "alone", "group"]
 
 
 class Codebook(Message):

@@ -15,6 +15,14 @@ from mne_fcncp.messaging.policy import SUMMARIES
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.messaging.subtraction import given_away
 
+# By whether a site without summaries has several groups.
+_BY_GROUP = {
+    True: "If no other site without summaries has one of these groups, its size and "
+    "mean here can follow from the totals by group",
+    False: "With one group and no summaries, the site may be left out of this test, "
+    "since the totals by group could show its size and mean",
+}
+
 
 class Scores(NamedTuple):
     """``values``, (n_subjects, n_conditions, n_components), on one scale at all sites.
@@ -149,6 +157,8 @@ class EffectsSite:
         for test, part in zip(self.tests, self.parts, strict=True):
             lines.append(f"Test {test.title!r}")
             lines += [f"  {line}" for line in part.preview(self.summaries)]
+            if test.has_groups and part.rows.any() and not self.summaries:
+                lines.append(f"  {_BY_GROUP[part.variables.varies(part.rows)]}")
         if not self.summaries and len({p.rows.any() for p in self.parts}) > 1:
             lines.append(
                 "The site is in some tests only, and gives no summaries. If no other "

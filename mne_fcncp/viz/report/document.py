@@ -21,6 +21,7 @@ from mne_fcncp.viz.labels import (
     sample_text,
     shared_count,
     site_title,
+    was_run,
 )
 from mne_fcncp.viz.markup import (
     facts_html,
@@ -316,6 +317,9 @@ def _test(test: Any) -> str:
                 table = table.drop(columns=f"{prefix}ci_high")
         return table.rename(columns=lambda name: name.replace("ci_low", "interval"))
 
+    if not was_run(test.table):
+        see = ': see "What was withheld"' * bool(test.withheld)
+        return _paragraph(f"The test was not run{see}.") + _items(test.notes)
     table = tidy(test.table)
     mixed = ["q", "i_squared", "p_heterogeneity", "random_estimate", "random_interval"]
     between = table.reindex(columns=mixed).dropna(how="all")

@@ -22,6 +22,7 @@ from mne_fcncp.viz.labels import (
     record_of,
     sample_text,
     shared_count,
+    was_run,
 )
 
 # By the words that cite it in the text, each source in full.
@@ -93,6 +94,7 @@ def _tests(record: Any) -> list[str]:
     each = {
         name: re.split(r"(?<=\.) (?=[A-Z])", test.method)
         for name, test in record.tests.items()
+        if was_run(test.table)
     }
     first = next(iter(each.values()), [])
     common = [s for s in first[1:] if all(s in own for own in each.values())]

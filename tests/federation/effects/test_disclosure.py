@@ -183,8 +183,43 @@ def test_a_test_that_the_limit_empties_leaves_the_others(study, people, sites):
     assert conditions.table["p_value"].notna().all()
     for result in groups:
         assert result.table["p_value"].isna().all()
-        assert len(result.withheld) == 2
+        [reason] = result.withheld
+        assert reason.startswith("Each of the sites 'bern', 'lyon' withheld all its")
+        assert (result.method, result.notes) == ("The test was not run.", [])
         assert "No component" in result.plot(show=False).axes[0].texts[0].get_text()
+
+
+@pytest.mark.parametrize("resume", [False, True])
+@pytest.mark.parametrize("others", [["lyon"], ["lyon", "pisa"]])
+def test_totals_by_group_do_not_show_sites_of_one_group(study, people, others, resume):
+    people.loc[people.site == "bern", "group"] = "patient"
+    people.loc[people.site == "lyon", "group"] = "control"
+    people.loc[14:19, "site"] = others[-1]
+    tests = CONDITIONS, GROUP
+    run = study(people, *tests, min_cell=3, reserved=["bern", *others], resume=resume)
+    conditions, groups = run.results
+    assert conditions.table["n_subjects"].tolist() == [42, 42]
+    oslo = study(people[people.site == "oslo"], GROUP).first.table
+    assert_allclose(groups.table[oslo.columns], oslo)
+    [reason] = groups.withheld
+    assert "'bern', 'lyon'" in reason and "since it has one group" in reason
+    terms = [reply for _, reply in run.sent["bern"] if isinstance(reply, Terms)]
+    assert not np.any(numbers_in([m.totals_of(reply.exact, 1) for reply in terms]))
+
+
+def test_sites_of_the_same_one_group_hide_each_other(study, people):
+    people.loc[people.site != "oslo", "group"] = "control"
+    run = study(people, GROUP, reserved=["bern", "lyon"])
+    assert run.first.table["n_subjects"].tolist() == [42, 42]
+    assert "totals by group" not in repr(run.first)
+    assert "may be left out of this test" in run.sites["bern"].preview()[-1]
+
+
+def test_a_group_that_shows_in_the_totals_is_not_called_withheld(study, people):
+    people.loc[people.site == "lyon", "group"] = "control"
+    run = study(people, GROUP, reserved=["bern", "lyon"])
+    assert run.first.withheld[0].startswith("Site 'bern' has a group that no other")
+    assert "can follow from the totals by group" in run.sites["bern"].preview()[-1]
 
 
 def test_one_site_that_withholds_is_not_given_away_by_the_others(study, people):
