@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from mne_fcncp.hdf5 import read_file, write_file
 from mne_fcncp.storage import PathLike
 
-VERSION = 2
+VERSION = 3
 _Type = TypeVar("_Type", bound=type)
 
 # All that a file can ask to have built.

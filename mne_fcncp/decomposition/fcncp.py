@@ -22,6 +22,7 @@ from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.local_run import run_sites
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
+from mne_fcncp.inputs.roster import search_sites
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.progress import log_level
@@ -225,6 +226,7 @@ class FCNCP(Recorded, Decomposition):
         by_site = split_sites(X, sites)
         coordinator = Coordinator(settings, list(by_site))
         with log_level(self.verbose):
+            by_site = search_sites(by_site)
             measure, tensors = to_tensors(by_site, self.measure, self.n_jobs)
             tensors = in_one_order(tensors, settings.coupled_modes)
             members = [
@@ -233,7 +235,7 @@ class FCNCP(Recorded, Decomposition):
             run_sites(coordinator, members, self.transport)
             advise_if_nothing_shared(settings, coordinator.selection.counts)
         self.__dict__.update(fitted_attributes(measure, coordinator, members))
-        self._begin_record(masked=False)
+        self._begin_record(by_site, masked=False)
         if not self.converged_:
             warnings.warn(
                 f"FCNCP did not converge in {self.max_iter} rounds. Raise max_iter, "

@@ -17,6 +17,7 @@ from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.local_run import make_sites, run_sites
 from mne_fcncp.federation.joint.settings import JointSettings
 from mne_fcncp.federation.joint.site import JointSite
+from mne_fcncp.inputs.roster import search_sites
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.progress import log_level, warn_unconverged
@@ -187,10 +188,11 @@ class JointNCP(Recorded, Decomposition):
         by_site = split_sites(X, sites)
         coordinator = JointCoordinator(settings, list(by_site))
         with log_level(self.verbose):
+            by_site = search_sites(by_site)
             measure, members = make_sites(by_site, self.measure, self.n_jobs)
             run_sites(coordinator, members, self.transport)
             self._adopt(settings, measure, coordinator, members)
-        self._begin_record(masked=self.transport == "socket")
+        self._begin_record(by_site, masked=self.transport == "socket")
         if not self.converged_:
             warn_unconverged(self, "sweep")
         return self

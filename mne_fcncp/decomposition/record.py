@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.decomposition.components import Components
+from mne_fcncp.inputs.roster import Roster, take_roster
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.packing import register
 
@@ -54,6 +55,9 @@ class Record:
         By site, its own scalp maps of the shared components, of unit norm.
     infos : dict of mne.Info
         By site, the types and positions of the channels in ``maps``, where known.
+    files : dict of dict
+        By site and subject, the paths that were read and those that were passed over,
+        as two lists. They never leave a site, so a coordinator's model has none.
     tests : dict of Comparison
         The results of the study file's tests, by name.
     withheld : list of str
@@ -86,6 +90,7 @@ class Record:
     components: pd.DataFrame
     maps: dict[str, pd.DataFrame]
     infos: dict[str, mne.Info]
+    files: dict[str, Roster] = field(default_factory=dict)
     tests: dict[str, Comparison] = field(default_factory=dict)
     withheld: list[str] = field(default_factory=list)
     transport: str | None
@@ -124,8 +129,9 @@ class Recorded:
             transport = {"socket": "rehearsal"}.get(self.transport, self.transport)
         return record_of(self.components_, sites, self._n_shared(), transport)
 
-    def _begin_record(self, *, masked: bool) -> None:
+    def _begin_record(self, by_site: Mapping[str, Any], *, masked: bool) -> None:
         self._record_ = self._plain_record()
+        self._record_.files = {site: take_roster(X) for site, X in by_site.items()}
         self._record_.masked, self._record_.versions = masked, software_versions()
 
 

@@ -15,7 +15,7 @@ from mne_fcncp.decomposition.joint import JointNCP
 from mne_fcncp.decomposition.joint_scoring import place
 from mne_fcncp.evaluation import scores as scoring
 from mne_fcncp.evaluation.effects import conclude
-from mne_fcncp.evaluation.groups import assign_groups
+from mne_fcncp.evaluation.groups import read_variable
 from mne_fcncp.federation.effects.coordinator import EffectsCoordinator
 from mne_fcncp.federation.effects.design import Sample
 from mne_fcncp.federation.effects.messages import Basis, Source
@@ -161,10 +161,10 @@ def describe_sample(
                 "the tensor holds single trials, and a test across sites is one of "
                 "subjects. Use the measure ITPC or Power."
             )
-        columns = {
-            column: assign_groups(source, column, participants, X, tensor).tolist()
-            for column, source in sources.items()
-        }
+        columns, meanings, units = {}, {}, {}
+        for column, table in sources.items():
+            read = read_variable(table, column, participants, X, tensor)
+            columns[column], (meanings[column], units[column]) = read
     peaks = np.fmax.reduce(tensor.data, tuple(range(len(modes), tensor.ndim)))
     usable, n_trials = ~np.isnan(peaks).reshape(len(tensor), -1), None
     if "n_trials" in tensor.coords:
@@ -175,7 +175,9 @@ def describe_sample(
     subjects, conditions, *_ = *labels, ["all"]
     floored = "ITPC" in str(tensor.attrs.get("measure", "ITPC"))  # or it may be
     source: Source = "floored" if floored else "plain"
-    sample = Sample(subjects, conditions, usable, n_trials, columns, source)
+    sample = Sample(
+        subjects, conditions, usable, n_trials, columns, source, meanings, units
+    )
     return sample.with_trials() if has_folds else sample
 
 
@@ -244,7 +246,7 @@ def _coordinates(site: EffectsSite, number: int) -> dict[str, np.ndarray]:
     for column in reversed(test.columns):
         values = part.variables.numbers.get(column)
         if values is None:
-            text = part.variables.categories[column]
+            text = part.variables.named(column, part.levels.get(column, []))
             spelling = {
                 level_key(level): level for level in part.levels.get(column, [])
             }

@@ -23,7 +23,7 @@ from mne_fcncp.federation.effects.design import Sample
 from mne_fcncp.federation.effects.site import EffectsSite
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.inputs.parameters import check_count, to_plain
-from mne_fcncp.inputs.participants import looks_continuous
+from mne_fcncp.inputs.participants import ID, column_key, looks_continuous
 from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.modes import find_labels
 
@@ -134,7 +134,8 @@ def compare_groups(
         several sites, a dict by site.
     groups : path-like | pandas.DataFrame | array-like | dict | None
         A BIDS ``participants.tsv`` (up to 16 MiB), its folder, or such a table; each
-        subject's group, in the order of ``X``; or a dict of participant -> group. For
+        subject's group, in the order of ``X``; or a dict of participant -> group. A
+        table's codes are read as its ``participants.json`` explains them. For
         several sites, a dict of these by site, or one table for all. Subjects whose
         value is None, NaN or ``n/a`` are left out, with a warning. None takes the
         ``participants.tsv`` of the BIDS folder that the subjects are from.
@@ -236,7 +237,7 @@ class _Call:
             (s for s in sources.values() if s is not None and is_table(s)), None
         )
         if shared is not None:
-            sources = {**sources, "participant_id": shared}
+            sources = {**sources, ID: shared}
         samples = {
             name: across_sites.describe_sample(
                 name,
@@ -309,7 +310,7 @@ def _check_distinct(samples: Mapping[str, Sample]) -> None:
     """Refuse one table for all sites if two of them have a ``sub-01``."""
     homes: dict[str, str] = {}
     for site, sample in samples.items():
-        for participant in sample.columns["participant_id"]:
+        for participant in sample.columns[ID]:
             if homes.setdefault(participant, site) != site:
                 raise ValueError(
                     f"The sites {homes[participant]!r} and {site!r} both have a "
@@ -321,7 +322,7 @@ def _check_distinct(samples: Mapping[str, Sample]) -> None:
 def _covariates(covariates: Any, table: Any, by_site: bool = True) -> dict[str, Any]:
     """Return where each covariate is to be read."""
     if isinstance(covariates, pd.DataFrame):
-        names = [name for name in covariates if name != "participant_id"]
+        names = [name for name in covariates if column_key(name) != ID]
         return {str(name): covariates.rename(columns=str) for name in names}
     if isinstance(covariates, Mapping):
         return {str(name): values for name, values in covariates.items()}

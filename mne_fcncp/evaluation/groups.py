@@ -2,7 +2,10 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import mne
@@ -11,43 +14,85 @@ import pandas as pd
 import xarray as xr
 
 from mne_fcncp.inputs.bids import Participant
-from mne_fcncp.inputs.participants import find_table, level_key, read_column, tidy
+from mne_fcncp.inputs.filenames import after_sub, describe_file, without_ending
+from mne_fcncp.inputs.participants import (
+    find_table,
+    level_key,
+    read_column,
+    table_path,
+    tidy,
+)
+from mne_fcncp.inputs.sidecar import Legend, read_legend
 from mne_fcncp.inputs.sites import is_tensor
 from mne_fcncp.inputs.subjects import list_sources
 
 # "none" is not among them: it is a likely name for an untreated group.
 _UNKNOWN = {"", "-", "?", "n/a", "n.a", "na", "#n/a", "nan", "null"}
-_BIDS_LABEL = re.compile(r"(?:^|[\W_])sub-([^\W_]+)")
-_MNE_SUFFIX = re.compile(r"([-_](epo|tfr))?(\.fif|\.h5|\.hdf5)?(\.gz)?$")
+# What a sidecar says of a code, such as 999, that stands for no value.
+_NO_VALUE = _UNKNOWN | {"missing", "unknown", "not available", "not known", "no data"}
+
+
+def read_variable(
+    groups: Any, column: str, participants: Any, X: Any, tensor: xr.DataArray
+) -> tuple[list[str], Legend]:
+    """Return `assign_groups`, and what the table's sidecar says of these values."""
+    X = X if is_tensor(X) else list_sources(X)
+    values = assign_groups(groups, column, participants, X, tensor).tolist()
+    legend = Legend({}, "")
+    if isinstance(groups, str | os.PathLike):
+        legend = read_legend(table_path(groups), column)
+    # A copy of the folder's own column, as a DataFrame or elsewhere, has its legend.
+    if is_table(groups) and not any(legend) and (own := _table_of(X)):
+        with suppress(ValueError):  # the folder's table lacks the column or a subject
+            same = groups is None or values == [
+                *assign_groups(own, column, participants, X, tensor)
+            ]
+            groups = own if same else groups
+        if groups is own:
+            legend = read_legend(own, column)
+    codes = map(level_key, _names(legend.meanings))
+    stated = dict(zip(codes, legend.meanings.values(), strict=True))
+    meanings = {v: stated[level_key(v)] for v in values if v and level_key(v) in stated}
+    void = {code for code, text in meanings.items() if level_key(text) in _NO_VALUE}
+    meanings = {code: text for code, text in meanings.items() if code not in void}
+    return ["" if v in void else v for v in values], Legend(meanings, legend.unit)
 
 
 def assign_groups(
     groups: Any, column: str, participants: Any, X: Any, tensor: xr.DataArray
 ) -> np.ndarray:
     """Return a text for each entry of the first mode; ``""`` where it is unknown."""
-    entries: Iterable[tuple[Any, Any]]
-    if not is_tensor(X):
-        X = list_sources(X)
-    if groups is None and (is_tensor(X) or (groups := find_table(X)) is None):
+    X = X if is_tensor(X) else list_sources(X)
+    if groups is None and (groups := _table_of(X)) is None:
         raise ValueError(
             "No participants.tsv was found beside the subjects' files, and "
             f"{column!r} is needed. Give the table's path or, in Python, a dict of "
             "participant -> value, or each subject's value."
         )
-    if isinstance(groups, pd.DataFrame):
-        groups = _frame_column(groups, column)
-    if isinstance(groups, str | os.PathLike):
-        source, entries = str(groups), read_column(groups, column)
-    elif isinstance(groups, Mapping) or (
-        isinstance(groups, pd.Series) and groups.index.inferred_type == "string"
-    ):
-        source, entries = "groups", groups.items()
+    source = str(groups) if isinstance(groups, str | os.PathLike) else "groups"
+    # In the order of its rows, a plain Series is a list and no table.
+    if isinstance(groups, pd.Series) and not _is_plain(groups.index):
+        groups = groups.to_frame(column)
+    if is_table(groups):
+        entries = read_column(groups, column)
+    elif isinstance(groups, Mapping):
+        entries = [(str(name), value) for name, value in groups.items()]
     else:
         return _names(_one_each(groups, "groups", tensor))
+    if entries and entries[0][0] is None:
+        values = _one_each([value for _, value in entries], "groups", tensor)
+        warnings.warn(
+            f"The table with {column!r} names no participants, so its rows are taken "
+            "in the order of the subjects. Add a column 'participant_id'; or, if the "
+            "order is right, pass the values as a list.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return _names(values)
     if participants is None:
         participants = _participants(X, tensor, source)
     wanted = [str(p) for p in _one_each(participants, "participants", tensor)]
-    return _names(_look_up(wanted, list(entries), source))
+    return _names(_look_up(wanted, entries, source))
 
 
 def is_table(source: Any) -> bool:
@@ -55,14 +100,12 @@ def is_table(source: Any) -> bool:
     return source is None or isinstance(source, str | os.PathLike | pd.DataFrame)
 
 
-def _frame_column(frame: pd.DataFrame, column: str) -> pd.Series:
-    if list(frame.columns).count(column) != 1:
-        raise ValueError(
-            f"The table has the columns {list(frame.columns)}. Give it one {column!r}."
-        )
-    if "participant_id" in frame:
-        return frame[column].set_axis(frame["participant_id"].map(str))
-    return frame[column]
+def _table_of(X: Any) -> Any:
+    return None if is_tensor(X) else find_table(X)
+
+
+def _is_plain(index: pd.Index) -> bool:
+    return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
 def _one_each(values: Any, name: str, tensor: xr.DataArray) -> list[Any]:
@@ -104,18 +147,34 @@ def _bids_name(subject: Any) -> str | None:
         person = info["subject_info"] or {}
         clues = [getattr(subject, "filename", None), person.get("his_id")]
     for clue in clues:
-        if isinstance(clue, str | os.PathLike) and (
-            found := _BIDS_LABEL.findall(str(os.fspath(clue)))
-        ):
-            return f"sub-{found[-1]}"
+        if isinstance(clue, str | os.PathLike) and (name := _named_in(Path(clue))):
+            return name
     return None
+
+
+def _named_in(path: Path) -> str | None:
+    """Return the participant's folder, or else all that may be a label in the path."""
+    file = describe_file(path)
+    if file and file.participant in path.parent.parts:
+        return file.participant
+    label = next(filter(None, map(after_sub, reversed(path.parts))), None)
+    return label and f"sub-{label}"
 
 
 def _key(participant: Any) -> str:
     """Return what ``sub-01``, ``SUB-01``, ``01`` and ``sub-01_task-x-epo`` share."""
-    text = tidy(str(participant)).casefold()
-    found = _BIDS_LABEL.findall(text)
-    return found[-1] if found else _MNE_SUFFIX.sub("", text)
+    text = tidy(str(participant))
+    return without_ending(_named_in(Path(text)) or text).casefold().removeprefix("sub-")
+
+
+def _listed_as(key: str, known: Iterable[str]) -> str:
+    """Drop words such as ``_cleaned`` from a label, unless they may tell who it is."""
+    unpadded = {other.lstrip("0") for other in known}
+    while key.lstrip("0") not in unpadded and (start := re.match(r"(.+)[-_]", key)):
+        if any(other.startswith(start[0].lstrip("0")) for other in unpadded):
+            break
+        key = start[1]
+    return key
 
 
 def _look_up(
@@ -131,6 +190,8 @@ def _look_up(
     found, seen = [], set()
     for participant in wanted:
         key = _key(participant)
+        if after_sub(participant):
+            key = _listed_as(key, exact)
         listed = exact.get(key) or unpadded.get(key.lstrip("0"), [])
         if not listed:
             raise ValueError(

@@ -1,10 +1,11 @@
 """A folder of BIDS derivatives as a site: each participant's epochs, once."""
 
+import glob
 import os
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -12,41 +13,38 @@ from typing import Any
 from mne.utils import logger
 
 from mne_fcncp.inputs.channels import quoted
+from mne_fcncp.inputs.eeglab import is_continuous
+from mne_fcncp.inputs.filenames import (
+    NO_LABEL,
+    NamedFile,
+    describe_file,
+    in_order,
+    participant_folder,
+)
 from mne_fcncp.inputs.files import as_path, later_parts
+from mne_fcncp.inputs.versions import choose_versions, stage
 from mne_fcncp.storage import PathLike
 
 # In order of preference: beside MNE's epochs, a .set file is the continuous recording.
-_ENDINGS = (r"[-_]epo(-\d+)?\.fif(\.gz)?$", r"(_eeg)?\.set$")
-_BIDS_NAME = re.compile(
-    r"(sub-[a-zA-Z0-9+]+)(_[a-z]+-[a-zA-Z0-9+]+)*([-_](epo|tfr|eeg|meg))?\.[\w.]+"
-)
+_ENDINGS = (r"[-_]epo(-\d+)?\.fif(\.gz)?$", r"\.set$")
 _NOBODY = ("sub-average", "sub-emptyroom")
-# How far mne-bids-pipeline has cleaned the epochs. "icafit" was filtered to fit an
-# ICA, and is not meant for analysis. Other labels come between these and "clean".
-_STAGES = {"icafit": 0, "none": 1, "ica": 2, "ssp": 2, "clean": 4}
-_OTHER_STAGE = 3
+# mne-bids-pipeline filters these epochs to fit an ICA, and gives them no task.
+_ICA_FIT = "icafit"
+_DEEPEST = 6  # folders down to which an error looks for epochs to point at
 
 
 @dataclass(frozen=True)
 class Participant:
-    """One person in a folder: a label such as ``"sub-01"``, and a file for each run."""
+    """One person in a folder: a label such as ``"sub-01"``, and a file for each run.
+
+    ``seen`` has, for everyone in the folder, all the files that were chosen from.
+    """
 
     label: str
     files: tuple[Path, ...]
-
-
-@dataclass(frozen=True)
-class _File:
-    path: Path
-    participant: str
-    task: str
-    session: str
-    processing: str
-    run: str
-
-    @property
-    def stage(self) -> int:
-        return _STAGES.get(self.processing, _OTHER_STAGE)
+    seen: Mapping[str, Sequence[Path]] = field(
+        default_factory=dict, compare=False, repr=False
+    )
 
 
 def find_subjects(
@@ -73,8 +71,9 @@ def find_subjects(
         The session's label. Needed if there are several. The trials of all that are
         named are joined, as runs are; ``"*"`` names all.
     processing : str | None
-        The label after ``proc-`` or ``desc-``, or ``"none"`` for files without one.
-        ``None`` takes each participant's cleanest epochs.
+        The label after ``proc-`` or ``desc-``, another word of the files' names, or
+        ``"none"`` for files without one. ``None`` takes each participant's cleanest
+        epochs, and asks if the names do not say which those are.
 
     Returns
     -------
@@ -98,179 +97,188 @@ def search_folders(
 ) -> list[list[Participant]]:
     """Return each folder's participants; one in several is listed with the first."""
     first_in: dict[str, int] = {}
-    found: dict[Path, _File] = {}
+    found: dict[str, NamedFile] = {}
+    seen: dict[str, list[Path]] = {}
     for number, folder in enumerate(folders):
-        for file in _scan(folder):
+        for file in _scan(folder, seen):
             first_in.setdefault(file.participant, number)
-            found.setdefault(Path(os.path.abspath(file.path)), file)
+            found.setdefault(os.path.abspath(file.path), file)
     where = str(folders[0]) + " and the other folders" * (len(folders) > 1)
-    files = list(found.values())
-    for entity in ("task", "session", "processing"):
-        files = _choose(files, entity, choice.get(entity), where)
-    runs: dict[str, list[_File]] = {label: [] for label in first_in}
-    for file in files:
-        runs[file.participant].append(file)
+    runs: dict[str, list[Path]] = {label: [] for label in first_in}
+    for file in choose_versions(_narrow(list(found.values()), choice, where)):
+        runs[file.participant].append(file.path)
     if lacking := [label for label, own in runs.items() if not own]:
         logger.info(f"In {where}, {quoted(lacking)} have none of the chosen files.")
-    runs = {label: _cleanest(own) for label, own in runs.items() if own}
-    _warn_if_less_clean([file for own in runs.values() for file in own])
     participants: list[list[Participant]] = [[] for _ in folders]
     for label, own in runs.items():
-        paths = tuple(file.path for file in own)
-        participants[first_in[label]].append(Participant(label, paths))
+        if own:
+            participants[first_in[label]].append(Participant(label, (*own,), seen))
     return participants
 
 
-def participant_of(path: PathLike) -> str | None:
-    """Return the participant that a file is named after, if its name follows BIDS."""
-    named = _BIDS_NAME.fullmatch(Path(path).name)
-    return named[1] if named else None
-
-
-def participant_folder(folder: Path) -> Path | None:
-    """Return the ``sub-`` folder that ``folder`` is, or is a session or datatype of."""
-    folder = Path(os.path.abspath(folder))
-    if folder.name in ("eeg", "meg", "ieeg", "nirs"):
-        folder = folder.parent
-    if folder.name.startswith("ses-"):
-        folder = folder.parent
-    return folder if folder.name.startswith("sub-") else None
-
-
-def _scan(folder: Path) -> list[_File]:
-    """Return the epochs in ``folder``, or in the one pipeline's output below it."""
+def _scan(folder: Path, seen: dict[str, list[Path]]) -> list[NamedFile]:
+    """Return the epochs in ``folder`` or its one pipeline, and add all to ``seen``."""
     below = folder if folder.name == "derivatives" else folder / "derivatives"
-    pipelines = [below, *sorted(below.glob("*"))] if below.is_dir() else []
+    places = dict.fromkeys([folder, below, *sorted(below.glob("*/"))])
+    found: dict[Path, list[NamedFile]] = {}
     for ending in _ENDINGS:
-        found = {folder: _files_in(folder, ending)}
-        if not found[folder]:
-            found = {p: own for p in pipelines if (own := _files_in(p, ending))}
-        if len(found) > 1:
+        more = {p: own for p in places if p not in found and (own := _list(p, ending))}
+        if found or len(more) > 1:  # BIDS keeps the continuous recordings at the root
+            cut = {place: own for place, own in more.items() if _has_epochs(own)}
+            more = cut if found or cut else {folder: more.get(folder, [])}
+        if not found and len(more) > 1 and folder not in more:
             raise ValueError(
                 f"{folder} holds the epochs of several pipelines, in "
-                f"{quoted(found)}. Give one of those folders."
+                f"{quoted(more)}. Give one of those folders."
             )
-        for root, files in found.items():
-            _warn_if_left_out(root, files)
-            return files
-    raise FileNotFoundError(
-        f"{folder} is a folder without BIDS epochs, such as "
-        "sub-01/eeg/sub-01_task-a_epo.fif. Name its files, as in "
-        f"'{folder / '*-epo.fif'}'."
-    )
-
-
-def _files_in(root: Path, ending: str) -> list[_File]:
-    if participant_folder(root):
-        paths = list(root.rglob("*"))
-    else:
-        tops = list(root.glob("sub-*"))
-        paths = [*tops, *(path for top in tops for path in top.rglob("*"))]
-    paths = [
-        path
-        for path in paths
-        if re.search(ending, path.name, re.IGNORECASE) and path.name[0] != "."
-    ]
-    later = later_parts(paths)
-    described = (
-        _describe(p, ending) for p in sorted(paths) if p.resolve() not in later
-    )
-    files = [file for file in described if file and file.participant not in _NOBODY]
-    return sorted(files, key=lambda file: _in_order(file.participant))
-
-
-def _describe(path: Path, ending: str) -> _File | None:
-    stem = re.sub(ending, "", path.name, flags=re.IGNORECASE)
-    entities = dict(re.findall(r"(?:^|_)([a-z]+)-([^_]+)", stem))
-    owner = participant_folder(path.parent)
-    if not (owner or "sub" in entities):
-        return None
-    folders = Path(os.path.abspath(path)).parent.parts[-2:]
-    session = next((name[4:] for name in folders if name.startswith("ses-")), "none")
-    return _File(
-        path,
-        participant_of(path) or (owner.name if owner else f"sub-{entities['sub']}"),
-        entities.get("task", "none"),
-        entities.get("ses", session),
-        entities.get("proc", entities.get("desc", "none")),
-        entities.get("run", ""),
-    )
-
-
-def _choose(files: list[_File], entity: str, wanted: Any, where: str) -> list[_File]:
-    """Return the files whose task, session or processing is among ``wanted``."""
-    labels = sorted({getattr(file, entity) for file in files}, key=_in_order)
-    advice = (
-        f"with --{entity} {labels[0]}, or in Python with "
-        f"mne_fcncp.find_subjects(folder, {entity}={labels[0]!r})"
-    )
-    wanted = [wanted] if isinstance(wanted, str | int) else list(wanted or ())
-    if not wanted:
-        if len(labels) > 1 and entity != "processing":
-            raise ValueError(
-                f"there are several {entity}s in {where}: {labels}. Choose one "
-                f"{advice}."
-            )
-        return files
-    chosen = set()
-    for name in wanted:
-        pattern = re.sub(r"^(task|ses|proc|desc)-", "", str(name))
-        if not (matches := [label for label in labels if fnmatchcase(label, pattern)]):
-            raise ValueError(
-                f"there is no {entity} {name!r} in {where}. Choose from {labels}."
-            )
-        chosen.update(matches)
-    return [file for file in files if getattr(file, entity) in chosen]
-
-
-def _cleanest(files: list[_File]) -> list[_File]:
-    """Return one file for each of a participant's runs."""
-    chosen = []
-    for session, task in sorted({(file.session, file.task) for file in files}):
-        own = [file for file in files if (file.session, file.task) == (session, task)]
-        best = max(file.stage for file in own)
-        # A file without a run holds the trials of all runs.
-        joined = any(not file.run and file.stage == best for file in own)
-        runs = {""} if joined else {file.run for file in own} - {""}
-        for run in sorted(runs, key=_in_order):
-            versions = [file for file in own if file.run == run]
-            stage = max(file.stage for file in versions)
-            first, *others = (file for file in versions if file.stage == stage)
-            if others:
-                raise ValueError(
-                    f"{first.participant} has both {first.path} and {others[0].path}, "
-                    "which may hold the same trials. Choose with --processing or "
-                    "find_subjects(folder, processing=...), or name the files with a "
-                    "pattern."
-                )
-            chosen.append(first)
-    return chosen
-
-
-def _warn_if_left_out(root: Path, files: list[_File]) -> None:
-    folders = {path.name for path in root.glob("sub-*") if path.is_dir()}
-    if empty := sorted(folders - {file.participant for file in files} - {*_NOBODY}):
+        found |= more
+    if not any(found.values()):
+        raise FileNotFoundError(_no_epochs(folder))
+    root, *others = found
+    if others:
+        warnings.warn(
+            f"The epochs in {root} will be used, and not those in {quoted(others)}. To "
+            f"choose, give one of those folders, or '{root / 'sub-*'}'.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    everyone = {p.name for top in (folder, root) for p in top.glob("sub-*/")} - {
+        *_NOBODY
+    }
+    if empty := sorted(everyone - {file.participant for file in found[root]}):
         warnings.warn(
             f"{root} has no epochs for {quoted(empty)}, who are left out.",
             RuntimeWarning,
             stacklevel=2,
         )
+    for label in empty:
+        seen.setdefault(label, [])
+    for file in (file for own in found.values() for file in own):
+        seen.setdefault(file.participant, []).append(file.path)
+    return found[root]
 
 
-def _warn_if_less_clean(files: list[_File]) -> None:
-    best = max(files, key=lambda file: file.stage)
-    if others := [file for file in files if file.processing != best.processing]:
+def _has_epochs(files: list[NamedFile]) -> bool:
+    """Judge by the first participant, as a continuous recording is slow to read."""
+    first = [file for file in files if file.participant == files[0].participant]
+    return not all(is_continuous(file.path) for file in first)
+
+
+def _list(root: Path, ending: str) -> list[NamedFile]:
+    if participant_folder(root):
+        paths = list(root.rglob("*"))
+    else:
+        tops = list(root.glob("sub-*"))
+        paths = [*tops, *(path for top in tops for path in top.rglob("*"))]
+    paths = [path for path in paths if _ends_in(path, ending)]
+    later = later_parts(paths)
+    described = (describe_file(p) for p in sorted(paths) if p.resolve() not in later)
+    files = [file for file in described if file and file.participant not in _NOBODY]
+    return sorted(files, key=lambda file: in_order(file.participant))
+
+
+def _ends_in(path: Path, ending: str) -> bool:
+    return bool(re.search(ending, path.name, re.IGNORECASE)) and path.name[0] != "."
+
+
+def _no_epochs(folder: Path) -> str:
+    """Say that a folder will not do, and point to what would."""
+    text = (
+        f"{folder} is a folder without BIDS epochs, such as "
+        "sub-01/eeg/sub-01_task-a_epo.fif."
+    )
+    owner = participant_folder(folder)
+    top = owner.parent / "derivatives" if owner else folder
+    for depth in range(_DEEPEST + 1):
+        for path in sorted(top.glob("*/" * depth + "*")):
+            if not any(_ends_in(path, ending) for ending in _ENDINGS):
+                continue
+            if home := participant_folder(path.parent):
+                return f"{text} Give '{home.parent}', or sub- folders in it."
+            ending = "".join(re.findall(r"(?i)[-_]epo\b.*|\.set$", path.name)[-1:])
+            pattern = Path(glob.escape(str(top)), *"*" * depth, f"*{ending}")
+            return f"{text} Name its files, as in '{pattern}'."
+    return f"{text} Cut the recordings into epochs, and save those under such names."
+
+
+def _narrow(
+    files: list[NamedFile], choice: Mapping[str, Any], where: str
+) -> list[NamedFile]:
+    """Return the files of the chosen task, session and processing."""
+    wanted = {key: _patterns(choice.get(key)) for key in ("task", "session")}
+    processing = _patterns(choice.get("processing"))
+    for_ica = [file for file in files if _ICA_FIT in file.labels]
+    if _ICA_FIT in processing:
+        files = for_ica or files
+    elif not (files := [file for file in files if _ICA_FIT not in file.labels]):
+        raise ValueError(
+            f"{where} has only the epochs that were filtered to fit an ICA. Run "
+            "mne-bids-pipeline to the end of its preprocessing."
+        )
+    for entity, patterns in wanted.items():
+        files = _choose(files, entity, patterns, where)
+    if processing:
+        return _choose_processing(files, processing, where)
+    if for_ica and not any(map(stage, files)):
         warnings.warn(
-            f"{quoted(file.path for file in others)} will be used, although "
-            f"{best.participant} has {best.processing!r} epochs. To take only those, "
-            f"use --processing {best.processing} or find_subjects(folder, "
-            f"processing={best.processing!r}).",
+            f"In {where}, an ICA was fitted and not applied, so uncleaned epochs will "
+            "be used. Run mne-bids-pipeline to the end of its preprocessing, or "
+            "confirm with --processing none or find_subjects(folder, "
+            "processing='none').",
             RuntimeWarning,
             stacklevel=2,
         )
+    return files
 
 
-def _in_order(label: str) -> list[Any]:
-    """Return a key by which ``run-2`` comes before ``run-10``."""
-    parts = re.split(r"(\d+)", label)
-    return [[int(p) if n % 2 else p for n, p in enumerate(parts)], label]
+def _patterns(wanted: Any) -> list[str]:
+    names = [wanted] if isinstance(wanted, str | int) else wanted or ()
+    return [re.sub(r"^(task|ses|proc|desc)-", "", str(name)) for name in names]
+
+
+def _choose(
+    files: list[NamedFile], entity: str, patterns: list[str], where: str
+) -> list[NamedFile]:
+    """Return the files whose task or session is among ``patterns``."""
+    labels = sorted({getattr(file, entity) for file in files}, key=in_order)
+    if not patterns and len(labels) > 1:
+        example = getattr(max(files, key=stage), entity)
+        raise ValueError(
+            f"there are several {entity}s in {where}: {labels}. Choose one with "
+            f"--{entity} {example}, or in Python with "
+            f"mne_fcncp.find_subjects(folder, {entity}={example!r})."
+        )
+    chosen = _matches(labels, patterns or labels, entity, where)
+    return [file for file in files if getattr(file, entity) in chosen]
+
+
+def _choose_processing(
+    files: list[NamedFile], patterns: list[str], where: str
+) -> list[NamedFile]:
+    """Return a participant's files of just this name, or else those that include it."""
+
+    def names(file: NamedFile) -> set[str]:
+        return {file.version, *file.labels, *(file.processing or [NO_LABEL])}
+
+    labels = sorted(set().union(*map(names, files)), key=in_order)
+    chosen = _matches(labels, patterns, "processing", where)
+    exact = {file.participant for file in files if file.version in chosen}
+    return [
+        file
+        for file in files
+        if chosen & ({file.version} if file.participant in exact else names(file))
+    ]
+
+
+def _matches(
+    labels: list[str], patterns: list[str], entity: str, where: str
+) -> set[str]:
+    chosen = set()
+    for pattern in patterns:
+        matches = [x for x in labels if x == pattern or fnmatchcase(x, pattern)]
+        if not matches:
+            raise ValueError(
+                f"there is no {entity} {pattern!r} in {where}. Choose from {labels}."
+            )
+        chosen.update(matches)
+    return chosen

@@ -9,7 +9,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from mne_fcncp.inputs.bids import Participant, participant_of
+from mne_fcncp.inputs.bids import Participant
+from mne_fcncp.inputs.filenames import participant_of
 from mne_fcncp.inputs.subjects import Subject
 
 _N_MARKS = 256
@@ -69,8 +70,8 @@ def describe_repeats(repeats: Sequence[str]) -> str:
     """Return the first few of ``repeats``, and what to do about them."""
     more = [f"Likewise {len(repeats) - 5} more."] * (len(repeats) > 5)
     advice = (
-        "Give each person once; a participant's runs are joined if you give their "
-        "BIDS folder."
+        "Give each person once; a participant's runs and conditions are joined if you "
+        "give the folder."
     )
     return " ".join([*repeats[:5], *more, advice])
 

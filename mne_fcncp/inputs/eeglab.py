@@ -24,6 +24,17 @@ def read_eeglab(path: Path, notes: list[Note]) -> mne.BaseEpochs:
     return epochs
 
 
+def is_continuous(path: Path) -> bool:
+    """Tell an EEGLAB recording that has not been cut into epochs."""
+    if path.suffix.lower() != ".set":
+        return False
+    try:
+        content = read_mat(path, variable_names=["EEG", "trials"])
+        return bool(content.get("EEG", content)["trials"] == 1)
+    except Exception:  # damage of any kind, which reading the epochs will report
+        return False
+
+
 def _column(table: Any, field: str, size: int) -> list[Any] | None:
     """Return a field of a MATLAB struct array, or of a cell array of structs."""
     if isinstance(table, Mapping):

@@ -1,4 +1,4 @@
-"""A column of a BIDS ``participants.tsv``, as editors and spreadsheets save it."""
+"""A column of the table of participants: a file as people save it, or a DataFrame."""
 
 import csv
 import io
@@ -8,17 +8,21 @@ import unicodedata
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mne_fcncp.inputs.bids import participant_folder
 from mne_fcncp.inputs.encodings import encoding_of
+from mne_fcncp.inputs.filenames import participant_folder
 from mne_fcncp.inputs.subjects import files_of, list_sources
 from mne_fcncp.storage import PathLike
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+ID = "participant_id"
 _MAX_BYTES = 2**24
-_ID = "participant_id"
+_OTHER_ID = re.compile(r"(participant|subject|subj|sub)?_?(id|nr|no|number)?")
 _DELIMITERS = "\t;,| "
 # Workbooks, old workbooks and gzip.
 _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
@@ -35,36 +39,78 @@ def find_table(X: Any) -> Path | None:
     return tables.pop() if len(tables) == 1 else None
 
 
-def _table_for(folder: Path) -> Path | None:
-    """Look beside the participants' folders, then in the data set they derive from."""
+def data_sets_of(folder: Path) -> list[Path]:
+    """Return the folder of the participants' folders, and those it is derived from."""
     owner = participant_folder(folder)
     root = owner.parent if owner else Path(os.path.abspath(folder))
-    above = [p.parent for p in (root, root.parent) if p.name == "derivatives"]
-    tables = (place / "participants.tsv" for place in (root, *above))
+    return [root, *(p.parent for p in (root, *root.parents) if p.name == "derivatives")]
+
+
+def _table_for(folder: Path) -> Path | None:
+    tables = (place / "participants.tsv" for place in data_sets_of(folder))
     return next(filter(Path.is_file, tables), None)
 
 
-def read_column(fname: PathLike, column: str) -> list[tuple[str, str]]:
-    """Return each row's participant and its entry in ``column``."""
+def table_path(fname: PathLike) -> Path:
+    """Return a table's file, given that or a BIDS data set or its derivatives."""
     path = Path(fname).expanduser()
-    if path.is_dir():  # a BIDS data set, or its derivatives
-        path = _table_for(path) or path / "participants.tsv"
-    lines = io.StringIO(_read_text(path), newline=None).readlines()
+    return (_table_for(path) or path / "participants.tsv") if path.is_dir() else path
+
+
+def read_column(
+    table: "PathLike | pd.DataFrame", column: str
+) -> list[tuple[str | None, Any]]:
+    """Return each row's participant and its entry in ``column``.
+
+    The participants are None if ``table`` is a DataFrame that names nobody.
+    """
+    if isinstance(table, str | os.PathLike):
+        return [*_file_column(table_path(table), column)]
+    names = [*table.columns, *table.index.names]
+    cells = [values for _, values in table.items()]
+    cells += map(table.index.get_level_values, range(table.index.nlevels))
+    if not any(column_key(name) == ID for name in names):
+        # Other text in the index may be anything, and is found out on looking it up.
+        if table.index.inferred_type in ("string", "categorical"):
+            names[-1] = ID
+        elif not any(map(_may_name_people, names, cells)):
+            values = cells[_place(column, names, "The DataFrame")]
+            return [(None, value) for value in values]
+    elif ID in map(column_key, table.columns):  # and perhaps the index as well
+        names = names[: table.shape[1]]
+    people, values = (cells[_place(x, names, "The DataFrame")] for x in (ID, column))
+    # A column of numbers with a gap is one of floats.
+    labels = [re.sub(r"^(\d+)\.0$", r"\1", str(person)) for person in people]
+    return list(zip(labels, values, strict=True))
+
+
+def _may_name_people(name: Any, cells: Iterable[Any]) -> bool:
+    named = _OTHER_ID.fullmatch(column_key(name))
+    return bool(named) or any(str(cell).lower().startswith("sub-") for cell in cells)
+
+
+def _place(column: str, names: list[Any], table: object) -> int:
+    keys = [column_key(name) for name in names]
+    if (count := keys.count(column_key(column))) != 1:
+        advice = "Rename all but one." if count else "Name one of these."
+        if column == ID and not count:
+            advice = "Give that name to the one with the participants."
+        raise ValueError(
+            f"{table} has {count or 'no'} columns named {column!r}, among "
+            f"{[name for name in names if name]}. {advice}"
+        )
+    return keys.index(column_key(column))
+
+
+def _file_column(path: Path, column: str) -> list[tuple[str, str]]:
+    lines = io.StringIO(read_text(path), newline=None).readlines()
     start, delimiter = _find_header(lines, path)
     (_, header), *rows = _split(lines[start:], delimiter, path)
-    names = [_column_key(name) for name in header]
-    for wanted in (_ID, column):
-        if (count := names.count(_column_key(wanted))) != 1:
-            raise ValueError(
-                f"{path} has {count or 'no'} columns named {wanted!r}, among "
-                f"{[name for name in header if name]}. "
-                + ("Rename all but one." if count else "Name one of these.")
-            )
-    key, value = names.index(_ID), names.index(_column_key(column))
+    key, value = (_place(name, header, path) for name in (ID, column))
     entries = []
     for number, row in rows:
         cells = row + [""] * len(header)
-        if _column_key(cells[key]) in ("", _ID) or cells[key].startswith("#"):
+        if column_key(cells[key]) in ("", ID) or cells[key].startswith("#"):
             continue
         # A row may end early, as editors trim empty cells. With spaces between cells,
         # or a cell too many, there is no telling which belongs to which column.
@@ -105,11 +151,13 @@ def looks_continuous(cells: np.ndarray) -> bool:
     return len(values) > 5 and counts.min() == 1 and not np.isnan(numbers).any()
 
 
-def _column_key(name: str) -> str:
-    return re.sub(r"[ -]", "_", tidy(name).lstrip("# ").casefold())
+def column_key(name: Any) -> str:
+    """Return what the spellings of one column's name share."""
+    return re.sub(r"[ -]", "_", tidy(str(name)).lstrip("# ").casefold())
 
 
-def _read_text(path: Path) -> str:
+def read_text(path: Path) -> str:
+    """Return the text of the table or of its sidecar, in whatever encoding."""
     if not path.is_file():
         raise FileNotFoundError(
             f"The table of participants, {path}, is not a file. Give the path of a "
@@ -149,8 +197,8 @@ def _find_header(lines: list[str], path: Path) -> tuple[int, str]:
         if "participant" not in line.casefold():
             continue
         for delimiter in _DELIMITERS:
-            cells = [_column_key(tidy(c).strip("\"'")) for c in line.split(delimiter)]
-            if _ID not in cells:
+            cells = [column_key(tidy(c).strip("\"'")) for c in line.split(delimiter)]
+            if ID not in cells:
                 continue
             if delimiter != " " and len(cells) > 1:
                 return number, delimiter
@@ -158,8 +206,8 @@ def _find_header(lines: list[str], path: Path) -> tuple[int, str]:
                 alone = number
     if alone is None:
         raise ValueError(
-            f"{path} has no column named {_ID!r}. Start the table with a line of "
-            f"column names, such as '{_ID}<tab>group'."
+            f"{path} has no column named {ID!r}. Start the table with a line of "
+            f"column names, such as '{ID}<tab>group'."
         )
     return alone, " "
 

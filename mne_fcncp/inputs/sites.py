@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mne_fcncp.inputs.bids import participant_folder
+from mne_fcncp.inputs.filenames import participant_folder
 from mne_fcncp.inputs.files import as_path, is_pattern
 from mne_fcncp.inputs.subjects import list_sources
 

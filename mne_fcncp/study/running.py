@@ -5,6 +5,7 @@ from typing import Any
 
 from mne.utils import logger, verbose
 
+from mne_fcncp.inputs.roster import describe_roster, take_roster
 from mne_fcncp.messaging.certificates import key_fingerprint, serves
 from mne_fcncp.messaging.policy import SUMMARIES, Policy
 from mne_fcncp.messaging.transports.client import attend, is_loopback
@@ -173,8 +174,8 @@ def check_site(
     Returns
     -------
     report : str
-        The conditions and their trial counts, each test's groups and missing values,
-        and what would leave the site, message by message.
+        Each subject's files and group, the conditions and their trial counts, each
+        test's groups and missing values, and what would leave the site.
     """
     own, rules, subjects = open_site(kit, subjects, policy, participants)
     study, network = own.study, own.study.network
@@ -182,6 +183,7 @@ def check_site(
     rules.check_subjects(prepared.n_subjects)
     authority = read_certificate(own.credentials.authority)
     expiry = read_certificate(own.credentials.certificate).not_valid_after_utc
+    values = study.method.subject_values(prepared.participant)
     lines = [
         f"Site {own.site!r} can join the study {study.name!r}.",
         f"Coordinator: {network.address}, port {network.port}",
@@ -189,6 +191,7 @@ def check_site(
         f"Certificate: valid until {expiry:%Y-%m-%d}",
         f"Stays here: {prepared.description}",
         *([f"Participants: {subjects.table}"] if subjects.table else []),
+        *describe_roster(take_roster(subjects), values),
         "Conditions in the data; check that all sites name them alike:",
         *(f"  {line}" for line in subjects.census.describe_conditions()),
         *study.method.describe(prepared.participant),

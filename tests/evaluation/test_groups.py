@@ -139,3 +139,69 @@ def test_a_series_goes_by_its_index_only_if_that_holds_names():
 
 def test_none_is_a_group_when_it_is_a_word():
     assert assign(["none", None, "None", pd.NA]) == ["none", "", "none", ""]
+
+
+FRAME = pd.DataFrame(
+    {"participant_id": SUBJECTS, "group": [name or None for name in EXPECTED]}
+).iloc[[1, 2, 3, 0]]
+NUMBERS = FRAME["participant_id"].str[4:].astype(int)
+FRAMES = {
+    "clean": FRAME,
+    "header case": FRAME.set_axis(["Participant ID", " Group"], axis="columns"),
+    "byte-order mark": FRAME.set_axis(["\ufeffparticipant_id", "group"], axis=1),
+    "integers": FRAME.assign(participant_id=NUMBERS),
+    "floats": FRAME.assign(participant_id=NUMBERS.astype(float)),
+    "index": FRAME.set_index("participant_id"),
+    "index and column": FRAME.set_index("participant_id", drop=False),
+    "unnamed index": FRAME.set_index("participant_id").rename_axis(None),
+    "index of integers": FRAME[["group"]].set_index(NUMBERS),
+    "index of categories": FRAME.astype("category").set_index("participant_id"),
+    "two indices": FRAME.assign(site="oslo").set_index(["participant_id", "site"]),
+    "series of integers": FRAME.set_index(NUMBERS)["group"],
+}
+
+
+@pytest.mark.parametrize("frame", FRAMES.values(), ids=FRAMES)
+def test_a_data_frame_reads_like_the_file(frame):
+    assert assign(frame) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        FRAME.rename(columns={"participant_id": "who"}),
+        FRAME[["group"]].assign(Subject=NUMBERS),
+        FRAME[["group"]].set_index(NUMBERS.rename("ID")),
+    ],
+)
+def test_a_data_frame_with_other_ids_is_refused_like_the_file(frame):
+    with pytest.raises(ValueError, match=r"no columns named 'participant_id'.*Give"):
+        assign(frame)
+
+
+@pytest.mark.parametrize("frame", [FRAME[["group"]], FRAME["group"]])
+def test_rows_are_never_matched_by_position_in_silence(frame):
+    with pytest.warns(RuntimeWarning, match="taken in the order of the subjects"):
+        assert assign(frame) == [*EXPECTED[1:], EXPECTED[0]]
+
+
+@pytest.mark.parametrize(
+    "listed", ["sub-EMI_{}", "EMI_{}", "sub-emi_{}_task-x_epo.fif"]
+)
+@pytest.mark.parametrize(
+    "name",
+    ["sub-EMI_{0}/eeg/cue-epo.fif", "sub-EMI_{}_task-x.set", "sub-EMI_{}_ica.set"],
+)
+def test_labels_that_begin_alike_keep_their_own_rows(name, listed):
+    groups = {listed.format(302): "b", listed.format(301): "a", "sub-EMI": "c"}
+    files = [name.format(number) for number in (301, 302, 303)]
+    assert assign(groups, ["1", "2"], X=files[:2]) == ["a", "b"]
+    with pytest.raises(ValueError, match="no entry for 'sub-EMI_303"):
+        assign(groups, ["1", "2", "3"], X=files)
+
+
+def test_words_after_a_label_do_not_hide_a_participant(write):
+    files = ["sub-04_cleaned-epo.fif", "sub-02_20240101-epo.fif"]
+    assert assign(write(CLEAN), ["1", "2"], X=files) == EXPECTED[:2]
+    with pytest.raises(ValueError, match="appears twice"):
+        assign(write(CLEAN), ["sub-01_left-epo", "sub-01_right-epo"])

@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 
 from mne_fcncp.study import init_study
@@ -44,3 +46,20 @@ def fit_command(command, monkeypatch, tmp_path):
         return models[0] if models else text
 
     return run
+
+
+@pytest.fixture
+def write(make_epochs, tmp_path):
+    """Save different epochs under each BIDS name, and return the folder."""
+    seeds = itertools.count()
+
+    def save(*names, root="bids", epochs=None):
+        for name in names:
+            parts = [part for part in name.split("_") if part[:4] in ("sub-", "ses-")]
+            folder = tmp_path.joinpath(root, *parts, "eeg")
+            folder.mkdir(parents=True, exist_ok=True)
+            own = make_epochs(next(seeds)) if epochs is None else epochs
+            own.save(folder / f"{name}_epo.fif")
+        return tmp_path / root
+
+    return save

@@ -1,5 +1,3 @@
-import itertools
-
 import mne
 import numpy as np
 import pytest
@@ -13,23 +11,6 @@ from mne_fcncp.study import check_site
 from mne_fcncp.tensors import read_subject, site_tensors
 
 MEASURE = ITPC([8, 12], n_cycles=3, times=[0, 0.1, 0.2], debias=True)
-
-
-@pytest.fixture
-def write(make_epochs, tmp_path):
-    """Save different epochs under each BIDS name, and return the folder."""
-    seeds = itertools.count()
-
-    def save(*names, root="bids", epochs=None):
-        for name in names:
-            parts = [part for part in name.split("_") if part[:4] in ("sub-", "ses-")]
-            folder = tmp_path.joinpath(root, *parts, "eeg")
-            folder.mkdir(parents=True, exist_ok=True)
-            own = make_epochs(next(seeds)) if epochs is None else epochs
-            own.save(folder / f"{name}_epo.fif")
-        return tmp_path / root
-
-    return save
 
 
 def names_in(subjects):

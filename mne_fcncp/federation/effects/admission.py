@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 from mne_fcncp.federation.effects import messages as m
+from mne_fcncp.federation.effects.legends import common_names
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.inputs.participants import level_key
 from mne_fcncp.messaging.subtraction import shield
@@ -63,10 +64,9 @@ def _without(
 
 def _groups(test: PlannedTest, codings: Mapping[str, m.Coding]) -> dict[str, set[str]]:
     """Return the groups of each site that is in the test."""
-    return {
-        site: set(map(level_key, coding.levels.get(test.column or "", [])))
-        for site, coding in taking_part(codings).items()
-    }
+    present, column = taking_part(codings), test.column or ""
+    names = common_names(column, present, listed=column in test.levels)
+    return {site: set(map(level_key, names.get(site, []))) for site in present}
 
 
 def _sole_holders(groups: Mapping[str, set[str]], among: Iterable[str]) -> set[str]:

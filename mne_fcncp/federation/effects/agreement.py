@@ -13,8 +13,10 @@ from mne_fcncp.federation.effects.admission import (
 )
 from mne_fcncp.federation.effects.design import n_tested
 from mne_fcncp.federation.effects.least_squares import invert, is_estimable
+from mne_fcncp.federation.effects.legends import common_names, compare_legends
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.inputs.participants import level_key
+from mne_fcncp.inputs.subjects import blame
 from mne_fcncp.messaging.sums import Totals
 
 # Noise goes with 1 / n_trials. If an effect on that is a larger share of its mean than
@@ -74,7 +76,9 @@ def _agree(
     ]
     levels = {}
     for column in test.columns:
-        named = {s: c.levels[column] for s, c in present.items() if column in c.levels}
+        with blame(f"Test {test.title!r}"):
+            named = common_names(column, present, listed=column in test.levels)
+            notes += compare_legends(column, present, named)
         codes = {s: c.numbers[column] for s, c in present.items() if s not in named}
         _check_numbers(test, column, named, codes)
         if column == test.column and named and not _excused(codings):
@@ -149,8 +153,9 @@ def _common_levels(
     if 1 < max(map(len, named.values())) < len(spellings):
         raise ValueError(
             f"{where(test)}the sites spell {column!r} differently: {_by_site(named)}. "
-            "Use the same words at every site. If these really are different "
-            "categories, list them all in levels."
+            "Use the same words at every site, in the table or in the Levels of its "
+            "participants.json. If these really are different categories, list them "
+            "all in levels."
         )
     return [spellings[key] for key in sorted(spellings)]
 

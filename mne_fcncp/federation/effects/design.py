@@ -1,7 +1,7 @@
 """One site's subjects as the rows of a test's design."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from mne_fcncp.federation.effects.least_squares import centred
 from mne_fcncp.federation.effects.messages import Source
 from mne_fcncp.federation.effects.spec import MOST_LEVELS, PlannedTest
 from mne_fcncp.inputs.participants import as_numbers, level_key, looks_continuous
+from mne_fcncp.inputs.sidecar import speaks_for_itself
 from mne_fcncp.solvers.model import Matrix
 from mne_fcncp.tensors.modes import find_labels
 
@@ -23,7 +24,8 @@ class Sample:
     """What a site knows of its subjects before the fit.
 
     ``usable`` and ``n_trials`` are (n_subjects, n_conditions). ``columns`` are those of
-    the participants table, as text, with ``""`` for a missing value.
+    the participants table, as text, with ``""`` for a missing value. By column,
+    ``meanings`` say what its codes stand for and ``units`` give its unit, where stated.
     """
 
     subjects: list[str]
@@ -32,6 +34,24 @@ class Sample:
     n_trials: np.ndarray | None
     columns: dict[str, list[str]]
     source: Source
+    meanings: dict[str, dict[str, str]] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+
+    def ciphers(self, column: str) -> dict[str, str]:
+        """Return the meanings of a column's codes, unless all are plain words."""
+        meanings = self.meanings.get(column, {})
+        plain = all(speaks_for_itself(*pair) for pair in meanings.items())
+        return {} if plain else meanings
+
+    def describe(self) -> dict[str, str]:
+        """Return each subject's values in words, for the site's own eyes."""
+        said: dict[str, list[str]] = {subject: [] for subject in self.subjects}
+        for column, codes in self.columns.items():
+            meanings = self.meanings.get(column, {})
+            for subject, code in zip(self.subjects, codes, strict=True):
+                meaning = f" ({meanings[code]})" if code in meanings else ""
+                said[subject].append(f"{column} = {code or 'n/a'}{meaning}")
+        return {subject: ", ".join(values) for subject, values in said.items()}
 
     def with_trials(self) -> Self:
         """Return the sample of a site that scores odd and even trials."""
@@ -44,11 +64,12 @@ class Variables:
     """One test's columns at one site, or `ValueError` if they cannot serve it.
 
     ``numbers`` and ``categories`` hold the columns by kind, and ``complete`` marks the
-    subjects who have all of them and all the test's conditions.
+    subjects who have all of them and all the test's conditions. ``meanings`` has,
+    by column, what the sidecar says of each category or number.
     """
 
     def __init__(self, test: PlannedTest, sample: Sample, where: str) -> None:
-        self.test, self._where = test, where
+        self.test, self._where, self._sample = test, where, sample
         names = test.named_conditions or sample.conditions
         self.places = find_labels(names, sample.conditions)
         if (self.places < 0).any():
@@ -60,6 +81,8 @@ class Variables:
         self.weights = test.weights(len(names))
         self.numbers: dict[str, np.ndarray] = {}
         self.categories: dict[str, np.ndarray] = {}
+        self.meanings: dict[str, dict[str, str]] = {}
+        self.units = sample.units
         self.lacking = {"a condition": ~sample.usable[:, self.places].all(axis=1)}
         for column in test.columns:
             text = np.array(sample.columns[column], object)
@@ -70,9 +93,12 @@ class Variables:
         """Keep a column as numbers or as categories. Returns where it is missing."""
         test, numbers, known = self.test, as_numbers(text), text != ""
         is_number, tested = ~np.isnan(numbers), column == test.column
+        stated = self.meanings[column] = self._sample.meanings.get(column, {})
+        codes = text
+        coded = stated.keys() >= set(text[known]) and not looks_continuous(text)
         if column in test.levels:
             text = self._as_listed(column, text)
-        elif test.continuous if tested else is_number.any():
+        elif test.continuous if tested else (is_number.any() and not coded):
             if (words := text[known & ~is_number]).size:
                 raise ValueError(
                     f"{self._where}{column!r} should hold numbers, and has "
@@ -87,12 +113,20 @@ class Variables:
                 "values. If it is a score, set continuous to true. If these are "
                 f"categories, list up to {MOST_LEVELS} of them in levels."
             )
+        else:
+            text = _renamed(text, self._sample.ciphers(column))
         self.categories[column] = text
+        pairs = zip(text, codes, strict=True)
+        self.meanings[column] = {name: stated[c] for name, c in pairs if c in stated}
         return text == ""
 
     def _as_listed(self, column: str, text: np.ndarray) -> np.ndarray:
         """Leave out further categories, unless they may be listed ones misspelt."""
         listed = {level_key(level): level for level in self.test.levels[column]}
+        stated = self.meanings[column].items()
+        text = _renamed(
+            text, {c: said for c, said in stated if level_key(said) in listed}
+        )
         spelt = np.array([listed.get(level_key(value), "") for value in text], object)
         others = sorted(set(text[spelt == ""]) - {""})
         if others and (lacking := sorted(set(listed.values()) - set(spelt))):
@@ -108,13 +142,22 @@ class Variables:
         """What the weights of an outcome add up to, on the heavier of its two sides."""
         return max((sign * self.weights[:, 0]).clip(0).sum() for sign in (1, -1))
 
+    def named(self, column: str, levels: list[str]) -> np.ndarray:
+        """Return a column's categories, by their meanings if ``levels`` has those."""
+        agreed = set(map(level_key, levels))
+        stated = self.meanings.get(column, {}).items()
+        names = {
+            name: said for name, said in stated if name and level_key(said) in agreed
+        }
+        return _renamed(self.categories.get(column, np.empty(0, object)), names)
+
     def levels(self, rows: np.ndarray) -> dict[str, list[str]]:
         """Return the categories that these subjects have."""
         return {name: sorted(set(text[rows])) for name, text in self.categories.items()}
 
     def members(self, column: str, levels: list[str]) -> Matrix:
         """Return who is in each category, (n_subjects, n_levels)."""
-        keys = [level_key(value) for value in self.categories.get(column, [])]
+        keys = [level_key(value) for value in self.named(column, levels)]
         if not keys:  # the site has no value, or stays out of the test
             return np.zeros((len(self.complete), len(levels)))
         return 1.0 * (
@@ -152,6 +195,14 @@ class Variables:
         if self.test.column is None:
             return bool(rows.any())
         return len(set((self.numbers | self.categories)[self.test.column][rows])) > 1
+
+
+def _renamed(text: np.ndarray, names: Mapping[str, str]) -> np.ndarray:
+    """Rename categories. Names that differ only in their case get one spelling."""
+    spellings = {level_key(name): name for name in names.values()}
+    return np.array(
+        [spellings[level_key(names[v])] if v in names else v for v in text], object
+    )
 
 
 def n_tested(test: PlannedTest, levels: Levels) -> int:

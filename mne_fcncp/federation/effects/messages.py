@@ -27,12 +27,16 @@ class Coding(Message):
     ``numbers`` are the numeric columns, each with its two codes if it is 0/1 or the
     like. ``held_back`` is what the site's least cell size keeps out of the test; only
     the coordinator writes "alone" and "group", for a site that totals would give away.
+    ``meanings`` has, by column, what those categories and codes stand for, and
+    ``units`` the units of the numeric columns, where the site's sidecar states them.
     """
 
     levels: dict[str, list[str]]
     numbers: dict[str, list[int]]
     takes_part: bool
     held_back: Literal["nothing", "counts", "some", "all", "alone", "group"]
+    meanings: dict[str, dict[str, str]] = {}  # noqa: RUF012 (pydantic copies it)
+    units: dict[str, str] = {}  # noqa: RUF012
 
 
 class Codebook(Message):

@@ -8,7 +8,6 @@ import numpy as np
 from mne_fcncp.federation.effects import least_squares as ls
 from mne_fcncp.federation.effects import messages as m
 from mne_fcncp.federation.effects.design import Variables, n_tested
-from mne_fcncp.inputs.participants import level_key
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.sums import Totals
 from mne_fcncp.solvers.model import Matrix
@@ -56,10 +55,18 @@ class Part:
                 len(codes) < 3 and codes < _CODES
             )
         levels = self.variables.levels(rows)
+        meanings = {
+            column: {name: stated[name] for name in map(str, names) if name in stated}
+            for column, names in (levels | numbers).items()
+            if (stated := self.variables.meanings[column])
+        }
+        units = {c: unit for c in numbers if (unit := self.variables.units.get(c))}
         return m.Coding.model_validate(
             {
                 "levels": levels if rows.any() else {},
                 "numbers": numbers if rows.any() else {},
+                "meanings": meanings if rows.any() else {},
+                "units": units if rows.any() else {},
                 "takes_part": bool(rows.any()),
                 "held_back": held_back,
             }
@@ -68,10 +75,8 @@ class Part:
     def tally(self, levels: dict[str, list[str]], n_trials: Matrix | None) -> Totals:
         """Adopt the common coding, and return the terms of the design's check."""
         variables, rows = self.variables, self.rows
-        for column, own in variables.levels(rows).items():
-            if not set(map(level_key, own)) <= set(
-                map(level_key, levels.get(column, []))
-            ):
+        for column in variables.categories:
+            if not variables.members(column, levels.get(column, []))[rows].any(1).all():
                 raise ProtocolError(f"The levels of {column!r} are not this site's.")
         if rows.any() and variables.numbers.keys() & levels.keys():
             raise ProtocolError("This site has numbers where levels are asked for.")
@@ -211,8 +216,9 @@ class Part:
             cells = [f"{name!r} {n}" for name, n in zip(names, counts, strict=True)]
             lines.append(f"{column}: {', '.join(cells) or 'no values'}")
         for column, values in variables.numbers.items():
+            unit = variables.units.get(column, "")
             low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-            lines.append(f"{column}: numbers from {low:g} to {high:g}")
+            lines.append(f"{column}: numbers from {low:g} to {high:g} {unit}".strip())
         lines += [
             f"Left out for lack of {what}: {lacks.sum()}"
             for what, lacks in variables.lacking.items()

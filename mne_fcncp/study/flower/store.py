@@ -12,7 +12,7 @@ from mne_fcncp.storage import atomic_path
 from mne_fcncp.study.methods.decomposition import Measured
 from mne_fcncp.tensors.folds import Folds
 
-STORE_VERSION = 2
+STORE_VERSION = 3
 _KIND = "Flower site"
 _LABELS, _ARRAY = "flower-site.h5", "flower-{}.npy"
 
@@ -41,6 +41,7 @@ def write_site(folder: Path, site: StoredSite) -> None:
         "has_folds": folds is not None,
         "sample": sample and dict(vars(sample)),
         "n_subjects": site.measured.n_people,
+        "files": site.measured.files,
         "study": site.study.hex(),
         "kit": str(site.kit),
         "policy": str(site.policy),
@@ -79,7 +80,9 @@ def read_site(folder: Path) -> StoredSite:
         ) from None
     sample = Sample(**content["sample"]) if content.get("sample") else None
     return StoredSite(
-        Measured(tensor, folds, sample, content["n_subjects"]),
+        Measured(
+            tensor, folds, sample, content["n_subjects"], content.get("files", {})
+        ),
         bytes.fromhex(content["study"]),
         Path(content["kit"]),
         Path(content["policy"]),

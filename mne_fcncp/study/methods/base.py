@@ -75,6 +75,10 @@ class Method(Table):
         A stand-in has the real reply's shapes, and none of its values.
         """
 
+    def subject_values(self, participant: Any) -> dict[str, str]:
+        """Return what the method reads of each subject in the participants table."""
+        return {}
+
     def describe(self, participant: Any) -> list[str]:
         """Return further lines for a site's operator, before anything is sent."""
         return []

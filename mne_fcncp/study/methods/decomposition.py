@@ -7,7 +7,7 @@ making kits and waiting for sites start quickly.
 import threading
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
@@ -25,6 +25,7 @@ from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.federation.joint.caps import Cap
 from mne_fcncp.federation.summaries import messages as m
 from mne_fcncp.federation.summaries.site import RollSite
+from mne_fcncp.inputs.roster import Roster, take_roster
 from mne_fcncp.messaging.chain import chain_messages
 from mne_fcncp.messaging.checkpoint import fingerprint
 from mne_fcncp.messaging.codec import digest, pack
@@ -74,6 +75,7 @@ class Measured:
     folds: "Folds | None"
     sample: "Sample | None"
     n_people: int
+    files: Roster = field(default_factory=dict)
 
 
 class DecompositionMethod(Method):
@@ -180,7 +182,9 @@ class DecompositionMethod(Method):
 
             has_folds, table = folds is not None, subjects.table
             sample = sample_of(site, self.test, subjects, tensor, table, has_folds)
-        return Measured(tensor, folds, sample, subjects.census.n_people)
+        return Measured(
+            tensor, folds, sample, subjects.census.n_people, take_roster(subjects)
+        )
 
     def prepare_measured(
         self, site: str, measured: Measured, policy: Policy, n_jobs: int | None
@@ -210,6 +214,7 @@ class DecompositionMethod(Method):
             roll,
             lambda: self._model(None, [fit]),
             report if consents else None,
+            measured.files,
         )
         modes = " x ".join(map(str, tensor.dims))
         return Prepared(
@@ -257,6 +262,10 @@ class DecompositionMethod(Method):
         later += [(last, last.meaning) for last in (report, m.Received())]
         return replies + [(reply, f"once ({meaning})") for reply, meaning in later]
 
+    def subject_values(self, participant: StudySite) -> dict[str, str]:
+        """Return what the tests read of each subject in the participants table."""
+        return participant.effects.sample.describe() if participant.effects else {}
+
     def describe(self, participant: StudySite) -> list[str]:
         """Return further lines for a site's operator, before anything is sent."""
         lines = [
@@ -284,6 +293,8 @@ class DecompositionMethod(Method):
         model = participant.model if participant else self._model(party.fit, [])
         model._record_ = adopt(model, party.reports.outcome)
         model._record_.masked = self.has_totals
+        if participant:
+            model._record_.files = {participant.fit.name: participant.files}
         if party.reports.outcome is None:
             model._record_.withheld.append(_NO_SUMMARIES)
         self._add_tests(model, party.effects, [])
@@ -303,7 +314,7 @@ class DecompositionMethod(Method):
         with progress_bar("Fitting", "exchange") as bar:
             run(leader, InProcessTransport(members), bar.update)
         model = self._model(fit, [site.fit for site in members.values()])
-        model._begin_record(masked=False)
+        model._begin_record(sites, masked=False)
         self._add_tests(model, leader.effects, [s.effects for s in members.values()])
         return model
 
@@ -358,6 +369,9 @@ def _identity(measured: Measured, policy: Policy) -> State:
     if measured.sample is not None:
         # Sums over two slightly different sets of subjects would differ by a few.
         columns = {name: list(text) for name, text in measured.sample.columns.items()}
+        for name in list(columns):
+            meanings = measured.sample.ciphers(name)
+            columns[name] = [meanings.get(code, code) for code in columns[name]]
         data["the participants table"] = digest(pack(columns))
         data["the policy's min_cell"] = policy.min_cell
     return data

@@ -19,6 +19,7 @@ from mne_fcncp.federation.summaries.coordinator import (
     RollCoordinator,
 )
 from mne_fcncp.federation.summaries.site import ReportSite, RollSite
+from mne_fcncp.inputs.roster import Roster
 from mne_fcncp.messaging.chain import MAIN, ChainedLeader, ChainedParticipant
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.protocol import Message, ProtocolError
@@ -84,7 +85,7 @@ class StudySite(ChainedParticipant):
 
     ``fit`` is its method's, which takes ``messages``. ``build`` makes the model of a
     finished fit, and ``report`` the site's report from that, or is None without
-    consent.
+    consent. ``files`` are for the site's own record, and are never sent.
     """
 
     def __init__(
@@ -95,8 +96,10 @@ class StudySite(ChainedParticipant):
         roll: RollSite | None,
         build: Callable[[], Any],
         report: Callable[[Any], m.SiteReport] | None,
+        files: Roster,
     ) -> None:
         self.fit, self.effects, self.roll = fit, effects, roll
+        self.files = files
         self._build, self._report = build, report
         self.reports = ReportSite(self._tell)
         super().__init__(

@@ -36,6 +36,7 @@ from mne_fcncp.viz.report.cautions import UNSTABLE, cautions, filter_cuts, own_w
 from mne_fcncp.viz.report.methods import methods_text, references
 from mne_fcncp.viz.report.pages import Page, plan_pages
 from mne_fcncp.viz.report.printing import png_width, print_figure
+from mne_fcncp.viz.report.subjects import subjects_html
 from mne_fcncp.viz.report.tables import by_site
 
 if TYPE_CHECKING:
@@ -102,6 +103,8 @@ def _sections(model: Any, record: Record | None, pages: Pages) -> Iterator[_Sect
             if figures := _figures(pages, "own", site):
                 table = _own(own) if is_coupled(model) else ""
                 yield f"Components of {site}", "results", table + figures
+        if subjects := subjects_html(record):
+            yield "Subjects and files", "data", subjects
         if withheld := _withheld(record):
             note = _SMALL_CELL * any("small cell" in text for text in withheld)
             yield "What was withheld", "data", _items(withheld) + _note(note)
