@@ -27,7 +27,8 @@ def subjects_html(record: Record) -> str:
     html = ""
     for site in record.sites.index:
         folder, roster = shortened(record.files.get(site, {}))
-        table = pd.DataFrame.from_dict(_rows(record, site, roster), "index")
+        rows = _rows(record, site, roster)
+        table = pd.DataFrame([*rows.values()], pd.Index([*rows], name="subject"))
         if table.empty:
             continue
         files = [name for name in ("Files taken", "Passed over") if name in table]
@@ -36,7 +37,7 @@ def subjects_html(record: Record) -> str:
         html += (
             f'<details class="mb-3"{" open" * (not html)}>'
             f"<summary>{escape(_summary(site, len(table), roster))}</summary>"
-            f"{where}{table_html(table.rename_axis('subject'))}</details>"
+            f'{where}<div style="white-space: pre">{table_html(table)}</div></details>'
         )
     return html
 
@@ -56,8 +57,8 @@ def _rows(record: Record, site: str, roster: Roster) -> dict[str, dict[str, Any]
         folders = {Path(path).parent for path in taken}
         short = [Path(p).name if Path(p).parent in folders else p for p in others]
         rows[name] = {
-            "Files taken": ", ".join(taken) or "none: left out",
-            "Passed over": ", ".join(short) or None,
+            "Files taken": ",\n".join(taken) or "none: left out",
+            "Passed over": ",\n".join(short) or None,
         }
     missed: dict[str, list[str]] = {}
     for title, name, values, included in _tested(record, site):
@@ -81,6 +82,7 @@ def _tested(
         # Each test may take its groups from another column.
         columns = table.drop(columns=[*_NO_COLUMNS], errors="ignore")
         columns = columns.rename(columns={"group": f'Group in "{title}"'})
-        for label, included in table["included"].items():
-            values = columns.loc[label].replace("", None).to_dict()
-            yield title, str(label).removeprefix(f"{site}/"), values, included
+        for (label, values), included in zip(
+            columns.iterrows(), table["included"], strict=True
+        ):
+            yield title, str(label).removeprefix(f"{site}/"), dict(values), included
