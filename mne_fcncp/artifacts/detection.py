@@ -13,8 +13,9 @@ from scipy import signal
 from mne_fcncp.artifacts.recordings import Recording, combine, find_spans, locate
 from mne_fcncp.artifacts.spectrogram import MAINS, is_near
 from mne_fcncp.artifacts.subspace import Subspaces
-from mne_fcncp.inputs.channels import channel_groups, quoted, sensor_positions
+from mne_fcncp.inputs.channels import channel_groups, quoted
 from mne_fcncp.inputs.filters import pass_band
+from mne_fcncp.inputs.placement import head_positions
 from mne_fcncp.inputs.subjects import preloaded
 from mne_fcncp.solvers.model import Matrix
 
@@ -135,7 +136,7 @@ def _frontal_channels(info: mne.Info, picks: np.ndarray) -> np.ndarray:
         pattern = re.compile(rf"(eeg[ _-]*)?{prefix}[z\d]", re.IGNORECASE)
         if named := [pick for pick in picks if pattern.match(info.ch_names[pick])]:
             return np.array(named)
-    placed, positions = (part[picks] for part in sensor_positions(info))
+    placed, positions = (part[picks] for part in head_positions(info))
     types, front = np.array(info.get_channel_types(picks)), []
     for kind in np.unique(types[placed]):
         members = placed & (types == kind)

@@ -9,6 +9,7 @@ import mne
 import numpy as np
 
 from mne_fcncp.inputs.channels import check_compensation, find_channels, quoted
+from mne_fcncp.inputs.electrodes import require_same_electrodes
 from mne_fcncp.inputs.subjects import preloaded
 
 Recording = Any  # mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
@@ -168,6 +169,8 @@ def match_channels(inst: Recording, fitted: mne.Info) -> tuple[np.ndarray, np.nd
             "recording, and a spatial filter needs at least 2. Check info['bads']."
         )
     check_compensation(fitted, inst.info)
+    own = mne.pick_info(inst.info, picks, verbose=False)
+    require_same_electrodes(fitted, own, "The fitted recording and this one")
     then = _applied_projectors(fitted, fitted.ch_names)
     now = _applied_projectors(inst.info, [inst.ch_names[pick] for pick in picks])
     if then != now:

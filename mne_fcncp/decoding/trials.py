@@ -11,6 +11,7 @@ from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import type_of_target
 
 from mne_fcncp.inputs.channels import check_compensation, find_channels, good_channels
+from mne_fcncp.inputs.electrodes import require_same_electrodes
 from mne_fcncp.inputs.subjects import blame, loaded
 from mne_fcncp.tensors.recordings import is_constant
 
@@ -77,6 +78,9 @@ class Layout:
         _check_finite(trials)
         if trials.info and self.info:
             check_compensation(self.info, trials.info)
+            require_same_electrodes(
+                self.info, trials.info, "The fitted epochs and these"
+            )
             return trials
         return replace(trials, info=self.info, tmin=self.tmin)
 
@@ -183,6 +187,9 @@ def _join(parts: list[Trials]) -> Trials:
                 "the same ones in all, as mne.equalize_channels does."
             )
         parts[index] = part.pick(order)
+        if first.info and part.info:
+            who = f"Entries 0 and {index} of the list"
+            require_same_electrodes(first.info, part.info, who)
         if part.info:
             bads |= {order.index(own.index(name)) for name in part.info["bads"]}
         with blame(f"Entry {index} of the list"):

@@ -12,6 +12,7 @@ from mne_fcncp.decomposition import conversion, projection
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.storage import PathLike
 from mne_fcncp.tables import write_csv
+from mne_fcncp.tensors.alignment import on_electrodes_of
 from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
@@ -121,7 +122,7 @@ class Components:
         """
         modes = list(self.factors)
         tensor = projection.new_tensor(subjects, self._transformer)
-        tensor = projection.as_fitted(tensor, modes)
+        tensor = on_electrodes_of(projection.as_fitted(tensor, modes), self.info)
         if tensor.ndim != len(modes):
             raise ValueError(
                 f"Cannot transform: the tensor has the shape {tensor.shape}, and the "

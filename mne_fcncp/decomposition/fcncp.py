@@ -26,6 +26,7 @@ from mne_fcncp.inputs.roster import search_sites
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.progress import log_level
+from mne_fcncp.tensors.alignment import on_electrodes_of
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.tensors.sites import in_one_order, to_tensors
 
@@ -276,6 +277,10 @@ class FCNCP(Recorded, Decomposition):
             tensor = projection.new_tensor(subjects, self.measure_)
         for components in self.components_.values():
             tensor = projection.as_fitted(tensor, list(components.factors))
+        if "channel" in self.shared_ and self.components_:
+            tensor = on_electrodes_of(
+                tensor, self.components_[min(self.components_)].info
+            )
         count = min(self.n_shared_.values())
         profiles = {mode: shared[:, :count] for mode, shared in self.shared_.items()}
         return projection.loadings(tensor, profiles, self.coords_)

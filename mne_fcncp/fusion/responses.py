@@ -12,6 +12,7 @@ from mne.utils import logger
 from mne_fcncp.fusion.active_set import Array, Support
 from mne_fcncp.fusion.subjects import Subjects, average
 from mne_fcncp.inputs.channels import all_channels, find_channels, good_channels
+from mne_fcncp.inputs.electrodes import require_same_electrodes
 from mne_fcncp.inputs.subjects import blame
 from mne_fcncp.memory import require_memory
 from mne_fcncp.tensors.labelled import sensor_info
@@ -85,6 +86,9 @@ def gather(subjects: Subjects, picks: Any, layout: Layout | None = None) -> Resp
             own, rows = match_channels(evoked.info, layout.info)
             samples = _samples_at(layout.times, evoked, where)
             subject_data[rows, index] = evoked.data[own, samples]
+        require_same_electrodes(
+            layout.info, evoked.info, f"Subject {name!r} and the others"
+        )
         infos[name] = evoked.info
     n_trials = [[e.nave for e in subject.values()] for subject in evokeds.values()]
     return Responses(

@@ -1,5 +1,6 @@
-"""The channels and conditions of a site's subjects, matched by name."""
+"""The channels and conditions of a site's subjects, matched with each other."""
 
+import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -7,19 +8,29 @@ from typing import Any
 
 import mne
 import numpy as np
+import xarray as xr
 
 from mne_fcncp.inputs.channels import (
     all_channels,
-    find_channels,
     pick_channels,
     quoted,
     type_from_name,
 )
+from mne_fcncp.inputs.electrodes import (
+    by_position,
+    find_electrodes,
+    require_same_electrodes,
+)
+from mne_fcncp.inputs.notes import Note, tell
+from mne_fcncp.inputs.placement import is_number, locate_info
 from mne_fcncp.inputs.subjects import blame, site_prefix
-from mne_fcncp.tensors.labelled import sensor_info
+from mne_fcncp.tensors.labelled import sensor_info, tensor_info, with_note
 from mne_fcncp.tensors.recordings import Outline
 
 Survey = Sequence[Sequence[Outline]]  # by subject, then by condition
+# A channel needs this many of a site's subjects, and this share of them. With fewer,
+# its row of a map is their own pattern and noise, and may well be the peak.
+_FEWEST_SUBJECTS, _RARE = 2, 0.1
 
 
 def align_conditions(survey: Survey, wanted: Sequence[str] | None) -> list[str]:
@@ -49,13 +60,12 @@ def require_conditions(survey: Survey, conditions: Sequence[str]) -> None:
 def align_channels(survey: Survey, picks: Any, missing: str) -> mne.Info:
     """Choose a site's channels, with a warning for each loss that may surprise."""
     site = site_prefix(survey[0][0].subject.site)
-    infos = [one.info for subject in survey for one in subject]
-    # The commonest layout sets order and spelling, so an odd subject changes neither.
-    layouts = Counter(tuple(info.ch_names) for info in infos)
-    infos.sort(key=lambda info: -layouts[tuple(info.ch_names)])
+    infos, notes = _of_usual_cap(survey)
     with blame(survey[0][0].subject):
         picked = pick_channels(infos, picks)
-    faults = [channel_faults(subject, picked) for subject in survey]
+    sources = all_channels(infos)
+    whole = sensor_info({name: sources[name] for name in picked})
+    faults = [channel_faults(subject, whole) for subject in survey]
     n_faults = Counter(name for fault in faults for name in fault)
     allowed = len(survey) - 1 if missing == "mask" else 0
     kept = [name for name in picked if n_faults[name] <= allowed]
@@ -86,21 +96,97 @@ def align_channels(survey: Survey, picks: Any, missing: str) -> mne.Info:
             'every subject; missing="mask" keeps the others.'
         )
         warnings.warn(f"{report} {outcome}", RuntimeWarning, stacklevel=2)
-    sources = all_channels(infos)
-    info = sensor_info({name: sources[name] for name in kept})
+    if lost := [name for name in picked if name not in kept]:
+        notes.append(f"{quoted(lost)}: left out as bad, flat or absent.")
+    info = sensor_info({name: sources[name] for name in kept}, notes)
+    _warn_if_not_10_20(info, site)
     if picks is None:
         _warn_if_not_eeg(info, site)
     return info
 
 
+def _of_usual_cap(survey: Survey) -> tuple[list[mne.Info], list[str]]:
+    """Return the recordings on the commonest cap, and notes on all, which are told.
+
+    The commonest layout comes first. It sets order and spelling, so an odd subject
+    changes neither.
+    """
+    outlines = [one for subject in survey for one in subject]
+    caps = [locate_info(one.info) for one in outlines]
+    kinds = Counter(cap.cap for cap in caps)
+    layouts = Counter(tuple(cap.names) for cap in caps)
+    ranked = sorted(
+        zip(outlines, caps, strict=True),
+        key=lambda pair: (-kinds[pair[1].cap], -layouts[tuple(pair[1].names)]),
+    )
+    (first, usual), infos, notes = ranked[0], [], []
+    for one, cap in ranked:
+        own = [Note(text) for text in cap.notes]
+        if cap.guessed:
+            text = f"there are no positions, and the cap is taken for {cap.cap}."
+            own.append(Note(text, warn=False))
+        if by_position(usual, cap):
+            n_found = np.sum(find_electrodes(first.info, one.info) >= 0)
+            text = (
+                f"the cap ({cap.title}) is not the site's usual one ({usual.title}). "
+                f"{n_found} of the {len(usual.names)} usual channels have a partner on "
+                "it, by name or position, and its others are left out."
+            )
+            own.append(Note(text))
+        else:
+            who = f"{first.subject.where} and {one.subject.where}"
+            require_same_electrodes(first.info, one.info, who)
+            infos.append(one.info)
+        notes += [(one.subject.where, note) for note in own]
+    tell(notes)
+    counts = Counter(note.text for _, note in dict.fromkeys(notes) if note.warn)
+    return infos, [f"In {n} of {len(survey)} subjects, {t}" for t, n in counts.items()]
+
+
+def without_rare_channels(tensor: xr.DataArray, site: str | None) -> xr.DataArray:
+    """Leave out channels whose row of a map would rest on very few subjects."""
+    n_subjects = tensor.sizes.get("subject", 0)
+    masked = tensor.attrs.get("missing") == "mask" and "channel" in tensor.coords
+    if not masked or n_subjects <= _FEWEST_SUBJECTS:
+        return tensor
+    others = [mode for mode in tensor.dims if mode not in ("subject", "channel")]
+    counts = tensor.notnull().any(others).sum("subject").to_numpy()
+    needed = max(_FEWEST_SUBJECTS, math.ceil(_RARE * n_subjects))
+    rare = counts < needed
+    if not rare.any() or rare.all():
+        return tensor
+    note = (
+        f"{quoted(tensor['channel'].values[rare])}: left out, since fewer than "
+        f"{needed} of the {n_subjects} subjects have data there."
+    )
+    warnings.warn(f"{site_prefix(site)}: {note}", RuntimeWarning, stacklevel=2)
+    return with_note(tensor.isel(channel=~rare), note)
+
+
+def on_electrodes_of(tensor: xr.DataArray, fitted: mne.Info | None) -> xr.DataArray:
+    """Give a tensor of another cap the ``fitted`` names of its electrodes."""
+    if fitted is None or (info := tensor_info(tensor)) is None:
+        return tensor
+    if not by_position(locate_info(fitted), locate_info(info)):
+        require_same_electrodes(fitted, info, "The model and these subjects")
+        return tensor
+    if (found := find_electrodes(fitted, info)).max() < 0:
+        raise ValueError(
+            f"Cannot transform: none of the channels, {quoted(info.ch_names)}, is at "
+            f"the place of one of the model's, {quoted(fitted.ch_names)}."
+        )
+    names = np.array(fitted.ch_names)[found >= 0]
+    return tensor.isel(channel=found[found >= 0]).assign_coords(channel=names)
+
+
 def channel_faults(
-    subject: Sequence[Outline], names: Sequence[str], allow_flat: bool = False
+    subject: Sequence[Outline], info: mne.Info, allow_flat: bool = False
 ) -> dict[str, str]:
-    """Say which of ``names`` are absent, bad or flat in any condition of a subject."""
+    """Say which channels are absent, bad or flat in any condition of a subject."""
     faults = {}
     for one in subject:
-        found = find_channels(names, one.info.ch_names)
-        for name, index in zip(names, found, strict=True):
+        found = find_electrodes(info, one.info)
+        for name, index in zip(info.ch_names, found, strict=True):
             if index < 0:
                 faults[name] = "absent"
             elif one.info.ch_names[index] in one.info["bads"]:
@@ -111,10 +197,10 @@ def channel_faults(
 
 
 def usable_channels(
-    subject: Sequence[Outline], names: Sequence[str], missing: str, allow_flat: bool
+    subject: Sequence[Outline], info: mne.Info, missing: str, allow_flat: bool
 ) -> np.ndarray:
     """Tell which fitted channels a subject has; only a mask tolerates a lack."""
-    faults = channel_faults(subject, names, allow_flat)
+    faults, names = channel_faults(subject, info, allow_flat), info.ch_names
     if len(faults) > (len(names) - 1 if missing == "mask" else 0):
         raise ValueError(
             f"{subject[0].subject.where}: of the channels that were fitted, "
@@ -122,6 +208,18 @@ def usable_channels(
             + ("." if missing == "mask" else ', or pass missing="mask".')
         )
     return np.array([name not in faults for name in names])
+
+
+def _warn_if_not_10_20(info: mne.Info, site: str) -> None:
+    """Warn of picks such as C3 and C4, on a cap that only counts with these names."""
+    cap = locate_info(info).cap
+    if cap.startswith("BioSemi") and not is_number(info.ch_names).any():
+        warnings.warn(
+            f"{site}: on the cap {cap}, {quoted(info.ch_names)} are not the electrodes "
+            "of those names in the 10-20 system. Check `picks`.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _warn_if_not_eeg(info: mne.Info, site: str) -> None:

@@ -12,12 +12,13 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import make_interp_spline
 
-from mne_fcncp.inputs.channels import find_channels
+from mne_fcncp.inputs.electrodes import find_electrodes
 from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
 from mne_fcncp.memory import require_memory
 from mne_fcncp.solvers.batch import BatchTensor
 from mne_fcncp.tensors.axes import Axes, locate
 from mne_fcncp.tensors.estimates import segments
+from mne_fcncp.tensors.labelled import tensor_info
 from mne_fcncp.tensors.measures import ITPC
 from mne_fcncp.tensors.recordings import Needs, Recording, load
 from mne_fcncp.tensors.wavelets import shared_bank
@@ -133,7 +134,7 @@ def _rows(
 ) -> Iterator[tuple[int, Recording, np.ndarray, np.ndarray]]:
     """Yield each row's recording, which channels it has, and where they are in it."""
     conditions = tensor["condition"].to_numpy().tolist()
-    names = tensor["channel"].to_numpy()
+    info = tensor_info(tensor)
     has = ~np.isnan(tensor.to_numpy()[..., 0, 0])
     for number, subject in enumerate(subjects):
         with blame(subject):
@@ -141,8 +142,7 @@ def _rows(
         for column, name in enumerate(conditions):
             if name in recordings:
                 usable = has[number, column]
-                own = recordings[name].info.ch_names
-                channels = find_channels(names.tolist(), own)[usable]
+                channels = find_electrodes(info, recordings[name].info)[usable]
                 yield (
                     number * len(conditions) + column,
                     recordings[name],

@@ -1,13 +1,16 @@
 """Tensors as `xarray.DataArray`, carrying the description of their sensors."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import mne
 import numpy as np
 import xarray as xr
 from mne.io.constants import FIFF
+
+from mne_fcncp.inputs.placement import locate_info, remember
 
 _UNITS = {"frequency": "Hz", "time": "s"}
 SCALINGS = "scalings"  # the attribute with the factors on power, as JSON
@@ -64,11 +67,24 @@ def tensor_info(tensor: Any) -> mne.Info | None:
     return mne.pick_info(info, [info.ch_names.index(name) for name in names])
 
 
-def sensor_info(sources: Mapping[str, tuple[mne.Info, int]]) -> mne.Info:
+def with_note(tensor: xr.DataArray, note: str) -> xr.DataArray:
+    """Return the tensor with one more note on its channels, for the reports."""
+    if (info := tensor_info(tensor)) is None:
+        return tensor
+    placement = locate_info(info)
+    remember(info, replace(placement, notes=(*placement.notes, note)))
+    described = {_SENSORS: json.dumps(info.to_json_dict())}
+    return tensor.assign_coords(channel=tensor["channel"].assign_attrs(described))
+
+
+def sensor_info(
+    sources: Mapping[str, tuple[mne.Info, int]], notes: Sequence[str] = ()
+) -> mne.Info:
     """Describe channels by name, each taken from an ``(info, index)`` source.
 
     Only what a topomap needs is copied. Names, dates, identifiers, device details and
-    the digitised head shape stay behind.
+    the digitised head shape stay behind. Electrodes keep their places on the standard
+    head, which only the whole caps show, and the ``notes`` on them.
     """
     first = next(iter(sources.values()))[0]
     described = mne.create_info(1, first["sfreq"]).to_json_dict()
@@ -85,4 +101,12 @@ def sensor_info(sources: Mapping[str, tuple[mne.Info, int]]) -> mne.Info:
         for point in stored[id(first)]["dig"] or []
         if point["kind"] in (FIFF.FIFFV_POINT_CARDINAL, FIFF.FIFFV_POINT_EEG)
     ] or None
-    return mne.Info.from_json_dict(described)
+    result = mne.Info.from_json_dict(described)
+    caps = {key: locate_info(info) for key, info in infos.items()}
+    placement = replace(
+        caps[id(first)],
+        positions=np.array([caps[id(i)].positions[n] for i, n in sources.values()]),
+        notes=tuple(notes),
+    )
+    remember(result, placement)
+    return result

@@ -8,9 +8,12 @@ import xarray as xr
 from mne.utils import logger
 from sklearn.base import clone
 
+from mne_fcncp.inputs.electrodes import require_same_electrodes
 from mne_fcncp.inputs.sites import is_tensor
 from mne_fcncp.inputs.subjects import site_prefix
 from mne_fcncp.progress import log_level
+from mne_fcncp.tensors.alignment import without_rare_channels
+from mne_fcncp.tensors.labelled import tensor_info
 from mne_fcncp.tensors.measures import ITPC
 from mne_fcncp.tensors.modes import find_labels, is_text
 from mne_fcncp.tensors.ready import check_tensor
@@ -89,7 +92,9 @@ def to_tensors(
                 stacklevel=2,
             )
     return resolved, {
-        site: check_tensor(measured.get(site, data), _where(site))
+        site: without_rare_channels(
+            check_tensor(measured.get(site, data), _where(site)), site
+        )
         for site, data in by_site.items()
     }
 
@@ -111,6 +116,11 @@ def in_one_order(
 ) -> dict[str, xr.DataArray]:
     """Put named entries of coupled modes in the same order at every site."""
     reference = tensors[min(tensors)]
+    if "channel" in modes:
+        infos = {site: i for site, t in tensors.items() if (i := tensor_info(t))}
+        for site in infos:
+            who = f"The channel mode is coupled, and sites {min(infos)!r} and {site!r}"
+            require_same_electrodes(infos[min(infos)], infos[site], who)
     for mode in modes:
         if not all(
             mode in t.dims and is_text(t[mode].values) for t in tensors.values()

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import mne
 import numpy as np
 import xarray as xr
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mne_fcncp.inputs.channels import find_channels
 from mne_fcncp.inputs.copies import warn_of_repeats
+from mne_fcncp.inputs.electrodes import find_electrodes
 from mne_fcncp.inputs.filters import common_band, warn_of_filters, with_band
 from mne_fcncp.inputs.notes import tell
 from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
@@ -231,7 +232,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         if self.missing == "common":
             require_conditions(survey, conditions)
         usable = [
-            usable_channels(one, self.ch_names_, self.missing, self._per_trial)
+            usable_channels(one, self.info_, self.missing, self._per_trial)
             for one in survey
         ]
         counts = [{one.condition: one.n_trials for one in each} for each in survey]
@@ -259,7 +260,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         sfreq = getattr(self, "sfreq_", None)
         estimator = Estimator(needs, self._axes(), sfreq, n_threads)
         tasks = [
-            (subject, estimator, self.ch_names_, good)
+            (subject, estimator, self.info_, good)
             for subject, good in zip(subjects, usable, strict=True)
         ]
         title = label if site is None else f"{label}, {site}"
@@ -279,17 +280,17 @@ def flatten(survey: Survey) -> list[Outline]:
 
 
 def _measure_subject(
-    subject: Subject, estimator: Estimator, names: list[str], usable: np.ndarray
+    subject: Subject, estimator: Estimator, info: mne.Info, usable: np.ndarray
 ) -> np.ndarray:
     """Return a subject's part of the tensor, with NaN for what it lacks."""
     needs, axes = estimator.needs, estimator.axes
-    shape = (len(names), len(axes.freqs), len(axes.times))
+    shape = (info["nchan"], len(axes.freqs), len(axes.times))
     with blame(subject):
         recordings = load(subject.source, needs)
         conditions = list(needs.conditions or recordings)
         n_rows = recordings[conditions[0]].n_trials if needs.per_trial else 1
         part = np.full((n_rows, len(conditions), *shape), np.nan)
         for name, recording in recordings.items():
-            channels = find_channels(names, recording.info.ch_names)[usable]
+            channels = find_electrodes(info, recording.info)[usable]
             part[:, conditions.index(name), usable] = estimator(recording, channels)
     return part[:, 0] if needs.per_trial else part

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mne_fcncp.inputs.channels import channel_groups, sensor_positions
+from mne_fcncp.inputs.placement import SCALP, head_positions
 from mne_fcncp.viz.style import COLORS, DIVERGING, GREY, SEQUENTIAL, literal
 
 if TYPE_CHECKING:
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.image import AxesImage
 
 _MEG = ("grad", "mag")
-_SCALP = ("eeg", "csd")
 _FNIRS = ("hbo", "hbr", "fnirs_")
 _TITLES = {
     "grad": "Gradiometers",
@@ -91,7 +91,8 @@ def plot_topography(
     else:
         merged = np.bincount(place_of.ravel(), values[placed]) / counts
     vmax = vmax or float(np.abs(merged).max()) or 1.0
-    if kind in _SCALP:  # keeps the digitised head, to which MNE fits the outline
+    unmoved = np.array_equal(positions, sensor_positions(info)[1][placed].round(5))
+    if kind in SCALP and unmoved:  # MNE fits the outline to the digitised head
         sensors = mne.pick_info(info, np.flatnonzero(placed)[first], verbose=False)
     else:
         sensors = _info_at(places)
@@ -103,7 +104,7 @@ def plot_topography(
         cmap=DIVERGING if signed else SEQUENTIAL,
         vlim=(-vmax if signed else 0, vmax),
         contours=np.linspace(-vmax, vmax, 9)[1:-1] if signed else _levels(vmax),
-        extrapolate="head" if kind in _SCALP else "local",
+        extrapolate="head" if kind in SCALP else "local",
         show=False,
     )
     for outline in ax.lines[n_lines:]:
@@ -130,7 +131,7 @@ def plot_channel_bars(
 def why_no_map(info: mne.Info) -> str | None:
     """Return the note under the bars, if channels of one type can have no map."""
     (kind,) = channel_groups(info)
-    if kind not in _MEG + _SCALP and not kind.startswith(_FNIRS):
+    if kind not in _MEG + SCALP and not kind.startswith(_FNIRS):
         return f"{type_title(kind)} channel"
     placed, positions = _positions(info)
     if not placed.any():
@@ -142,7 +143,7 @@ def why_no_map(info: mne.Info) -> str | None:
 
 def _positions(info: mne.Info) -> tuple[NDArray[np.bool_], NDArray[np.floating]]:
     """Return which channels have a position, and those positions."""
-    placed, positions = sensor_positions(info)
+    placed, positions = head_positions(info)
     return placed, positions[placed].round(5)
 
 

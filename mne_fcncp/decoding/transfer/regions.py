@@ -17,9 +17,8 @@ from mne_fcncp.inputs.channels import (
     sensor_positions,
     ten_five_montage,
 )
+from mne_fcncp.inputs.placement import CENTRE, head_positions, locate_info
 from mne_fcncp.progress import log_level
-
-_HEAD_CENTRE = np.array([0.0, 0.0, 0.04])  # m, in MNE's head coordinates
 
 
 def sensor_directions(
@@ -32,7 +31,12 @@ def sensor_directions(
     """
     if info is None:
         return None
-    if not sensor_positions(info)[0].all():
+    placed, positions = head_positions(info)
+    if not placed.all() and (own := locate_info(info)).numbered:
+        if not own.positions.any(axis=1).all():
+            return None
+        positions = own.positions
+    elif not placed.all():
         cap = ten_five_montage()
         names = list(info.ch_names)
         # Without the old names: MNE's aliases would put T5 and T6 at T9 and T10.
@@ -48,7 +52,8 @@ def sensor_directions(
                 info.set_montage(cap, match_case=False, match_alias=True)
             except ValueError:
                 return None
-    offsets = sensor_positions(info)[1] - _HEAD_CENTRE
+        positions = sensor_positions(info)[1]
+    offsets = positions - CENTRE
     return offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
 
 

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mne_fcncp.federation.joint.caps import NEAR, Cap, match_caps, rows_on
+from mne_fcncp.federation.joint.caps import Cap, common_cap
 from mne_fcncp.federation.joint.messages import Arrange, Layout
+from mne_fcncp.inputs.electrodes import match_caps, rows_on
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.messaging.codec import pack
 from mne_fcncp.messaging.protocol import ProtocolError
@@ -56,29 +57,30 @@ def describe(tensor: xr.DataArray, has_trials: bool, where: str = "") -> Layout:
     cap = None
     if "channel" in axes and is_text(names := axis_of(tensor, "channel")):
         cap = Cap.of(names.tolist(), tensor_info(tensor))
-    return Layout(axes=axes, cap=cap, has_trials=has_trials)
+    return Layout(axes=axes, cap=cap, has_trials=has_trials, standard_head=True)
 
 
 def agree(layouts: Mapping[str, Layout]) -> Arrange:
     """Return the common layout, or raise `ValueError` naming a site without a place."""
     first, common = next(iter(layouts.items()))
     caps = [layout.cap for layout in layouts.values() if layout.cap is not None]
-    axes, cap, channels = dict(common.axes), None, {}
+    axes, cap, channels, matched = dict(common.axes), None, {}, {}
     if len(caps) == len(layouts):
-        cap, rows = match_caps(caps)
-        channels = dict(zip(layouts, rows, strict=True))
+        matching = match_caps(caps)
+        channels = dict(zip(layouts, matching.rows, strict=True))
+        matched = dict(zip(layouts, matching.ways, strict=True))
         _check_connected(channels, dict(zip(layouts, caps, strict=True)))
-        assert cap is not None
+        cap = common_cap(caps, matching)
         axes["channel"] = cap.names
     has_trials = all(layout.has_trials for layout in layouts.values())
-    agreed = Layout(axes=axes, cap=cap, has_trials=has_trials)
+    agreed = Layout(axes=axes, cap=cap, has_trials=has_trials, standard_head=True)
     places = {
         site: _places(
             own, agreed, channels.get(site), f"Site {site!r}", f"site {first!r}"
         )
         for site, own in layouts.items()
     }
-    return Arrange(layout=agreed, rows=places, layouts=dict(layouts))
+    return Arrange(layout=agreed, rows=places, matched=matched, layouts=dict(layouts))
 
 
 def check_arrangement(request: Arrange, site: str, own: Layout) -> None:
@@ -104,7 +106,7 @@ def places_on(own: Layout, fitted: Layout) -> list[list[int]]:
     """Return the place of each entry of a new tensor on a fitted model's axes."""
     channels = None
     if own.cap is not None and fitted.cap is not None:
-        channels = rows_on(own.cap, fitted.cap)
+        channels = rows_on(own.cap, _on_standard_head(fitted))
         if channels.max() < 0:
             raise ValueError(
                 f"Cannot transform: none of the channels, {_listed(own.cap)}, matches "
@@ -122,9 +124,17 @@ def on_own_axes(profiles: Sequence[Stack], rows: Sequence[ArrayLike]) -> list[St
 
 
 _MEND_CAP = (
-    f"Channels match by name, and electrodes also by position, within {NEAR:g} "
-    "degrees: set a montage, or rename them."
+    "Channels match by name, and electrodes also by position. A cap's own numbers say "
+    "nothing unless it is recognised: set a montage, or rename them."
 )
+
+
+def _on_standard_head(fitted: Layout) -> Cap:
+    """Return a model's cap. Before version 0.3 it had its sites' own coordinates."""
+    assert fitted.cap is not None
+    if fitted.standard_head:
+        return fitted.cap
+    return Cap.of(fitted.cap.names, fitted.cap.info())
 
 
 def _places(

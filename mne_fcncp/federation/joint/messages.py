@@ -36,6 +36,7 @@ class Layout(Message):
     axes: dict[str, list[float] | list[str]]
     cap: Cap | None
     has_trials: bool
+    standard_head: bool = False  # where the cap is, except in models before 0.3
 
 
 class Arrange(Message):
@@ -50,6 +51,7 @@ class Arrange(Message):
 
     layout: Layout
     rows: dict[str, list[list[int]]]
+    matched: dict[str, list[str]] = Field(default_factory=dict)  # how, by channel
     layouts: dict[str, Layout] = Field(default_factory=dict)
 
     def checked(self) -> Self:

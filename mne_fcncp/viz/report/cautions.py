@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 
-from mne_fcncp.inputs.channels import find_channels, sensor_positions
+from mne_fcncp.inputs.channels import find_channels
+from mne_fcncp.inputs.electrodes import rows_on
 from mne_fcncp.inputs.filters import describe_cuts, pass_band
+from mne_fcncp.inputs.placement import locate_info
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.solvers.matching import standardize
@@ -26,7 +27,6 @@ STABLE = 0.7
 # The correlation with the other sites' scalp maps below which a site's disagrees.
 ALIKE = 0.5
 _FEWEST_CHANNELS = 6  # for a correlation between maps
-_NEAR = 0.025  # m, within which two caps' electrodes count as one
 # Of two subjects, one always has over half of a component.
 _FEWEST_SUBJECTS = 3
 
@@ -89,20 +89,11 @@ def map_agreement(record: Record) -> pd.DataFrame:
 
 
 def _same_channels(record: Record, *sites: str) -> tuple[np.ndarray, np.ndarray]:
-    """Pair two caps' channels: by position, since names may mislead, or by name."""
-    first, second = (record.maps[site].index for site in sites)
-    if not first.equals(second) and all(site in record.infos for site in sites):
-        infos = [record.infos[site] for site in sites]
-        (has, here), (other_has, there) = map(sensor_positions, infos)
-        types, other_types = (np.array(info.get_channel_types()) for info in infos)
-        alike = (types[:, None] == other_types) & has[:, None] & other_has
-        distances = np.where(alike, cdist(here, there), np.inf)
-        nearest = distances.argmin(axis=1)
-        mutual = distances.argmin(axis=0)[nearest] == np.arange(len(first))
-        paired = np.flatnonzero(mutual & (distances.min(axis=1) < _NEAR))
-        if len(paired) >= _FEWEST_CHANNELS:
-            return paired, nearest[paired]
-    places = find_channels(first, second)
+    """Pair two sites' channels, as JointNCP would."""
+    if all(site in record.infos for site in sites):
+        places = rows_on(*(locate_info(record.infos[site]) for site in sites))
+    else:
+        places = find_channels(*(record.maps[site].index for site in sites))
     return np.flatnonzero(places >= 0), places[places >= 0]
 
 

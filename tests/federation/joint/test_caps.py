@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from mne_fcncp.datasets.simulated_tensors import cap_info
-from mne_fcncp.federation.joint.caps import Cap, match_caps
+from mne_fcncp.federation.joint.caps import Cap, common_cap
+from mne_fcncp.inputs.electrodes import match_caps
 
 
 def cap(montage, picks=None):
@@ -13,7 +14,7 @@ def cap(montage, picks=None):
 
 
 def pairs(first, second):
-    _, rows = match_caps([first, second])
+    rows = match_caps([first, second]).rows
     theirs = dict(zip(rows[1], second.names, strict=True))
     return {n: theirs[r] for n, r in zip(first.names, rows[0], strict=True) if r >= 0}
 
@@ -29,7 +30,8 @@ def test_an_egi_net_matches_by_position_and_the_common_names_are_the_10_20_ones(
     assert len(found) >= 30
     # EGI's own equivalents
     assert [found[name] for name in ("Pz", "Cz", "Fp1")] == ["E62", "Cz", "E22"]
-    assert set(match_caps([net, ten_twenty])[0].names) <= set(ten_twenty.names)
+    common = common_cap([net, ten_twenty], match_caps([net, ten_twenty]))
+    assert set(common.names) <= set(ten_twenty.names)
 
 
 def test_a_name_that_means_another_place_is_not_trusted():
