@@ -78,9 +78,8 @@ class Layout:
         _check_finite(trials)
         if trials.info and self.info:
             check_compensation(self.info, trials.info)
-            require_same_electrodes(
-                self.info, trials.info, "The fitted epochs and these"
-            )
+            who = "The fitted epochs and these"
+            require_same_electrodes(self.info, trials.info, who)
             return trials
         return replace(trials, info=self.info, tmin=self.tmin)
 

@@ -278,9 +278,8 @@ class FCNCP(Recorded, Decomposition):
         for components in self.components_.values():
             tensor = projection.as_fitted(tensor, list(components.factors))
         if "channel" in self.shared_ and self.components_:
-            tensor = on_electrodes_of(
-                tensor, self.components_[min(self.components_)].info
-            )
+            first = self.components_[min(self.components_)]
+            tensor = on_electrodes_of(tensor, first.info)
         count = min(self.n_shared_.values())
         profiles = {mode: shared[:, :count] for mode, shared in self.shared_.items()}
         return projection.loadings(tensor, profiles, self.coords_)

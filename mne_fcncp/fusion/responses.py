@@ -86,9 +86,8 @@ def gather(subjects: Subjects, picks: Any, layout: Layout | None = None) -> Resp
             own, rows = match_channels(evoked.info, layout.info)
             samples = _samples_at(layout.times, evoked, where)
             subject_data[rows, index] = evoked.data[own, samples]
-        require_same_electrodes(
-            layout.info, evoked.info, f"Subject {name!r} and the others"
-        )
+        who = f"Subject {name!r} and the others"
+        require_same_electrodes(layout.info, evoked.info, who)
         infos[name] = evoked.info
     n_trials = [[e.nave for e in subject.values()] for subject in evokeds.values()]
     return Responses(

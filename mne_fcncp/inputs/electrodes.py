@@ -123,10 +123,8 @@ def namesakes(first: Channels, second: Channels) -> np.ndarray:
     elif (apart[placed] <= NEAR).all():
         same |= placed
     # Without positions, a number means the same only on caps that count equally far.
-    own, other = (
-        is_number(first.names)[pairs[:, 0]],
-        is_number(second.names)[pairs[:, 1]],
-    )
+    own = is_number(first.names)[pairs[:, 0]]
+    other = is_number(second.names)[pairs[:, 1]]
     fewer, more = sorted([_extent(first), _extent(second)])
     alike = not fewer or more - fewer <= max(_FEW_LOST, (1 - _MOST) * more)
     on_scalp = np.isin(first.types, SCALP)[pairs[:, 0]]

@@ -91,12 +91,11 @@ def to_tensors(
                 RuntimeWarning,
                 stacklevel=2,
             )
-    return resolved, {
-        site: without_rare_channels(
-            check_tensor(measured.get(site, data), _where(site)), site
-        )
+    tensors = {
+        site: check_tensor(measured.get(site, data), _where(site))
         for site, data in by_site.items()
     }
+    return resolved, {s: without_rare_channels(t, s) for s, t in tensors.items()}
 
 
 def _check_measure(measure: Any) -> Any:
