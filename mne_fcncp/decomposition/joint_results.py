@@ -14,7 +14,7 @@ from mne_fcncp.decomposition.joint_scoring import label_loadings, site_table
 from mne_fcncp.decomposition.labelling import make_components
 from mne_fcncp.federation.joint import presence, responses
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
-from mne_fcncp.federation.joint.layout import on_own_axes, own_modes
+from mne_fcncp.federation.joint.layout import on_own_axes, own_modes, tell_matches
 from mne_fcncp.federation.joint.loadings import peak_values
 from mne_fcncp.federation.joint.site import JointSite
 from mne_fcncp.solvers.model import row_norms, unit_rows
@@ -57,6 +57,7 @@ def fitted_attributes(
         components[site.name] = _components(site, [found.maps, *profiles[1:]], measure)
     if measure is not None and components:
         measure = components[min(components)]._transformer  # with that site's scalings
+    tell_matches(party.arrangement, {site.name: site.tensor for site in sites})
     _announce(outcome.scores["energy"], layout.has_trials)
     evidence = pd.DataFrame(outcome.ranks, dtype=int)
     return {

@@ -5,7 +5,7 @@ the matching and compares, so it uses only whole millimetres, their correctly ro
 distances and the names. These are the same on every processor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import NamedTuple, Protocol
 
@@ -27,6 +27,8 @@ _SAME_PLACE = 2  # rounding
 _SAME_SHAPE = 10  # by how much two heads differ in the distances between namesakes
 _MOST = 0.8  # the share of namesakes that shows two caps to be numbered alike
 _FEW_LOST = 3  # electrodes at the end of a numbering that may have been dropped as bad
+# The share of the smaller cap that finds partners. Any two whole caps reach it.
+_EXPECTED = 0.5
 BY_NAME, BY_POSITION, UNMATCHED = "name", "position", "unmatched"
 
 _Channel = tuple[int, int]  # a cap's number, and the channel's on it
@@ -94,6 +96,21 @@ def match_caps(caps: Sequence[Channels], stand_ins: bool = False) -> Matching:
                 ways[k][n] = BY_NAME if has_namesake else BY_POSITION
             members.append(dict(ranked))
     return Matching(members, rows, ways)
+
+
+def few_matches(ways: Mapping[str, Sequence[str]]) -> list[str]:
+    """Return a warning for each site with far fewer partners than it could have."""
+    sentences = []
+    for site, own in ways.items():
+        others = [len(theirs) for name, theirs in ways.items() if name != site]
+        n_matched = sum(way != UNMATCHED for way in own)
+        if n_matched < _EXPECTED * min(len(own), max(others, default=0)):
+            sentences.append(
+                f"Site {site!r}: only {n_matched} of its {len(own)} channels have a "
+                "partner at another site, and the others do not shape the components. "
+                "Check the names and the montage."
+            )
+    return sentences
 
 
 def rows_on(cap: Channels, fitted: Channels) -> np.ndarray:

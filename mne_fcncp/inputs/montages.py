@@ -18,20 +18,34 @@ Places = dict[str, np.ndarray]
 
 # EGI's nets do not sit on a sphere as the 10-20 system does, so each is held to EGI's
 # own equivalents, by electrode number. Its other electrodes follow by interpolation.
-_TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 C4 T8 P7 P3 Pz P4 P8 O1 Oz O2"
-_EGI = {
-    "32": ("1 2 11 3 17 4 12 13 5 6 14 15 7 19 8 16 9 20 10", _TEN_TWENTY),
-    "65_1.0": (
-        " ".join(map(str, range(1, 61))),
-        "F10 AF4 F2 FCz Fp2 Fz FC1 AFz F1 Fp1 AF3 F3 F5 FC5 FC3 C1 F9 F7 FT7 C3 CP1 C5 "
-        "T9 T7 TP7 CP5 P5 P3 TP9 P7 P1 P9 PO3 Pz O1 POz Oz PO4 O2 P2 CP2 P4 P10 P8 P6 "
-        "CP6 TP10 TP8 C6 C4 C2 T8 FC4 FC2 T10 FT8 FC6 F8 F6 F4",
-    ),
-    "129": ("22 9 33 24 11 124 122 45 36 104 108 58 52 62 92 96 70 75 83", _TEN_TWENTY),
-    "257": (
-        "37 18 47 36 21 224 2 69 59 183 202 96 87 101 153 170 116 126 150",
-        _TEN_TWENTY,
-    ),
+EGI_EQUIVALENTS = {
+    "GSN-HydroCel-32": """
+        1=Fp1 2=Fp2 3=F3 4=F4 5=C3 6=C4 7=P3 8=P4 9=O1 10=O2 11=F7 12=F8 13=T7 14=T8
+        15=P7 16=P8 17=Fz 19=Pz 20=Oz
+    """,
+    "GSN-HydroCel-65_1.0": """
+        1=F10 2=AF4 3=F2 4=FCz 5=Fp2 6=Fz 7=FC1 8=AFz 9=F1 10=Fp1 11=AF3 12=F3 13=F5
+        14=FC5 15=FC3 16=C1 17=F9 18=F7 19=FT7 20=C3 21=CP1 22=C5 23=T9 24=T7 25=TP7
+        26=CP5 27=P5 28=P3 29=TP9 30=P7 31=P1 32=P9 33=PO3 34=Pz 35=O1 36=POz 37=Oz
+        38=PO4 39=O2 40=P2 41=CP2 42=P4 43=P10 44=P8 45=P6 46=CP6 47=TP10 48=TP8 49=C6
+        50=C4 51=C2 52=T8 53=FC4 54=FC2 55=T10 56=FT8 57=FC6 58=F8 59=F6 60=F4
+    """,
+    "GSN-HydroCel-129": """
+        2=AF8 3=AF4 4=F2 6=FCz 9=Fp2 11=Fz 13=FC1 15=Fpz 16=AFz 19=F1 22=Fp1 23=AF3
+        24=F3 26=AF7 27=F5 28=FC5 29=FC3 30=C1 33=F7 34=FT7 36=C3 37=CP1 41=C5 42=CP3
+        45=T7 46=TP7 47=CP5 51=P5 52=P3 55=CPz 58=P7 60=P1 62=Pz 65=PO7 67=PO3 70=O1
+        72=POz 75=Oz 77=PO4 83=O2 85=P2 87=CP2 90=PO8 92=P4 93=CP4 96=P8 97=P6 98=CP6
+        102=TP8 103=C6 104=C4 105=C2 108=T8 111=FC4 112=FC2 116=FT8 117=FC6 122=F8
+        123=F6 124=F4
+    """,
+    "GSN-HydroCel-257": """
+        2=F8 5=F2 10=AF8 12=AF4 15=FCz 18=Fp2 20=AFz 21=Fz 24=FC1 26=Fpz 29=F1 34=AF3
+        36=F3 37=Fp1 42=FC3 44=C1 46=AF7 47=F7 48=F5 49=FC5 59=C3 62=FT7 64=C5 66=CP3
+        69=T7 76=CP5 79=CP1 81=CPz 84=TP7 86=P5 87=P3 88=P1 96=P7 97=PO7 101=Pz 109=PO3
+        116=O1 119=POz 126=Oz 140=PO4 142=P2 143=CP2 150=O2 153=P4 161=PO8 162=P6
+        164=CP4 170=P8 172=CP6 179=TP8 183=C4 185=C2 194=C6 202=T8 206=FC4 207=FC2
+        211=FT8 213=FC6 222=F6 224=F4
+    """,
 }
 
 
@@ -68,9 +82,9 @@ def known_caps() -> list[KnownCap]:
         names = [f"{'ABCDEFGH'[n // 32]}{n % 32 + 1}" for n in range(size)]
         places = np.array([*_directions(f"biosemi{size}").values()])
         caps.append(KnownCap(f"BioSemi {size}", names, places, places))
-    for net, (numbers, equivalents) in _EGI.items():
-        shape, standard = _positions(f"GSN-HydroCel-{net}"), standard_places()
-        pairs = zip(numbers.split(), equivalents.split(), strict=True)
+    for net, equivalents in EGI_EQUIVALENTS.items():
+        shape, standard = _positions(net), standard_places()
+        pairs = (pair.split("=") for pair in equivalents.split())
         anchors = {f"E{number}": standard[name] for number, name in pairs}
         held = _held_to(shape, anchors | {"Cz": standard["Cz"]})
         names = [f"E{n + 1}" for n in range(len(shape))]  # Cz is the last

@@ -28,6 +28,7 @@ _TITLES = {
     "ecog": "ECoG",
 }
 _MOST_NAMED_BARS = 8
+_ONE_ROW = 0.01  # depth over length of a line or ring, which cannot be triangulated
 
 
 def type_title(kind: str) -> str:
@@ -138,6 +139,9 @@ def why_no_map(info: mne.Info) -> str | None:
         return "No positions. For a map,\nuse epochs.set_montage()"
     if len(np.unique(positions, axis=0)) < 4:
         return "Too few positions\nfor a map"
+    extents = np.linalg.svd(positions - positions.mean(axis=0), compute_uv=False)
+    if kind in SCALP and extents[2] < _ONE_ROW * extents[0]:
+        return "One row of electrodes\ngives no map"
     return None
 
 

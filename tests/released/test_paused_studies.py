@@ -222,8 +222,11 @@ def pauses(stages):
     ("name", "stage", "ahead"), pauses(FIT | {"auto": DESIGN + FIT["auto"]})
 )
 def test_a_study_paused_before_its_fit_ended_finds_the_same(
-    stored, name, stage, ahead, tmp_path
+    stored, name, stage, ahead, tmp_path, request
 ):
+    if stage in ("describe", "arrange"):
+        reason = "the caps are now described otherwise, so the fit must begin again"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     study = stored(name)
     logs = study.restore(stage, tmp_path, ahead.split("+"))
     for model in study.resume(tmp_path):

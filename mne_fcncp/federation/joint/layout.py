@@ -1,14 +1,25 @@
 """The modes that sites have in common, and each site's place on their axes."""
 
+import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from mne.utils import logger
 from numpy.typing import ArrayLike
 
 from mne_fcncp.federation.joint.caps import Cap, common_cap
 from mne_fcncp.federation.joint.messages import Arrange, Layout
-from mne_fcncp.inputs.electrodes import match_caps, rows_on
+from mne_fcncp.inputs.electrodes import (
+    BY_NAME,
+    BY_POSITION,
+    UNMATCHED,
+    few_matches,
+    match_caps,
+    rows_on,
+)
+from mne_fcncp.inputs.placement import locate_info
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.messaging.codec import pack
 from mne_fcncp.messaging.protocol import ProtocolError
@@ -100,6 +111,25 @@ def check_arrangement(request: Arrange, site: str, own: Layout) -> None:
             "The common layout does not follow from the sites' caps and axes. Check "
             "that the coordinator and this site have the same mne-fcncp."
         )
+
+
+def tell_matches(arrangement: Arrange, tensors: Mapping[str, xr.DataArray]) -> None:
+    """Log how channels were matched, and warn of doubts about it."""
+    doubts = few_matches(arrangement.matched)
+    for site, ways in arrangement.matched.items():
+        n = Counter(ways)
+        logger.info(
+            f"Site {site!r}: {n[BY_NAME]} channels matched by name, {n[BY_POSITION]} "
+            f"by position, and {n[UNMATCHED]} not at all."
+        )
+        info = tensor_info(tensors.get(site))
+        if info and n[BY_POSITION] and (own := locate_info(info)).guessed:
+            doubts.append(
+                f"Site {site!r} has no positions, so its electrodes were matched as "
+                f"those of the cap {own.cap}. Use set_montage to confirm or correct it."
+            )
+    for doubt in doubts:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
 
 
 def places_on(own: Layout, fitted: Layout) -> list[list[int]]:
