@@ -224,7 +224,7 @@ def pauses(stages):
 def test_a_study_paused_before_its_fit_ended_finds_the_same(
     stored, name, stage, ahead, tmp_path, request
 ):
-    if stage in ("describe", "arrange"):
+    if stage == "arrange":
         reason = "the caps are now described otherwise, so the fit must begin again"
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     study = stored(name)
