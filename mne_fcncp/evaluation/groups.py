@@ -3,8 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ import xarray as xr
 from mne_fcncp.inputs.bids import Participant
 from mne_fcncp.inputs.filenames import after_sub, describe_file, without_ending
 from mne_fcncp.inputs.participants import (
+    as_numbers,
     find_table,
     level_key,
     read_column,
@@ -38,24 +38,35 @@ def read_variable(
     """Return `assign_groups`, and what the table's sidecar says of these values."""
     X = X if is_tensor(X) else list_sources(X)
     values = assign_groups(groups, column, participants, X, tensor).tolist()
+
+    def has_the_values(table: Path) -> bool:
+        try:
+            own = assign_groups(table, column, participants, X, tensor)
+        except ValueError:  # it lacks the column, or a subject
+            return False
+        return _codes(own) == _codes(values)
+
     legend = Legend({}, "")
     if isinstance(groups, str | os.PathLike):
         legend = read_legend(table_path(groups), column)
     # A copy of the folder's own column, as a DataFrame or elsewhere, has its legend.
-    if is_table(groups) and not any(legend) and (own := _table_of(X)):
-        with suppress(ValueError):  # the folder's table lacks the column or a subject
-            same = groups is None or values == [
-                *assign_groups(own, column, participants, X, tensor)
-            ]
-            groups = own if same else groups
-        if groups is own:
-            legend = read_legend(own, column)
-    codes = map(level_key, _names(legend.meanings))
-    stated = dict(zip(codes, legend.meanings.values(), strict=True))
-    meanings = {v: stated[level_key(v)] for v in values if v and level_key(v) in stated}
-    void = {code for code, text in meanings.items() if level_key(text) in _NO_VALUE}
-    meanings = {code: text for code, text in meanings.items() if code not in void}
+    table = _table_of(X) if is_table(groups) and not any(legend) else None
+    if table and (groups is None or has_the_values(table)):
+        legend = read_legend(table, column)
+    stated = dict(zip(_codes(legend.meanings), legend.meanings.values(), strict=True))
+    meanings, void = {}, {""}
+    for value, code in zip(values, _codes(values), strict=True):
+        if code in stated and level_key(stated[code]) in _NO_VALUE:
+            void.add(value)
+        elif code in stated and value:
+            meanings[value] = stated[code]
     return ["" if v in void else v for v in values], Legend(meanings, legend.unit)
+
+
+def _codes(cells: Collection[str]) -> list[str | float]:
+    """Return what ``1``, ``01`` and ``1.0`` share, and the spellings of a word."""
+    pairs = zip(cells, as_numbers(cells), strict=True)
+    return [level_key(cell) if np.isnan(number) else number for cell, number in pairs]
 
 
 def assign_groups(
@@ -167,9 +178,8 @@ def _key(participant: Any) -> str:
     return without_ending(_named_in(Path(text)) or text).casefold().removeprefix("sub-")
 
 
-def _listed_as(key: str, known: Iterable[str]) -> str:
+def _listed_as(key: str, unpadded: Collection[str]) -> str:
     """Drop words such as ``_cleaned`` from a label, unless they may tell who it is."""
-    unpadded = {other.lstrip("0") for other in known}
     while key.lstrip("0") not in unpadded and (start := re.match(r"(.+)[-_]", key)):
         if any(other.startswith(start[0].lstrip("0")) for other in unpadded):
             break
@@ -191,7 +201,7 @@ def _look_up(
     for participant in wanted:
         key = _key(participant)
         if after_sub(participant):
-            key = _listed_as(key, exact)
+            key = _listed_as(key, unpadded)
         listed = exact.get(key) or unpadded.get(key.lstrip("0"), [])
         if not listed:
             raise ValueError(

@@ -91,7 +91,7 @@ def _are_conditions(files: list[NamedFile]) -> bool:
     except Exception:  # the readers report damage in many ways; the user is asked
         return False
     for (names, onsets), (other_names, other_onsets) in combinations(found, 2):
-        # Files of one condition each often count their samples from zero.
+        # Samples that coincide may be the same trials, or be counted from zero.
         renamed = onsets & other_onsets and len(names | other_names) > 2
         if names & other_names or renamed:
             return False
@@ -100,8 +100,8 @@ def _are_conditions(files: list[NamedFile]) -> bool:
 
 def _events(path: Path) -> tuple[set[str], set[int]]:
     """Return the conditions that a file has trials of, and the samples of those."""
-    if path.suffix.lower() == ".set":  # its samples are made up on reading
-        return set(read_eeglab(path, []).event_id), set()
+    if path.suffix.lower() == ".set":  # its samples count from zero in every file
+        return set(read_eeglab(path, []).event_id), {0}
     epochs = mne.read_epochs(path, preload=False, verbose="error")
     onsets, _, codes = epochs.events.T
     return {name for name, code in epochs.event_id.items() if code in codes}, {*onsets}
@@ -118,7 +118,7 @@ def _question(rivals: list[NamedFile]) -> str:
     return (
         f"{first.participant} has both {first.path} and {second.path}, which may hold "
         f"the same trials. {advice}. To have files joined, give each a run-<number> in "
-        "its name, or conditions of its own."
+        "its name, or one condition of its own."
     )
 
 

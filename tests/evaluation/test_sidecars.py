@@ -124,6 +124,14 @@ def test_a_code_for_a_missing_value_is_no_number(compare):
         compare((), (), sidecars=sidecars, covariates=["age"])
 
 
+def test_a_number_is_one_code_however_it_is_written(compare):
+    sidecars = {
+        "b": json.dumps({"group": {"Levels": {"02": "patient", "1": "control"}}})
+    }
+    result = compare(ONE_TWO, ("2", "1E+00"), sidecars=sidecars)
+    assert result.scores["group"].values.tolist() == GROUPS * 2
+
+
 def test_units_must_be_the_same(compare):
     def with_units(*units):
         sidecars = [json.dumps({"age": {"Units": unit}}) for unit in units]

@@ -40,14 +40,15 @@ def put(make_epochs, tmp_path):
     return save
 
 
-def save_set(path, n_trials, event="left"):
+def save_set(path, n_trials, *names):
     """Write EEGLAB epochs or, with one trial, a continuous recording."""
     data = np.random.default_rng(list(path.name.encode())).normal(
         size=(2, 151, n_trials)
     )
+    types = np.resize(names or ["left"], n_trials).tolist()
     fields = [(name, object) for name in ("type", "latency", "epoch")]
-    events = [(event, 51.0 + 151 * n, n + 1.0) for n in range(n_trials)]
-    epochs = [(n + 1.0, event, 0.0) for n in range(n_trials)]
+    events = [(types[n], 51.0 + 151 * n, n + 1.0) for n in range(n_trials)]
+    epochs = [(n + 1.0, types[n], 0.0) for n in range(n_trials)]
     content = {
         **{"data": data, "nbchan": 2, "pnts": 151, "trials": n_trials, "srate": 100.0},
         **{"xmin": -0.5, "xmax": 1.0},
@@ -195,6 +196,9 @@ def test_eeglab_files_for_each_condition_are_one_subject(tmp_path):
     for event, n_trials in (("go", 4), ("stop", 3), ("raw", 1)):
         save_set(tmp_path / f"sub-01_task-x_{event}.set", n_trials, event)
     assert MEASURE.fit_transform(tmp_path).n_trials.values.tolist() == [[4, 3]]
+    save_set(tmp_path / "sub-01_task-x_binned.set", 7, "B1", "B2")
+    with pytest.raises(ValueError, match="may hold the same trials"):
+        find_subjects(tmp_path)
 
 
 def test_renamed_events_do_not_make_new_trials(put, make_epochs):

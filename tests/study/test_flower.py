@@ -187,7 +187,6 @@ def test_a_store_of_version_1_still_serves(deploy, tmp_path, sites):
     for site in sites:
         path = tmp_path / site / "flower-site.h5"
         content = read_file(path, "Flower site", 3)
-    del content["files"]
         first = ["dims", "coords", "attrs", "n_subjects", "study", "kit", "policy"]
         content = {key: content[key] for key in [*first, "n_jobs"]}
         write_file(path, "Flower site", 1, content, overwrite=True)
