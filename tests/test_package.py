@@ -29,6 +29,11 @@ def test_import_loads_no_heavy_extras():
     )
 
 
+def test_help_loads_no_scientific_package():
+    code = "import sys, mne_fcncp.cli; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
 def public_callables(module):
     for name in module.__all__:
         member = getattr(module, name)

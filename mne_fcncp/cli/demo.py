@@ -6,7 +6,6 @@ from typing import Annotated
 
 import typer
 
-from mne_fcncp.cli.assistant import Assistant
 from mne_fcncp.cli.results import Method, Out, Overwrite, Quiet, Seed, finish
 
 
@@ -18,7 +17,6 @@ class Dataset(StrEnum):
 
 
 def demo(
-    context: typer.Context,
     out: Out,
     dataset: Annotated[
         Dataset,
@@ -49,7 +47,6 @@ def demo(
     """Run a whole analysis on example data."""
     if data_path is not None and dataset is not Dataset.EEGBCI:
         raise ValueError("--data-path is for real data. Add --dataset eegbci.")
-    assistant = context.with_resource(Assistant())
     import mne
     import numpy as np
 
@@ -77,4 +74,4 @@ def demo(
             times = np.arange(-0.2, last + 0.01, 0.02).round(2)
             measure = ITPC(freqs, times=times, debias=True)
             model.set_params(n_components=rank, measure=measure, n_resamples=5)
-        finish(model.fit(sites), out, overwrite, quiet, assistant)
+        finish(model.fit(sites), out, overwrite, quiet)

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 
 import typer
 
-from mne_fcncp.cli.assistant import Assistant
 from mne_fcncp.cli.results import Method, Out, Overwrite, Quiet, Seed, finish
 from mne_fcncp.cli.values import (
     parse_axis,
@@ -215,11 +214,10 @@ def fit(
     if study is not None:
         _refuse(given - _WITH_STUDY, "is set by the study file")
         tables = parse_tables(participants or [], list(sites))
-        assistant = context.with_resource(Assistant())
         from mne_fcncp.study.running import fit_study
 
         fitting = partial(fit_study, study, sites, tables, n_jobs)
-        return _analyse(fitting, sites, tables, out, overwrite, quiet, assistant)
+        return _analyse(fitting, sites, tables, out, overwrite, quiet)
     _refuse(given & {"participants"}, "is for the tests of a --study file")
     parameters: dict[str, Any] = {"max_iter": max_iter} if "max_iter" in given else {}
     if method is Method.JOINT:
@@ -243,7 +241,6 @@ def fit(
         "missing": missing.value,
         "reference": reference or None,
     }
-    assistant = context.with_resource(Assistant())
     from mne_fcncp import FCNCP, ITPC, JointNCP, Power
 
     model = (JointNCP if method is Method.JOINT else FCNCP)(
@@ -254,7 +251,7 @@ def fit(
         random_state=seed,
         n_jobs=n_jobs,
     )
-    _analyse(partial(model.fit, sites), sites, {}, out, overwrite, quiet, assistant)
+    _analyse(partial(model.fit, sites), sites, {}, out, overwrite, quiet)
 
 
 def _analyse(
@@ -264,7 +261,6 @@ def _analyse(
     out: Path,
     overwrite: bool,
     quiet: bool,
-    assistant: Assistant,
 ) -> None:
     import mne
 
@@ -282,7 +278,7 @@ def _analyse(
             model = fitting()
         except TypeError as error:  # here, a file that holds the wrong kind of data
             raise ValueError(str(error)) from error
-        finish(model, out, overwrite, quiet, assistant)
+        finish(model, out, overwrite, quiet)
 
 
 def _refuse(names: set[str], reason: str) -> None:

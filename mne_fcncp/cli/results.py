@@ -6,8 +6,6 @@ from typing import Annotated, Any
 
 import typer
 
-from mne_fcncp.cli.assistant import Assistant
-
 # So that the table of components fits a terminal.
 _SHORT_NAMES = {
     "peak_channel": "channel",
@@ -33,13 +31,11 @@ class Method(StrEnum):
     JOINT = "joint"
 
 
-def finish(
-    model: Any, out: Path, overwrite: bool, quiet: bool, assistant: Assistant
-) -> None:
+def finish(model: Any, out: Path, overwrite: bool, quiet: bool) -> None:
     """Write the results, and print the tables of components and tests."""
-    from mne_fcncp.viz.report.outputs import write_folder
+    from mne_fcncp.viz.report.outputs import write_outputs
 
-    report = write_folder(model, out, overwrite, assistant)
+    report = write_outputs(model, out, overwrite=overwrite)
     if not quiet:
         table = model.summary().drop(columns="weight", errors="ignore")
         typer.echo(f"\n{_as_text(table, '{:.2f}')}")

@@ -35,7 +35,7 @@ def files(study, tmp_path, monkeypatch):
 def fitted(monkeypatch):
     """Collect the models that the command would write, to skip their figures."""
     models = []
-    monkeypatch.setattr(outputs, "write_folder", lambda m, *_: models.append(m))
+    monkeypatch.setattr(outputs, "write_outputs", lambda m, *_, **__: models.append(m))
     return models
 
 

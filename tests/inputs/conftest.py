@@ -39,7 +39,8 @@ def fit_command(command, monkeypatch, tmp_path):
     def run(*arguments):
         models = []
         monkeypatch.setattr(
-            "mne_fcncp.viz.report.outputs.write_folder", lambda m, *_: models.append(m)
+            "mne_fcncp.viz.report.outputs.write_outputs",
+            lambda m, *_, **__: models.append(m),
         )
         small = "--freqs 8,12 --times 0,0.1,0.2 --n-components 1 --n-shared 1 --quiet"
         _, text = command("fit", *arguments, *small.split(), "--out", tmp_path / "out")

@@ -324,7 +324,7 @@ def test_real_tests_equal_statsmodels_and_the_fit_on_one_machine(
             )
 
     models = []
-    monkeypatch.setattr(outputs, "write_folder", lambda m, *_: models.append(m))
+    monkeypatch.setattr(outputs, "write_outputs", lambda m, *_, **__: models.append(m))
     options = [f"--site={site}={path}" for site in SITES for path in sites[site]]
     status, output, _ = run("fit", "--study", study, *options, "--out", tmp_path / "f")
     assert status == 0

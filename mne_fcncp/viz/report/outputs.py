@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
 from contextlib import ExitStack, suppress
-from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 from mne.utils import logger
 from sklearn.utils.validation import check_is_fitted
@@ -22,7 +20,7 @@ from mne_fcncp.storage import (
 )
 from mne_fcncp.tables import TABLE_NAMES, write_csv
 from mne_fcncp.viz.report.document import assemble_report
-from mne_fcncp.viz.report.pages import PAGE_NAME, Page, plan_pages
+from mne_fcncp.viz.report.pages import PAGE_NAME, plan_pages
 from mne_fcncp.viz.report.printing import print_figure
 from mne_fcncp.viz.report.tables import csv_tables
 
@@ -35,19 +33,6 @@ FIGURES = "figures"
 _FORMATS = ("png", "pdf")
 # Where new results wait until they are complete and can replace the earlier ones.
 _PENDING = "pending-results"
-
-
-class Assistant(Protocol):
-    """Another process, which can take over some of the drawing."""
-
-    def begin(self, model: Path) -> None:
-        """Start to write those figures of a saved model that it can claim first."""
-
-    def claim(self, figure: str) -> bool:
-        """Reserve a figure for this process, unless the other one has."""
-
-    def wait(self) -> None:
-        """Return once it has stopped, whether or not it wrote them."""
 
 
 def check_outputs(folder: PathLike, *, overwrite: bool = False) -> Path:
@@ -95,13 +80,6 @@ def write_outputs(model: Model, folder: PathLike, *, overwrite: bool = False) ->
     report : pathlib.Path
         The report's file.
     """
-    return write_folder(model, folder, overwrite, None)
-
-
-def write_folder(
-    model: Model, folder: PathLike, overwrite: bool, assistant: Assistant | None
-) -> Path:
-    """Do the work of `write_outputs`, with an assistant if there is one."""
     check_is_fitted(model)
     path = Path(folder).expanduser()
     earlier = _check_folder(path, overwrite)
@@ -111,12 +89,10 @@ def write_folder(
         (draft / FIGURES).mkdir(parents=True, exist_ok=True)
     model.save(draft / MODEL)  # first: nothing later can lose it
     logger.info("Saved the model. Drawing the figures.")
-    if assistant is not None:
-        assistant.begin(draft / MODEL)
     try:
         for name, table in csv_tables(model).items():
             write_csv(table, draft / name, overwrite=False)
-        _write_pages(model, draft, assistant)
+        _write_pages(model, draft)
         if earlier:
             _replace_results(path, draft)
     except OSError as error:
@@ -159,28 +135,15 @@ def _check_folder(path: Path, overwrite: bool) -> list[Path]:
     return earlier
 
 
-def write_figures(pages: Iterable[Page], folder: Path) -> None:
-    """Write those files of ``pages`` that a folder of results still lacks."""
-    for page in pages:
-        missing = [kind for kind in _FORMATS if not _file(folder, page, kind).exists()]
-        files = print_figure(page.plot, missing) if missing else {}
+def _write_pages(model: Model, folder: Path) -> None:
+    drawn = []
+    for page in plan_pages(model):
+        files = print_figure(page.plot, _FORMATS)
         for kind, content in files.items():
-            with atomic_path(_file(folder, page, kind), False) as scratch:
+            path = folder / FIGURES / f"{page.name}.{kind}"
+            with atomic_path(path, False) as scratch:
                 scratch.write_bytes(content)
-
-
-def _file(folder: Path, page: Page, kind: str) -> Path:
-    return folder / FIGURES / f"{page.name}.{kind}"
-
-
-def _write_pages(model: Model, folder: Path, assistant: Assistant | None) -> None:
-    pages = plan_pages(model)
-    if assistant is not None:
-        import_module("mne.report")  # slow, and later nobody would draw meanwhile
-        write_figures((page for page in pages if assistant.claim(page.name)), folder)
-        assistant.wait()
-    write_figures(pages, folder)
-    drawn = [(page, _file(folder, page, "png").read_bytes()) for page in pages]
+        drawn.append((page, files["png"]))
     report = assemble_report(model, drawn)
     with atomic_path(folder / REPORT, False) as scratch:
         report.save(scratch, open_browser=False, overwrite=True, verbose=False)

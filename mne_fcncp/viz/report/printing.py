@@ -67,19 +67,6 @@ def png_width(png: bytes) -> float:
     return int.from_bytes(png[16:20]) / DPI
 
 
-def warm_up() -> None:
-    """Load what printing a figure needs, in a process that has time to spare."""
-    import matplotlib.pyplot as plt
-    from mne.viz import plot_topomap  # noqa: F401
-
-    def plot() -> Figure:
-        figure, ax = plt.subplots(figsize=(1, 1))
-        ax.set_title("Title", weight="bold")
-        return figure
-
-    print_figure(plot, list(_OPTIONS))
-
-
 def _use_lean_fonts(figure: Figure) -> None:
     """Set text in small copies of Matplotlib's font, which look the same.
 
