@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from mne_fcncp.cli.study import Restart
+from mne_fcncp.cli.study import Jobs, Policy, Restart, SiteKit
 from mne_fcncp.cli.values import (
     Files,
     Participants,
@@ -19,18 +19,15 @@ from mne_fcncp.cli.values import (
 
 
 def prepare(
-    kit: Annotated[Path, Argument(help="The site's kit.")],
+    kit: SiteKit,
     files: Files,
     out: Annotated[
         Path, Option(help="The folder for tensor, checkpoint, audit log and results.")
     ],
     participants: Participants = None,
-    policy: Annotated[
-        Path | None,
-        Option(help="The site's policy file.", show_default="KIT/policy.toml"),
-    ] = None,
+    policy: Policy = None,
     restart: Restart = False,
-    n_jobs: Annotated[int | None, Option(help="Jobs that work in parallel.")] = None,
+    n_jobs: Jobs = None,
     task: Task = None,
     session: Session = None,
     processing: Processing = None,

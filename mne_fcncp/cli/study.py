@@ -23,6 +23,11 @@ OwnKeys = Annotated[
     list[str] | None,
     Option(metavar="SITE", help="A site that makes its own key. Repeatable."),
 ]
+SiteKit = Annotated[Path, Argument(help="The site's kit.")]
+Policy = Annotated[
+    Path | None, Option(help="The site's policy file.", show_default="KIT/policy.toml")
+]
+Jobs = Annotated[int | None, Option(help="Jobs that work in parallel.")]
 Restart = Annotated[
     bool,
     Option("--restart", help="Discard the run in the output folder and begin anew."),
@@ -58,7 +63,7 @@ def serve(
 
 
 def join(
-    kit: Annotated[Path, Argument(help="The site's kit.")],
+    kit: SiteKit,
     files: Files,
     out: Annotated[
         Path | None, Option(help="The folder for checkpoint, audit log and results.")
@@ -68,12 +73,9 @@ def join(
         Option("--check", help="Check the data and show what would leave the site."),
     ] = False,
     participants: Participants = None,
-    policy: Annotated[
-        Path | None,
-        Option(help="The site's policy file.", show_default="KIT/policy.toml"),
-    ] = None,
+    policy: Policy = None,
     restart: Restart = False,
-    n_jobs: Annotated[int | None, Option(help="Jobs that work in parallel.")] = None,
+    n_jobs: Jobs = None,
     task: Task = None,
     session: Session = None,
     processing: Processing = None,
