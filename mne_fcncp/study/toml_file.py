@@ -4,10 +4,12 @@ import difflib
 import re
 import tomllib
 import unicodedata
+from codecs import BOM_UTF8
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar, get_args
 
+import tomlkit
 from pydantic import BaseModel, ValidationError
 
 from mne_fcncp.inputs.encodings import encoding_of
@@ -27,7 +29,6 @@ _STRING_OR_COMMENT = re.compile(
     r"|#[^\n]*+",
     re.DOTALL,
 )
-_CONTINUED = "\0"  # ends a line within a string; no file's text has it
 
 
 def read_text(path: Path) -> str:
@@ -101,39 +102,36 @@ def validate(path: Path, model: type[Model], content: dict[str, Any]) -> Model:
     raise ValueError(f"{path}: " + ". ".join(lines[:_MOST_ERRORS]) + ".")
 
 
-def replace_key(text: str, key: str, toml: str) -> str:
-    """Return valid ``text`` with ``toml`` in place of a top-level key or table.
+def set_key(text: str, key: str, value: Any) -> str:
+    """Return valid ``text`` with ``value`` at a key such as ``network.port``.
 
-    Everything else stays as it was written, comments included.
+    All else stays as it was written. So do the entries that a list keeps, with their
+    comments; its new entries go last.
     """
-    kept, table, lines, depth = [], None, [], 0
-    for line, bare in zip(text.split("\n"), _blanked(text).split("\n"), strict=True):
-        lines.append(line)
-        depth += sum(map(bare.count, "[{")) - sum(map(bare.count, "]}"))
-        if depth or bare.endswith(_CONTINUED):
-            continue
-        statement, lines = "\n".join(lines), []
-        name = next(iter(tomllib.loads(statement)), None)
-        if statement.lstrip().startswith("["):
-            table = name
-        if name is None or (table or name) != key:
-            kept.append(statement)
-        elif toml and not toml.startswith("["):
-            kept.append(toml)
-            toml = ""
-    # A table goes last, where it cannot take in the keys that follow it.
-    return "\n".join(kept).rstrip() + (f"\n\n{toml}\n" if toml else "\n")
+    *tables, name = key.split(".")
+    document = tomlkit.parse(text)
+    table: Any = document
+    for part in tables:
+        table = table.setdefault(part, {})
+    if isinstance(entries := table.get(name), list):
+        for entry in [entry for entry in entries if entry not in value]:
+            entries.remove(entry)
+        entries.extend([entry for entry in value if entry not in entries])
+    else:
+        table[name] = value
+    return tomlkit.dumps(document)
 
 
-def _blanked(text: str) -> str:
-    """Return ``text`` with a letter for each string or comment, on the same lines."""
-    return _STRING_OR_COMMENT.sub(
-        lambda found: f"{_CONTINUED}\n" * found[0].count("\n") + "s", text
-    )
+def encode_like(text: str, earlier: bytes) -> bytes:
+    """Return ``text`` with the encoding and the line ends of an earlier file."""
+    encoding = "utf-8-sig" if earlier.startswith(BOM_UTF8) else encoding_of(earlier)
+    is_windows = "\r\n" in earlier.decode(encoding, errors="replace")
+    return text.replace("\n", "\r\n" if is_windows else "\n").encode(encoding)
 
 
 def _check_limits(text: str, path: Path) -> None:
-    bare = _blanked(text)
+    # A letter stands for each string or comment, and the lines keep their numbers.
+    bare = _STRING_OR_COMMENT.sub(lambda found: "\n" * found[0].count("\n") + "s", text)
 
     def refuse(position: int, fault: str) -> NoReturn:
         line = bare.count("\n", 0, position) + 1

@@ -209,6 +209,17 @@ def test_a_new_address_reaches_all_and_a_sites_own_port_stays(
     assert serves(read_certificate(sent / "coordinator/certificate.pem"), "eeg.example")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_changed_study_file_is_saved_as_its_owner_saved_it(kits, encoding):
+    path = kits / "coordinator/study.toml"
+    text = "# Tromsø\r\n" + path.read_text().replace("\n", "\r\n")
+    path.write_bytes(text.encode(encoding))
+    add_site(kits, "bergen")
+    assert "bergen" in path.read_text(encoding)
+    withdraw_site(kits, "bergen")
+    assert path.read_bytes() == text.encode(encoding)
+
+
 def test_only_the_organisers_latest_intact_update_is_accepted(tmp_path, kits, sent):
     first = add_site(kits, "bergen").read_text()
     latest, path = revoke_kit(kits, "turku").read_text(), tmp_path / "update.json"

@@ -9,7 +9,7 @@ import pytest
 from mne_fcncp.federation.fcncp.messages import Candidates
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.study.study_file import read_policy, read_study
-from mne_fcncp.study.toml_file import read_toml, replace_key
+from mne_fcncp.study.toml_file import read_toml, set_key
 
 EXAMPLES = Path(__file__).parents[2] / "datasets"
 
@@ -200,16 +200,23 @@ def test_strings_comments_and_long_lists_are_within_the_limits(tmp_path):
         "[network] # how\nport = 1\n\n[model]\nsites = 2",
         "network = { port = 1 }\n[model]\nsites = 2",
         "network.port = 1\n'network'.listen = '::'\n[[test]]\nsites = 2\n[[test]]",
+        "network.listen = '::'\nother = 1\nnetwork.timeout = 3\n[model]\nsites = 2",
+        "network = { listen = '::' } # how\n[[test]]\nsites = 2",
+        "network.listen = '::'\n[[test]]\nsites = 2",
+        "[network]\nlisten = '::'",
+        "[model]\nsites = 2",
         "",
     ],
 )
 def test_one_key_is_replaced_and_all_else_is_kept(network):
     text = (
         '# sites = ["x"]\nname = """\nsites = [\n"""\n'
-        f'"sites" = [ # ours ]\n  "a]",\n  \'b\',\n]\n{network}'
+        f'"sites" = [ # ours ]\n  "a]",\n  \'b\', # stays\n]\n{network}'
     )
-    new = replace_key(text, "sites", 'sites = ["c"]')
-    new = replace_key(new, "network", "[network]\nport = 2")
-    changed = {"sites": ["c"], "network": {"port": 2}}
-    assert tomllib.loads(new) == tomllib.loads(text) | changed
+    new = set_key(set_key(text, "sites", ["b", "c"]), "network.port", 2)
+    old = tomllib.loads(text)
+    changed = {"sites": ["b", "c"], "network": old.get("network", {}) | {"port": 2}}
+    assert tomllib.loads(new) == old | changed
+    assert "[ # ours ]\n  'b', # stays\n" in new
+    assert ("# how" in new) == ("# how" in text)
     assert new.startswith('# sites = ["x"]\n')

@@ -13,7 +13,7 @@ from mne_fcncp.study.kits.office import Office, check_days, check_listed
 from mne_fcncp.study.kits.reading import STUDY_FILE, UPDATE_FILE, read_certificate
 from mne_fcncp.study.kits.updates import announce, list_changes
 from mne_fcncp.study.study_file import check_name, parse_study, read_study
-from mne_fcncp.study.toml_file import read_text, replace_key
+from mne_fcncp.study.toml_file import read_text, set_key
 
 
 @verbose
@@ -218,14 +218,11 @@ def _change(
 
 
 def _with_sites(office: Office, sites: list[str]) -> str:
-    listed = json.dumps(sites, ensure_ascii=False)
-    text, path = (
-        replace_key(office.text, "sites", f"sites = {listed}"),
-        office.kits[None],
-    )
+    text = set_key(office.text, "sites", sites)
     try:
-        parse_study(text, path / STUDY_FILE)
+        parse_study(text, office.kits[None] / STUDY_FILE)
     except ValueError as error:
+        listed = json.dumps(sites, ensure_ascii=False)
         raise ValueError(
             f"The study cannot have the sites {listed}, and is unchanged. {error}\nIf "
             "other keys must change too, edit a copy and use 'mne-fcncp amend'."

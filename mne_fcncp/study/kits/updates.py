@@ -34,7 +34,7 @@ from mne_fcncp.study.kits.reading import (
     read_manifest,
 )
 from mne_fcncp.study.study_file import Network, parse_study, read_policy
-from mne_fcncp.study.toml_file import read_text, replace_key
+from mne_fcncp.study.toml_file import encode_like, read_text, set_key
 
 _KIND = "an update"
 _UNSET = "(not set)"
@@ -165,11 +165,11 @@ def announce(office: Office, networks: Sequence[Network] = ()) -> Path:
 def store_study(kit: Path, text: str, number: int) -> None:
     """Make ``text`` the kit's study file, keeping the one before update ``number``."""
     path = kit / STUDY_FILE
-    earlier = path.read_bytes() if path.exists() else None
-    if earlier != text.encode():
+    earlier = path.read_bytes() if path.exists() else b""
+    if earlier != (content := encode_like(text, earlier)):
         if earlier and not (kept := kit / f"study-before-{number}.toml").exists():
             publish(kept, earlier)
-        publish(path, text.encode())
+        publish(path, content)
 
 
 def list_changes(old: str, new: str) -> list[str]:
@@ -221,17 +221,10 @@ class _Offer:
             self._keep_own(old.network)
 
     def _keep_own(self, network: Network) -> None:
-        own = {
-            key: value
-            for key, value in network
-            if all(used.get(key) != value for used in self.update.networks)
-        }
-        if own:
-            values = tomllib.loads(self.text).get("network", {}) | own
-            lines = {k: f"{k} = {_as_toml(value)}" for k, value in values.items()}
-            table = "\n".join(["[network]", *lines.values()])
-            self.text = replace_key(self.text, "network", table)
-            self.own_network = [lines[key] for key in own]
+        for key, value in network:
+            if all(used.get(key) != value for used in self.update.networks):
+                self.text = set_key(self.text, f"network.{key}", value)
+                self.own_network.append(f"{key} = {_as_toml(value)}")
 
 
 class _Unreadable(ValueError):
