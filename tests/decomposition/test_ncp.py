@@ -54,12 +54,14 @@ def test_units_change_only_the_weights(study, scale, dtype):
 
 
 def test_reordering_channels_only_reorders_the_result():
-    array = np.random.default_rng(0).random((6, 7, 8))  # noise has many minima
-    first, second = (
-        NCP(3, n_init=1, random_state=0).fit(x).components_
-        for x in (array, array[:, ::-1])
-    )
-    np.testing.assert_allclose(second.factors[1][::-1], first.factors[1], atol=1e-3)
+    array = np.random.default_rng(0).random((6, 7, 8))
+    # After a few sweeps on noise, the start shows and rounding has not yet grown.
+    with pytest.warns(ConvergenceWarning):
+        first, second = (
+            NCP(3, n_init=1, max_iter=3, random_state=0).fit(x).components_
+            for x in (array, array[:, ::-1].copy())
+        )
+    np.testing.assert_allclose(second.factors[1][::-1], first.factors[1], atol=1e-4)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

@@ -67,9 +67,14 @@ def test_error_and_stability_are_those_of_a_search_on_the_tensor(monkeypatch):
 
 
 def test_the_order_of_subjects_and_channels_does_not_matter():
-    array, _ = planted([3.0, 2.0, 1.5], 6)
+    array, factors = planted([3.0, 2.0, 1.5], 6)
+    # The fourth component is the noise's mean. Rounding would decide any further one.
     first, second = (
-        NCP(6, n_init=1, tol=1e-6, random_state=0).fit(x).components_
+        NCP(4, n_init=1, tol=1e-10, random_state=0).fit(x).components_
         for x in (array, array[::-1, :, ::-1].copy())
     )
-    np.testing.assert_allclose(second.factors[2][::-1], first.factors[2], atol=1e-2)
+    assert congruence(factors, [f.T for f in first.factors.values()]).min() > 0.99
+    np.testing.assert_allclose(second.weights, first.weights, rtol=1e-4)
+    for mode, factor in second.factors.items():
+        restored = factor[::-1] if mode in (0, 2) else factor
+        np.testing.assert_allclose(restored, first.factors[mode], atol=1e-4)
