@@ -132,7 +132,8 @@ class Dispatcher:
     ) -> tuple[dict[str, Message], dict[str, tuple[int, bytes]]]:
         """Return the sites' replies, and the places to which these would take them."""
         sent = self._encode(requests)
-        replies, places = {}, {}
+        replies: dict[str, Message] = {}
+        places = {}
 
         def accept(site: str, data: bytes) -> None:
             due = self._place(site)[0]
