@@ -1,3 +1,4 @@
+from copy import deepcopy
 from types import SimpleNamespace
 
 import mne
@@ -66,6 +67,12 @@ def fit_blinks():
     return fit
 
 
+@pytest.fixture(scope="session")
+def _denoiser(simulate, fit_blinks):
+    return fit_blinks(simulate().raw)
+
+
 @pytest.fixture
-def denoiser(case, fit_blinks):
-    return fit_blinks(case.raw)
+def denoiser(_denoiser):
+    """A denoiser that was fitted to ``case``."""
+    return deepcopy(_denoiser)

@@ -68,7 +68,8 @@ def test_real_demo_finds_a_slow_response_after_the_cue(
     assert ((freqs < 8) & (times >= 0.15) & (times <= 0.6)).any()
 
 
-def test_fit_gives_what_python_gives(run, study, files):
+def test_fit_gives_what_python_gives(run, study, files, monkeypatch):
+    monkeypatch.setattr(outputs, "_write_pages", lambda *_: None)  # the demo draws
     status, *_ = run(
         "fit", *SITES, *SMALL, "--n-shared", 1, "--out", "out", "--seed", 3
     )
@@ -114,11 +115,12 @@ def test_the_joint_method_has_its_own_defaults(run, files, fitted):
 
 
 @pytest.mark.parametrize(("method", "kind"), [("fcncp", FCNCP), ("joint", JointNCP)])
-def test_the_demo_of_a_method_is_at_its_defaults(run, monkeypatch, method, kind):
+def test_the_demo_of_a_method_is_at_its_defaults(run, study, monkeypatch, method, kind):
     def fit(model, sites):
         raise ValueError(model.get_params() == kind(random_state=0).get_params())
 
     monkeypatch.setattr(kind, "fit", fit)
+    monkeypatch.setattr("mne_fcncp.datasets.simulate_epochs", lambda *_, **__: study)
     assert "Error: True" in run("demo", "--method", method, "--out", "unused")[2]
 
 

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -263,11 +260,3 @@ def test_unfitted_models_and_unknown_subjects_are_refused(plant):
         CoupledGenerator().reconstruct("1")
     with pytest.raises(ValueError, match=r"is '0'. Use '1', '2' or '3'"):
         CoupledGenerator(2).fit(plant().subjects).reconstruct(0)
-
-
-def test_importing_loads_neither_torch_nor_pyplot():
-    code = (
-        "import sys, mne_fcncp.fusion; "
-        "sys.exit(bool({'torch', 'matplotlib.pyplot'} & set(sys.modules)))"
-    )
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

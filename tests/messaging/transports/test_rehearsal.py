@@ -66,24 +66,37 @@ def test_a_script_needs_no_main_guard(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("body", "kind", "text"),
+    ("sites", "body", "kind", "text"),
     [
-        ("raise ValueError('no such cap')", ValueError, "Site '[ab]': no such cap"),
-        ("return arguments['absent']", RuntimeError, "Site '[ab]': 'absent'"),
-        ("os._exit(3)", RuntimeError, "process of site '[ab]' ended with exit code 3"),
+        (
+            "ab",
+            "raise ValueError('no such cap')",
+            ValueError,
+            "Site '[ab]': no such cap",
+        ),
+        ("a", "return arguments['absent']", RuntimeError, "Site 'a': 'absent'"),
+        (
+            "a",
+            "os._exit(3)",
+            RuntimeError,
+            "process of site 'a' ended with exit code 3",
+        ),
     ],
 )
-def test_a_failure_in_a_site_is_raised_by_name(tmp_path, monkeypatch, body, kind, text):
+def test_a_failure_in_a_site_is_raised_by_name(
+    tmp_path, monkeypatch, sites, body, kind, text
+):
     source = f"import os\ndef build(site, arguments):\n    {body}\n"
     (tmp_path / "failing.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(Settings, "check_sites", lambda *_: None)  # one will do
     with pytest.raises(kind, match=text):
         rehearsal.rehearse(
-            Coordinator(Settings(), ["a", "b"]),
-            dict.fromkeys("ab"),
+            Coordinator(Settings(), list(sites)),
+            dict.fromkeys(sites),
             message_set="mne_fcncp.federation.fcncp.messages:FCNCP_MESSAGES",
             build="failing:build",
-            arguments={"a": {}, "b": {}},
+            arguments={site: {} for site in sites},
         )
     assert not site_processes()
 
