@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import mne
@@ -22,7 +23,7 @@ from mne_fcncp.inputs.electrodes import (
     require_same_electrodes,
 )
 from mne_fcncp.inputs.notes import Note, tell
-from mne_fcncp.inputs.placement import is_number, locate_info
+from mne_fcncp.inputs.placement import is_number, locate_info, remember
 from mne_fcncp.inputs.subjects import blame, site_prefix
 from mne_fcncp.tensors.labelled import sensor_info, tensor_info, with_note
 from mne_fcncp.tensors.recordings import Outline
@@ -96,9 +97,10 @@ def align_channels(survey: Survey, picks: Any, missing: str) -> mne.Info:
             'every subject; missing="mask" keeps the others.'
         )
         warnings.warn(f"{report} {outcome}", RuntimeWarning, stacklevel=2)
-    if lost := [name for name in picked if name not in kept]:
-        notes.append(f"{quoted(lost)}: left out as bad, flat or absent.")
-    info = sensor_info({name: sources[name] for name in kept}, notes)
+    if lost := {k: f[k] for f in faults for k in f if k not in kept}:
+        notes.append(f"Left out, since in one subject or more {_explained(lost)}.")
+    info = mne.pick_info(whole, [picked.index(name) for name in kept], verbose=False)
+    remember(info, replace(locate_info(info), notes=tuple(notes)))
     _warn_if_not_10_20(info, site)
     if picks is None:
         _warn_if_not_eeg(info, site)
@@ -135,7 +137,8 @@ def _of_usual_cap(survey: Survey) -> tuple[list[mne.Info], list[str]]:
             own.append(Note(text))
         else:
             who = f"{first.subject.where} and {one.subject.where}"
-            require_same_electrodes(first.info, one.info, who)
+            if cap is not usual:
+                require_same_electrodes(first.info, one.info, who)
             infos.append(one.info)
         notes += [(one.subject.where, note) for note in own]
     tell(notes)
@@ -156,8 +159,8 @@ def without_rare_channels(tensor: xr.DataArray, site: str | None) -> xr.DataArra
     if not rare.any() or rare.all():
         return tensor
     note = (
-        f"{quoted(tensor['channel'].values[rare])}: left out, since fewer than "
-        f"{needed} of the {n_subjects} subjects have data there."
+        f"Left out, since fewer than {needed} of the {n_subjects} subjects have data "
+        f"there: {quoted(tensor['channel'].values[rare])}."
     )
     warnings.warn(f"{site_prefix(site)}: {note}", RuntimeWarning, stacklevel=2)
     return with_note(tensor.isel(channel=~rare), note)

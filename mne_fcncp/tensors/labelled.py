@@ -1,7 +1,7 @@
 """Tensors as `xarray.DataArray`, carrying the description of their sensors."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 from mne.io.constants import FIFF
 
-from mne_fcncp.inputs.placement import locate_info, remember
+from mne_fcncp.inputs.channels import quoted
+from mne_fcncp.inputs.placement import SCALP, locate_info, remember
 
 _UNITS = {"frequency": "Hz", "time": "s"}
 SCALINGS = "scalings"  # the attribute with the factors on power, as JSON
@@ -67,6 +68,18 @@ def tensor_info(tensor: Any) -> mne.Info | None:
     return mne.pick_info(info, [info.ch_names.index(name) for name in names])
 
 
+def describe_electrodes(tensor: xr.DataArray) -> list[str]:
+    """Return lines on a tensor's cap, and on what was left out of it and why."""
+    if (info := tensor_info(tensor)) is None:
+        return []
+    cap = locate_info(info)
+    scalp, placed = np.isin(cap.types, SCALP), cap.positions.any(axis=1)
+    lines = [f"Electrodes: {scalp.sum()} ({cap.title})"] * bool(scalp.any())
+    if placed.any() and (unplaced := np.array(cap.names)[scalp & ~placed].tolist()):
+        lines.append(f"  Without a place, so matched only by name: {quoted(unplaced)}")
+    return lines + [f"  {note}" for note in cap.notes]
+
+
 def with_note(tensor: xr.DataArray, note: str) -> xr.DataArray:
     """Return the tensor with one more note on its channels, for the reports."""
     if (info := tensor_info(tensor)) is None:
@@ -77,14 +90,12 @@ def with_note(tensor: xr.DataArray, note: str) -> xr.DataArray:
     return tensor.assign_coords(channel=tensor["channel"].assign_attrs(described))
 
 
-def sensor_info(
-    sources: Mapping[str, tuple[mne.Info, int]], notes: Sequence[str] = ()
-) -> mne.Info:
+def sensor_info(sources: Mapping[str, tuple[mne.Info, int]]) -> mne.Info:
     """Describe channels by name, each taken from an ``(info, index)`` source.
 
     Only what a topomap needs is copied. Names, dates, identifiers, device details and
     the digitised head shape stay behind. Electrodes keep their places on the standard
-    head, which only the whole caps show, and the ``notes`` on them.
+    head, which only the whole caps show.
     """
     first = next(iter(sources.values()))[0]
     described = mne.create_info(1, first["sfreq"]).to_json_dict()
@@ -103,10 +114,6 @@ def sensor_info(
     ] or None
     result = mne.Info.from_json_dict(described)
     caps = {key: locate_info(info) for key, info in infos.items()}
-    placement = replace(
-        caps[id(first)],
-        positions=np.array([caps[id(i)].positions[n] for i, n in sources.values()]),
-        notes=tuple(notes),
-    )
-    remember(result, placement)
+    places = np.array([caps[id(info)].positions[n] for info, n in sources.values()])
+    remember(result, replace(caps[id(first)], positions=places))
     return result

@@ -39,6 +39,7 @@ from mne_fcncp.study.methods.base import Method, Prepared
 from mne_fcncp.study.methods.measure_table import MeasureTable
 from mne_fcncp.study.methods.stages import StudyLeader, StudySite
 from mne_fcncp.tables import TABLE_NAMES
+from mne_fcncp.tensors.labelled import describe_electrodes, tensor_info
 from mne_fcncp.tensors.modes import find_labels
 
 if TYPE_CHECKING:
@@ -237,8 +238,6 @@ class DecompositionMethod(Method):
 
     def preview(self, participant: StudySite) -> list[tuple[Message, str]]:
         """Return a stand-in for each kind of reply, and how often it is sent."""
-        from mne_fcncp.tensors.labelled import tensor_info
-
         replies, fields = self._preview_fit(participant.fit)
         if not (participant.roll or participant.consents):
             return replies
@@ -269,8 +268,9 @@ class DecompositionMethod(Method):
     def describe(self, participant: StudySite) -> list[str]:
         """Return further lines for a site's operator, before anything is sent."""
         lines = [
+            *describe_electrodes(participant.fit.tensor),
             f"Summaries under the site's name ({SUMMARIES!r}, and min_cell subjects): "
-            + ("allowed" if participant.consents else "withheld")
+            + ("allowed" if participant.consents else "withheld"),
         ]
         if not (participant.roll or participant.consents):
             lines.append(

@@ -33,6 +33,7 @@ from mne_fcncp.viz.markup import (
     tensor_shape,
 )
 from mne_fcncp.viz.report.cautions import UNSTABLE, cautions, filter_cuts, own_warnings
+from mne_fcncp.viz.report.electrodes import electrodes_html
 from mne_fcncp.viz.report.methods import methods_text, references
 from mne_fcncp.viz.report.pages import Page, plan_pages
 from mne_fcncp.viz.report.printing import png_width, print_figure
@@ -108,6 +109,8 @@ def _sections(model: Any, record: Record | None, pages: Pages) -> Iterator[_Sect
         if withheld := _withheld(record):
             note = _SMALL_CELL * any("small cell" in text for text in withheld)
             yield "What was withheld", "data", _items(withheld) + _note(note)
+    if electrodes := electrodes_html(model, _figures(pages, "caps")):
+        yield "Electrodes", "data", electrodes
     yield "Methods", "methods", _methods(model)
     fit = facts_html(outcome(model)) + _figures(pages, "diagnostics")
     yield "Diagnostics", "diagnostics", fit

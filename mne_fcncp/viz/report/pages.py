@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from mne_fcncp.viz.caps import plot_caps, site_caps
 from mne_fcncp.viz.components import plot_components, plot_joint, plot_shared
 from mne_fcncp.viz.diagnostics import (
     STABILITIES,
@@ -17,14 +18,14 @@ from mne_fcncp.viz.diagnostics import (
     plot_stability,
 )
 from mne_fcncp.viz.labels import held_components, is_coupled, is_joint, record_of
-from mne_fcncp.viz.report import captions
+from mne_fcncp.viz.report import captions, electrodes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Every name that `plan_pages` gives, and no other.
 PAGE_NAME = re.compile(
-    r"(convergence|correlations|stability|shared|rank|test\d+[a-z0-9-]*_forest"
+    r"(caps|convergence|correlations|stability|shared|rank|test\d+[a-z0-9-]*_forest"
     r"|(site\d+[a-z0-9-]*_)?components)(_page\d+)?"
 )
 _ROWS = 6  # fit a printed page
@@ -43,7 +44,12 @@ class Page:
 
 def plan_pages(model: Any) -> list[Page]:
     """Return every figure that ``model`` has data for, in the report's order."""
-    return [*_results(model), *_own_components(model), *_diagnostics(model)]
+    return [
+        *_results(model),
+        *_own_components(model),
+        *_caps(model),
+        *_diagnostics(model),
+    ]
 
 
 def _results(model: Any) -> Iterator[Page]:
@@ -75,6 +81,13 @@ def _own_components(model: Any) -> Iterator[Page]:
             "own", f"{site}components", captions.components(own), plot, own.site
         )
         yield from _paginate(page, len(own))
+
+
+def _caps(model: Any) -> Iterator[Page]:
+    caps = [cap for cap in site_caps(model) if cap.places.any()]
+    caption = electrodes.CAPTION + electrodes.ELSEWHERE * any(not c.own for c in caps)
+    page = Page("caps", "caps", caption, partial(plot_caps, caps))
+    yield from _paginate(page, len(caps))
 
 
 def _diagnostics(model: Any) -> Iterator[Page]:
