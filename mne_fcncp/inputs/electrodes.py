@@ -12,7 +12,12 @@ from typing import NamedTuple, Protocol
 import mne
 import numpy as np
 
-from mne_fcncp.inputs.channels import channel_keys, find_channels, quoted
+from mne_fcncp.inputs.channels import (
+    channel_keys,
+    find_channels,
+    quoted,
+    type_from_name,
+)
 from mne_fcncp.inputs.placement import (
     FEWEST_POSITIONS,
     SCALP,
@@ -22,7 +27,7 @@ from mne_fcncp.inputs.placement import (
 )
 
 # In mm on the standard head, where neighbours of the 10-10 system are 30 to 38 apart.
-NEAR = 20  # 12 degrees: closer to this electrode than to the next
+_NEAR = 20  # 12 degrees: closer to this electrode than to the next
 _SAME_PLACE = 2  # rounding
 _SAME_SHAPE = 10  # by how much two heads differ in the distances between namesakes
 _MOST = 0.8  # the share of namesakes that shows two caps to be numbered alike
@@ -67,6 +72,8 @@ def match_caps(caps: Sequence[Channels], stand_ins: bool = False) -> Matching:
     not, which suits a cap whose names were taken from several.
     """
     numbers = [is_number(cap.names) for cap in caps]
+    # A channel that is named like VEOG is no partner for an electrode on the face.
+    eyes = [np.array([*map(type_from_name, cap.names)], bool) for cap in caps]
     by_name: list[_Pair] = []
     near = []
     for a, b in combinations(range(len(caps)), 2):
@@ -75,7 +82,8 @@ def match_caps(caps: Sequence[Channels], stand_ins: bool = False) -> Matching:
         distances = _distances(_places(caps[a]), _places(caps[b]))
         if 2 * len(pairs) >= min(distances.shape):
             distances[~(stand_ins & (numbers[a][:, None] | numbers[b]))] = np.inf
-        for n, m in np.argwhere(distances <= NEAR).tolist():
+        distances[eyes[a][:, None] | eyes[b]] = np.inf
+        for n, m in np.argwhere(distances <= _NEAR).tolist():
             names = sorted([caps[a].names[n], caps[b].names[m]])  # these settle a tie
             near.append((distances[n, m], names, ((a, n), (b, m))))
     alone = {(k, n): {k: n} for k, c in enumerate(caps) for n in range(len(c.names))}
@@ -136,8 +144,8 @@ def namesakes(first: Channels, second: Channels) -> np.ndarray:
         own, other = (_distances(p[placed], p[placed]) for p in (here, there))
         changes = np.median(abs(own - other), axis=1)
         if np.mean(changes <= _SAME_SHAPE) >= _MOST:
-            same[placed] |= changes <= NEAR
-    elif (apart[placed] <= NEAR).all():
+            same[placed] |= changes <= _NEAR
+    elif (apart[placed] <= _NEAR).all():
         same |= placed
     # Without positions, a number means the same only on caps that count equally far.
     own = is_number(first.names)[pairs[:, 0]]

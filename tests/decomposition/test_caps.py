@@ -265,6 +265,8 @@ def test_the_check_names_the_cap_and_what_is_left_out(labs, tmp_path):
         "measure = { freqs = [8, 12], n_cycles = 3, times = [0, 0.1, 0.2] }\n"
     )
     init_study(tmp_path / "study.toml", tmp_path / "kits")
+    policy = tmp_path / "kits" / "a" / "policy.toml"
+    policy.write_text(policy.read_text().replace("allow = []", 'allow = ["totals"]'))
     own = bare(subjects("biosemi128", "D19", count=5))
     for number, epochs in enumerate(own):
         epochs.info["bads"] = ["A5", "B7"][: 1 + bool(number)]

@@ -127,6 +127,11 @@ def test_eeglab_s_real_positions_with_every_cap(eeglab):
             check_same_place(place(names, frame(positions)), place(names, positions))
 
 
+def test_an_eye_channel_is_not_paired_with_an_electrode_on_the_face(eeglab):
+    found = pairs(place(*eeglab["set"]), place(*montage("GSN-HydroCel-257")))
+    assert set(eeglab["set"][0]) - found.keys() == {"EOG1", "EOG2"}
+
+
 def check_same_place(moved, plain):
     """Matching sees only names and places, so equal places give equal pairs."""
     assert (moved.cap, moved.notes) == (plain.cap, ())

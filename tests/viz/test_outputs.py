@@ -32,6 +32,7 @@ def test_any_site_names_give_safe_files_and_text_cells(study, rough_fit, tmp_pat
     assert write_outputs(model, folder) == folder / "report.html"
     assert not plt.get_fignums()
     assert figures(folder) == [
+        "caps",
         "convergence",
         "correlations",
         "shared",
@@ -61,7 +62,7 @@ def test_any_site_names_give_safe_files_and_text_cells(study, rough_fit, tmp_pat
     ("who", "expected"),
     [
         ("coordinator", ["convergence", "correlations", "shared"]),
-        ("site", ["shared", "site1-site-1_components"]),
+        ("site", ["caps", "shared", "site1-site-1_components"]),
     ],
 )
 def test_a_partial_model_writes_what_it_holds(partial_models, tmp_path, who, expected):

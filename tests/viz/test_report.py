@@ -71,12 +71,13 @@ def test_report_is_complete_self_contained_and_escaped(named_model, tmp_path):
         "|Agreement by site|",
         f"|Components of {NAME}|",
         "|Components of b|",
+        "|Electrodes|",
         "|Diagnostics|",
         *methods_text(named_model).split("\n"),
     ):
         assert wanted in page.text
     assert all(source.startswith("data:") for source in page.sources)
-    assert page.tags.count("img") == 1 + 6  # MNE's logo
+    assert page.tags.count("img") == 1 + 7  # MNE's logo
 
 
 def test_notebook_html_has_the_summary_and_is_escaped(named_model):
@@ -219,7 +220,10 @@ def test_a_joint_model_of_noise_says_that_it_has_no_component(make_epochs, tmp_p
     model = JointNCP(measure=measure, random_state=0).fit(sites)
     report = Page(write_outputs(model, tmp_path).read_text("utf-8")).text
     assert "found 0 components" in report and "sign flips" not in report
-    assert [path.name for path in tmp_path.glob("figures/*.png")] == ["rank.png"]
+    assert [path.name for path in tmp_path.glob("figures/*.png")] == [
+        "caps.png",
+        "rank.png",
+    ]
     assert "|Components|0|" in Page(model._repr_html_()).text
     for figure in (
         model.plot(),
