@@ -88,8 +88,8 @@ def known_caps() -> list[KnownCap]:
         anchors = {f"E{number}": standard[name] for number, name in pairs}
         held = _held_to(shape, anchors | {"Cz": standard["Cz"]})
         names = [f"E{n + 1}" for n in range(len(shape))]  # Cz is the last
-        arrays = (np.array([*each.values()]) for each in (shape, held))
-        caps.append(KnownCap(f"EGI HydroCel {len(names) - 1}", names, *arrays))
+        points, places = (np.array([*each.values()]) for each in (shape, held))
+        caps.append(KnownCap(f"EGI HydroCel {len(names) - 1}", names, points, places))
     for model in ("M10", "M43"):
         cap = _directions(f"easycap-{model}")
         places = np.array([*cap.values()])

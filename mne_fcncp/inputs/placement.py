@@ -110,15 +110,15 @@ def locate(
 def _locate(names: tuple[str, ...], types: tuple[str, ...], packed: bytes) -> Placement:
     scalp = np.flatnonzero(np.isin(types, SCALP))
     own, points = [names[n] for n in scalp], np.frombuffer(packed).reshape(-1, 3)[scalp]
-    has, numbers = points.any(axis=1), is_number(own)
+    has, numbers = _known(points), is_number(own)
     places = shape = _by_standard_name(own, numbers)
-    title, guessed = STANDARD if mostly(places.any(axis=1)) else UNKNOWN, False
+    title, guessed = STANDARD if mostly(_known(places)) else UNKNOWN, False
     if mostly(numbers) and (found := _recognise(own, points, numbers)):
         cap, rows, guessed = found
         on_cap, title = (rows >= 0)[:, None], cap.title
         places = np.where(on_cap, cap.places[rows], places)
         shape = cap.shape[rows] * on_cap
-    anchors, others = has & shape.any(axis=1), has & ~places.any(axis=1)
+    anchors, others = has & _known(shape), has & ~_known(places)
     conflict = None
     if anchors.sum() >= FEWEST_POSITIONS:
         checked = [own[n] for n in np.flatnonzero(anchors)]
@@ -162,6 +162,10 @@ def is_number(names: Sequence[str]) -> np.ndarray:
 def mostly(flags: np.ndarray) -> bool:
     """Tell whether over half of ``flags`` are true."""
     return bool(2 * flags.sum() > len(flags))
+
+
+def _known(points: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(points, axis=1) > 0
 
 
 def _by_standard_name(names: list[str], numbers: np.ndarray) -> np.ndarray:

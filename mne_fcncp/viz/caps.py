@@ -70,10 +70,11 @@ def plot_caps(caps: Sequence[SiteCap], picks: Sequence[int], show: bool) -> Figu
 
     titles = distinct_names([site_title(cap.site or "") for cap in caps], 24)
     n_columns, n_rows = min(len(picks), _COLUMNS), -(-len(picks) // _COLUMNS)
-    size = (_INCHES * max(n_columns, 2), _INCHES * n_rows + 0.4)
+    size = (_INCHES * max(n_columns, 2), (_INCHES + 0.25) * n_rows + 0.4)
     reach = max(1.2, *(abs(_from_above(cap.places)).max() + 0.1 for cap in caps))
+    marks: dict[str, Any] = {}
     with paper_style():
-        figure, marks = plt.figure(figsize=size, layout="constrained"), {}
+        figure = plt.figure(figsize=size, layout="constrained")
         for number, pick in enumerate(picks, 1):
             ax = figure.add_subplot(n_rows, n_columns, number, title=titles[pick])
             marks |= _draw(caps[pick], ax)
