@@ -19,6 +19,7 @@ TABLE_NAMES = (
     "site-maps.csv",
     "subject-strengths.csv",
     "rank-evidence.csv",
+    "set-aside.csv",
     "test-results.csv",
     "test-results-by-site.csv",
 )

@@ -130,7 +130,7 @@ class Solver:
             product = np.einsum("rsf,rf->rs", summed, frequency)
             shape = np.linalg.lstsq(gram * (frequency @ frequency.T), product)[0]
             product = np.einsum("rsf,rs->rf", summed, shape)
-            update_rows(frequency, product, gram * (shape @ shape.T), 3)
+            frequency = update_rows(frequency, product, gram * (shape @ shape.T), 3)
             norms = [row_norms(f)[:, None] + _TINY for f in (shape, frequency)]
             shape, frequency = shape / norms[0], frequency / norms[1]
             design = khatri_rao([shape, frequency])

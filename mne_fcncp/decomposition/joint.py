@@ -17,6 +17,7 @@ from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.local_run import make_sites, run_sites
 from mne_fcncp.federation.joint.settings import JointSettings
 from mne_fcncp.federation.joint.site import JointSite
+from mne_fcncp.federation.joint.upgrade import upgraded_conclusion
 from mne_fcncp.inputs.roster import search_sites
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
@@ -38,9 +39,10 @@ class JointNCP(Recorded, Decomposition):
     Parameters
     ----------
     n_components : int | "auto"
-        The number of components (the rank). ``"auto"`` counts the distinct responses
-        that are found in half of the data and confirmed in the other half, up to 16. It
-        also fits a flat background, so that no component is spent on the noise floor.
+        The number of components (the rank). ``"auto"`` reports the distinct responses,
+        up to 16, that most of eight searches find in a part of the trials and confirm
+        in the rest. It also fits a flat background, so that no component is spent on
+        the noise floor.
     measure : ITPC | Power | TrialPower | None
         What is computed from the epochs and decomposed. None means
         ``ITPC(debias=True, missing="mask")``.
@@ -87,8 +89,12 @@ class JointNCP(Recorded, Decomposition):
         By site, a row per subject and condition and a column per component, as
         `project` gives them.
     rank_evidence_ : pandas.DataFrame | None
-        With ``"auto"``, by rank tried: how many components were confirmed
-        (``n_reproducible``), and how many responses they are (``n_responses``).
+        With ``"auto"``, by rank, from the searches' down to the last fit's: how many
+        components were confirmed (``n_reproducible``), and how many distinct responses
+        were made of them (``n_responses``).
+    set_aside_ : pandas.DataFrame
+        With ``"auto"``, what stays in the fit to take up its variance, and is not
+        counted, plotted or tested: its ``reason``, and columns as in `summary`.
     relative_error_ : float
         The norm of the residual over that of the data, over all sites.
     n_iter_ : int
@@ -211,6 +217,12 @@ class JointNCP(Recorded, Decomposition):
         self.__dict__.update(fitted, seed_=settings.random_state)
         return self
 
+    def _set_fit(self, fit: dict[str, Any]) -> None:
+        if "apart" not in (run := fit["_run_"]):  # a file of version 2
+            conclusion = upgraded_conclusion(run["conclusion"]).model_dump()
+            run |= {"conclusion": conclusion, "apart": {}}
+        super()._set_fit(fit)
+
     def _site_names(self) -> list[str]:
         return self._run_["sites"]
 
@@ -226,6 +238,12 @@ class JointNCP(Recorded, Decomposition):
         trials and an `ITPC` measure), or if a site keeps its result to itself.
         """
         return joint_results.presence_table(self.by_site_, self._run_["sites"])
+
+    @property
+    def set_aside_(self) -> pd.DataFrame:
+        """The components that one subject carries, or that most searches missed."""
+        check_is_fitted(self)
+        return joint_results.set_aside(self)
 
     def project(self, subjects: Any) -> xr.DataArray:
         """Find the non-negative loadings of any lab's subjects, whatever its cap.
@@ -317,10 +335,12 @@ class JointNCP(Recorded, Decomposition):
             some, or private to one, and ``n_sites`` at how many it is present.
             ``peak_channel``, ``peak_frequency`` (Hz) and ``peak_time`` (s) are there
             if the tensor has those modes. ``explained`` is its share of the data's
-            squared norm. ``congruence``, from 0 to 1, is that with its partner in a
-            fit to half of the data, and ``p_value`` that partner's corrected test on
-            the other half. ``warnings`` says if one subject carries the component, if
-            it does not reproduce, or if it peaks at the edge of an axis.
+            squared norm. ``found`` is the share of the searches that found it and
+            confirmed it. ``congruence``, from 0 to 1, is how like it their versions
+            are, and ``p_value`` their corrected test over all sites; both are what
+            most searches reach. ``warnings`` says if one subject carries the component
+            or has most of it, if it does not reproduce, or if it peaks at the edge of
+            an axis.
         """
         check_is_fitted(self)
         return joint_results.summary(self)

@@ -10,12 +10,17 @@ from mne.utils import logger
 
 from mne_fcncp.decomposition import conversion
 from mne_fcncp.decomposition.components import Components
-from mne_fcncp.decomposition.joint_scoring import label_loadings, site_table
+from mne_fcncp.decomposition.joint_scoring import (
+    conclusion_of,
+    label_loadings,
+    site_table,
+)
 from mne_fcncp.decomposition.labelling import make_components
-from mne_fcncp.federation.joint import presence, responses
+from mne_fcncp.federation.joint import presence
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.layout import on_own_axes, own_modes, tell_matches
 from mne_fcncp.federation.joint.loadings import peak_values
+from mne_fcncp.federation.joint.rules import LEVEL, N_SEARCHES, PANEL_SIZE, SAME
 from mne_fcncp.federation.joint.site import JointSite
 from mne_fcncp.solvers.model import row_norms, unit_rows
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
@@ -24,18 +29,16 @@ from mne_fcncp.tensors.modes import public_name
 if TYPE_CHECKING:
     from mne_fcncp.decomposition.joint import JointNCP
 
+_ONE_SUBJECT, _NOT_REPRODUCED = "one subject carries it", "does not reproduce"
+
 
 def fitted_attributes(
     measure: Any, party: JointCoordinator | JointSite, sites: Sequence[JointSite]
 ) -> dict[str, Any]:
     """Return what any ``party`` to a run knows, and what the ``sites`` at hand do."""
-    layout, conclusion, outcome = (
-        party.arrangement.layout,
-        party.conclusion,
-        party.outcome,
-    )
-    first, modes = int(conclusion.background), list(map(public_name, layout.axes))
-    rank = len(conclusion.partners)
+    layout, outcome = party.arrangement.layout, party.outcome
+    conclusion, modes = outcome.conclusion, list(map(public_name, layout.axes))
+    reported, rank = conclusion.reported, len(conclusion.stand_ins)
     names = list(
         dict.fromkeys([*(site.name for site in sites), *party.arrangement.rows])
     )
@@ -44,9 +47,9 @@ def fitted_attributes(
     for site in sites:
         found = site.findings
         own = on_own_axes(conclusion.profiles, site.arrangement.rows[site.name])
-        profiles = [profile[0, first:] for profile in own]
+        profiles = [profile[0, reported] for profile in own]
         peaks = label_loadings(site.tensor, peak_values(found.loadings, profiles))
-        corrected = found.p_values * presence.LEVEL / conclusion.level
+        corrected = found.p_values * LEVEL / conclusion.level
         tables[site.name] = site_table(found.verdicts, corrected, peaks, found.coverage)
         index = pd.MultiIndex.from_product([peaks.indexes[m] for m in peaks.dims[:-1]])
         loadings[site.name] = pd.DataFrame(
@@ -63,7 +66,7 @@ def fitted_attributes(
     return {
         "n_components_": rank,
         "shared_": {
-            mode: profile[0, first:].T.copy()
+            mode: profile[0, reported].T.copy()
             for mode, profile in zip(modes, conclusion.profiles, strict=True)
         },
         "coords_": dict(zip(modes, map(np.array, layout.axes.values()), strict=True)),
@@ -73,21 +76,24 @@ def fitted_attributes(
         .sort_index(level=0, sort_remaining=False, kind="stable"),
         "components_": components,
         "loadings_": loadings,
-        "rank_evidence_": evidence.set_index("rank") if outcome.ranks else None,
+        "rank_evidence_": evidence.set_index("rank") if len(evidence) else None,
         "relative_error_": outcome.relative_error,
         "n_iter_": len(outcome.history),
-        "n_exchanges_": outcome.n_exchanges,
+        "n_exchanges_": party.step,
         "converged_": outcome.converged,
         "history_": np.array(outcome.history),
         "measure_": measure,
         "_run_": {
             "sites": names,
-            "levels": {"rank": responses.LEVEL, "presence": presence.LEVEL},
+            "levels": {
+                "presence": LEVEL,
+                "n_searches": N_SEARCHES,
+                "panel": PANEL_SIZE,
+            },
             "arrangement": party.arrangement.model_dump(),
             "conclusion": conclusion.model_dump(),
-            "scores": {
-                name: np.array(values) for name, values in outcome.scores.items()
-            },
+            "scores": {name: np.array(own) for name, own in outcome.scores.items()},
+            "apart": {name: np.array(own) for name, own in outcome.apart.items()},
         },
     }
 
@@ -111,11 +117,13 @@ def summary(model: "JointNCP") -> pd.DataFrame:
         "private": n_sites == 1,
     }
     unknown = np.full(model.n_components_, np.nan)
-    congruence, p_values = (scores.get(k, unknown) for k in ("congruence", "p_value"))
+    share, congruence, p_values = (
+        scores.get(name, unknown) for name in ("found", "congruence", "p_value")
+    )
     flags = {
-        "one subject carries it": scores["carriers"] > 0,
-        "does not reproduce": (congruence < responses.SAME)
-        | (p_values >= presence.LEVEL),
+        _ONE_SUBJECT: scores["carriers"] > 0,
+        "uneven across subjects": scores.get("uneven", unknown) > 0,
+        _NOT_REPRODUCED: (congruence < SAME) | (p_values >= LEVEL),
     }
     for mode in ("frequency", "time"):
         if len(profiles := model.shared_.get(mode, np.empty(0))) > 2:
@@ -128,14 +136,31 @@ def summary(model: "JointNCP") -> pd.DataFrame:
         "n_sites": pd.arrays.IntegerArray(n_sites, np.array(kinds["not tested"], bool)),
         **conversion.peaks(model.shared_, model.coords_),
         "explained": scores["energy"],
+        "found": share,
         "congruence": congruence,
-        "p_value": np.where(congruence < responses.SAME, np.nan, p_values),
+        "p_value": np.where(congruence < SAME, np.nan, p_values),
         "warnings": [
             "; ".join(text for text, raised in flags.items() if raised[component])
             for component in range(model.n_components_)
         ],
     }
     return pd.DataFrame(table).rename_axis("component")
+
+
+def set_aside(model: "JointNCP") -> pd.DataFrame:
+    """Return a row for each component that is in the fit, and not in the result."""
+    conclusion, scores = conclusion_of(model._run_), model._run_["apart"]
+    rows = slice(int(conclusion.background), conclusion.reported.start)
+    profiles = (profile[0, rows].T for profile in conclusion.profiles)
+    factors = dict(zip(model.shared_, profiles, strict=True))
+    carried = np.greater(scores.get("carriers", []), 0)
+    table = {
+        "reason": np.where(carried, _ONE_SUBJECT, _NOT_REPRODUCED),
+        **conversion.peaks(factors, model.coords_),
+        "explained": scores.get("energy", []),
+        "found": scores.get("found", []),
+    }
+    return pd.DataFrame(table)
 
 
 def _components(
@@ -172,7 +197,7 @@ def _components(
 def _announce(energies: Sequence[float], has_trials: bool) -> None:
     if not energies:
         logger.warning(
-            "No response was confirmed in the half of the data that was not fitted. "
+            "No response was confirmed in the data that its search had left out. "
             "Check that time zero is the stimulus, and that the frequencies and times "
             "cover the response. To look at weaker ones, give n_components a number."
         )

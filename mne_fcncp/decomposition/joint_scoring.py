@@ -1,6 +1,7 @@
 """Any lab's subjects, expressed in the components of a fitted `JointNCP`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,21 +18,28 @@ from mne_fcncp.federation.joint.layout import (
     places_on,
 )
 from mne_fcncp.federation.joint.loadings import coverage_of, fit_rows, peak_values
-from mne_fcncp.federation.joint.messages import Layout
-from mne_fcncp.inputs.sites import is_tensor
-from mne_fcncp.solvers.batch import BatchTensor, Stack
+from mne_fcncp.federation.joint.messages import Conclusion, Layout
+from mne_fcncp.federation.joint.rules import LEVEL
+from mne_fcncp.solvers.gaps import with_gaps
 from mne_fcncp.solvers.model import Matrix
-from mne_fcncp.tensors.folds import Folds
+from mne_fcncp.tensors.measurement import Measurement
 
-# What a fitted model keeps of its run: the requests `Arrange` and `Conclude` as dicts.
+# What a fitted model keeps of its run: its `Arrange` and `Conclusion` as dicts.
 Run = dict[str, Any]
 
 
-def place(run: Run, measure: Any, data: Any) -> tuple[xr.DataArray, list[list[int]]]:
-    """Return the tensor of ``data``, and its entries' places on the model's axes."""
+def conclusion_of(run: Run) -> Conclusion:
+    """Return the model that a run ended with."""
+    return Conclusion.model_validate(run["conclusion"])
+
+
+def place(
+    run: Run, measure: Any, data: Any, *, folds: bool
+) -> tuple[Measurement, list[list[int]]]:
+    """Measure ``data``, and return its entries' places on the model's axes too."""
     layout = Layout.model_validate(run["arrangement"]["layout"])
-    tensor = projection.new_tensor(data, measure)
-    common = list(layout.axes)
+    found = projection.new_measurement(data, measure, folds=folds)
+    tensor, common = found.tensor, list(layout.axes)
     own = ["subject", "condition"][: tensor.ndim - len(common)]
     if not common[0].isdecimal() and own:
         tensor = projection.as_fitted(tensor, [*own, *common])
@@ -41,39 +49,36 @@ def place(run: Run, measure: Any, data: Any) -> tuple[xr.DataArray, list[list[in
         if mode not in tensor.coords and tensor.sizes.get(mode) == len(axis)
     }
     tensor = tensor.assign_coords(unlabelled)
-    return tensor, places_on(describe(tensor, False, "Cannot transform: "), layout)
+    places = places_on(describe(tensor, False, "Cannot transform: "), layout)
+    return replace(found, tensor=tensor), places
 
 
 def project(run: Run, measure: Any, data: Any) -> xr.DataArray:
     """Return the loadings of ``data``, as values at each component's peak."""
-    tensor, places = place(run, measure, data)
-    return _peaks(run, tensor, on_own_axes(run["conclusion"]["profiles"], places))
+    found, places = place(run, measure, data, folds=False)
+    return _peaks(conclusion_of(run), found.tensor, places)
 
 
 def find_presence(run: Run, measure: Any, subjects: Any) -> pd.DataFrame:
     """Test every component on all trials of subjects that the model has not seen."""
-    folds, first = None, int(run["conclusion"]["background"])
-    tensor, places = place(run, measure, subjects)
-    if not is_tensor(subjects):
-        folds = Folds.measure(measure, subjects, None, tensor, hold_out_all=True)
-    if folds is None:
+    found, places = place(run, measure, subjects, folds=True)
+    if found.folds is None:
         raise ValueError(
             "Presence is tested by flipping trials' signs, so it needs a model of "
             "phase coherence, and subjects with single trials: Epochs, or complex "
             "EpochsTFR. For other data, project gives the loadings without a test."
         )
-    common = run["conclusion"]["profiles"]
-    profiles = on_own_axes(common, places)
-    tested = [profile[:, first:] for profile in profiles]
-    coverage = coverage_of(tested[0][0], common[0][0, first:])
-    rank = len(coverage)
-    p_values = presence.presence_p_values(folds, tested)[0] if rank else coverage
-    results = presence.verdicts(
-        folds, p_values, coverage, presence.LEVEL / max(rank, 1)
-    )
-    table = site_table(
-        results, rank * p_values, _peaks(run, tensor, profiles), coverage
-    )
+    model = conclusion_of(run)
+    profiles, reported = on_own_axes(model.profiles, places), model.reported
+    coverage = p_values = coverage_of(profiles[0][0], model.profiles[0][0])[reported]
+    if rank := len(coverage):
+        tested = [profile[:, model.background :] for profile in profiles]
+        evidence = found.folds.evidence(tested, None)
+        p_values = presence.p_values_of(evidence, tested)[0, -rank:]
+    n_flips, level = found.folds.n_flips(None), LEVEL / max(rank, 1)
+    results = presence.verdicts(n_flips, p_values, coverage, level)
+    peaks = _peaks(model, found.tensor, places)
+    table = site_table(results, rank * p_values, peaks, coverage)
     table.insert(0, "present", presence.as_truth(table[["result"]])["result"])
     return table
 
@@ -109,9 +114,11 @@ def site_table(
     return table
 
 
-def _peaks(run: Run, tensor: xr.DataArray, profiles: list[Stack]) -> xr.DataArray:
-    first = int(run["conclusion"]["background"])
+def _peaks(
+    model: Conclusion, tensor: xr.DataArray, places: list[list[int]]
+) -> xr.DataArray:
+    profiles, rows = on_own_axes(model.profiles, places), as_rows(tensor)
     alone = np.zeros(profiles[0].shape[-1], bool)
-    loadings = fit_rows(BatchTensor(as_rows(tensor)), profiles, alone)[0]
+    loadings = fit_rows(with_gaps(rows), rows, profiles, alone)[0]
     peaks = peak_values(loadings, [profile[0] for profile in profiles])
-    return label_loadings(tensor, peaks[first:])
+    return label_loadings(tensor, peaks[model.reported])

@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.base import clone
 
 from mne_fcncp.inputs.sites import is_list_of_sites, is_tensor, sample_mode, split_sites
 from mne_fcncp.solvers.regression import regress
-from mne_fcncp.tensors import site_tensors
+from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import (
     Mode,
     describe_axis,
@@ -22,12 +23,19 @@ from mne_fcncp.tensors.modes import (
     same_axis,
 )
 from mne_fcncp.tensors.ready import check_tensor
+from mne_fcncp.tensors.sites import measure_sites
 
 _WHERE = "Cannot transform: "
 
 
 def new_tensor(data: Any, measure: Any) -> xr.DataArray:
     """Return the tensor of new subjects, in which none affects another's entries."""
+    return new_measurement(data, measure, folds=False).tensor
+
+
+def new_measurement(data: Any, measure: Any, *, folds: bool) -> Measurement:
+    """Return that tensor and, if asked for and possible, its ``folds``."""
+    found = Measurement(data)
     if not is_tensor(data):
         if measure is None:
             raise ValueError(
@@ -36,8 +44,8 @@ def new_tensor(data: Any, measure: Any) -> xr.DataArray:
             )
         if "missing" in measure.get_params():
             measure = clone(measure).set_params(missing="mask")
-        data = site_tensors(measure, {None: data})[1][None]
-    return check_tensor(data, _WHERE, fitting=False)
+        found = measure_sites(measure, {None: data}, folds)[1][None]
+    return replace(found, tensor=check_tensor(found.tensor, _WHERE, fitting=False))
 
 
 def as_fitted(tensor: xr.DataArray, modes: list[Mode]) -> xr.DataArray:

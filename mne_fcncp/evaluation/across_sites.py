@@ -12,7 +12,7 @@ from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.decomposition.fcncp import FCNCP
 from mne_fcncp.decomposition.joint import JointNCP
-from mne_fcncp.decomposition.joint_scoring import place
+from mne_fcncp.decomposition.joint_scoring import conclusion_of, place
 from mne_fcncp.evaluation import scores as scoring
 from mne_fcncp.evaluation.effects import conclude
 from mne_fcncp.evaluation.groups import read_variable
@@ -23,10 +23,10 @@ from mne_fcncp.federation.effects.site import EffectsSite, Scorer, Scores
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.federation.joint.layout import own_modes
 from mne_fcncp.inputs.participants import level_key
-from mne_fcncp.inputs.sites import is_tensor, split_sites
+from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.protocol import run
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
-from mne_fcncp.tensors.folds import Folds
+from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import find_labels
 from mne_fcncp.tensors.problem import FitSettings
 
@@ -95,8 +95,8 @@ def measure_sites(
                 found[name] = _measure_joint(model, X)
             elif name in model.components_:
                 own = model.components_[name]
-                tensor = scoring.aligned_tensor(own, X)
-                found[name] = measure_own(own, X, tensor, fitted, settings, shared=True)
+                inputs = own, X, scoring.aligned(own, X, folds=True), fitted, settings
+                found[name] = measure_own(*inputs, shared=True)
             else:
                 raise ValueError(
                     f"the model has the scalp maps of {list(model.components_)} only, "
@@ -108,11 +108,11 @@ def measure_sites(
 
 
 def _measure_joint(model: JointNCP, X: Any) -> Measured:
-    tensor, places = place(model._run_, model.measure_, X)
-    folds = folds_of(model.measure_, X, tensor)
+    found, places = place(model._run_, model.measure_, X, folds=True)
+    tensor, folds = found.tensor, found.folds
 
     def scorer(basis: Basis, blind: bool) -> Scores:
-        conclusion = model._run_["conclusion"]
+        conclusion = conclusion_of(model._run_)
         return scoring.joint_scores(conclusion, places, tensor, folds, basis)
 
     return Measured(X, tensor, folds is not None, scorer)
@@ -121,14 +121,14 @@ def _measure_joint(model: JointNCP, X: Any) -> Measured:
 def measure_own(
     components: Components,
     X: Any,
-    tensor: xr.DataArray,
+    found: Measurement,
     fitted: bool,
     settings: FitSettings,
     *,
     shared: bool,
 ) -> Measured:
     """Measure subjects for a site's own components, or only for its ``shared`` ones."""
-    folds = folds_of(components._transformer, X, tensor)
+    tensor, folds = found.tensor, found.folds
 
     def scorer(basis: Basis, blind: bool) -> Scores:
         inputs = components, tensor, folds, basis, blind and fitted, settings
@@ -137,11 +137,6 @@ def measure_own(
         return scoring.own_scores(*scoring.fair_profiles(*inputs), tensor, folds, basis)
 
     return Measured(X, tensor, folds is not None, scorer)
-
-
-def folds_of(measure: Any, X: Any, tensor: xr.DataArray) -> Folds | None:
-    """Return the odd and even trials' phase consistency, if ``X`` allows."""
-    return None if is_tensor(X) else Folds.measure(measure, X, None, tensor)
 
 
 def describe_sample(

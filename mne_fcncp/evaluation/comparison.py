@@ -18,7 +18,7 @@ from mne_fcncp.decomposition.ncp import NCP
 from mne_fcncp.evaluation import across_sites
 from mne_fcncp.evaluation.groups import is_table
 from mne_fcncp.evaluation.one_site import OneSite
-from mne_fcncp.evaluation.scores import aligned_tensor, seeded
+from mne_fcncp.evaluation.scores import aligned, seeded
 from mne_fcncp.federation.effects.design import Sample
 from mne_fcncp.federation.effects.site import EffectsSite
 from mne_fcncp.federation.effects.spec import PlannedTest
@@ -227,8 +227,8 @@ class _Call:
     ) -> dict[str, Sample]:
         """Measure the subjects, and read each column from its source."""
         if not self.across:
-            self.tensor = aligned_tensor(self.model, self.X)
-            inputs = self.X, self.tensor, False, sources, participants
+            self.found = aligned(self.model, self.X, folds=True)
+            inputs = self.X, self.found.tensor, False, sources, participants
             return {"": across_sites.describe_sample("", *inputs)}
         self.measured = across_sites.measure_sites(
             self.model, self.X, self.fitted, self.settings
@@ -257,11 +257,11 @@ class _Call:
         """Run the test that suits the call, and warn of its notes."""
         if self.across or test.covariates or test.continuous:
             result = self._regress(test, samples)
-        elif not np.fmax.reduce(self.tensor.data, None) > 0:
+        elif not np.fmax.reduce(self.found.tensor.data, None) > 0:
             raise ValueError("The test needs data that are not all zero.")
         else:
             options = self.fitted, self.n_permutations, self.settings, self.n_jobs
-            site = OneSite(self.model, self.X, self.tensor, *options)
+            site = OneSite(self.model, self.found.tensor, self.found.folds, *options)
             result = site.compare(test, samples[""])
         for note in result.notes:
             warnings.warn(note, RuntimeWarning, stacklevel=3)
@@ -269,7 +269,7 @@ class _Call:
 
     def _regress(self, test: PlannedTest, samples: dict[str, Sample]) -> Comparison:
         if not self.across:
-            inputs = self.model, self.X, self.tensor, self.fitted, self.settings
+            inputs = self.model, self.X, self.found, self.fitted, self.settings
             own = across_sites.measure_own(*inputs, shared=False)
             self.measured = {"": own}
             samples = {"": samples[""].with_trials() if own.has_folds else samples[""]}
@@ -345,10 +345,10 @@ def _conditions(
     call: _Call, samples: Mapping[str, Sample], wanted: Any, parameter: str, least: int
 ) -> list[str]:
     """Return the conditions to test. Each site checks later that it has them."""
-    if not call.across and "condition" not in call.tensor.dims[1:]:
+    if not call.across and "condition" not in call.found.tensor.dims[1:]:
         raise ValueError(
-            f"The tensor has no conditions within its {call.tensor.dims[0]!r} mode. "
-            "Name the modes with xarray.DataArray; for single trials, pass each "
+            f"The tensor has no conditions within its {call.found.tensor.dims[0]!r} "
+            "mode. Name the modes with xarray.DataArray; for single trials, pass each "
             "trial's condition to compare_groups."
         )
     known = across_sites.all_conditions(list(samples.values()))

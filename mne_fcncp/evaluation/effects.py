@@ -47,7 +47,7 @@ SCORES = {
     "tensor": "Scores are those of the tensor",
     "whole": "Scores are of unclipped pairwise phase consistency",
     "even": "Since trial counts are unequal, scores are of the unclipped pairwise "
-    "phase consistency of the even trials, on components fitted to the odd ones",
+    "phase consistency of held-out trials, on components fitted to the other trials",
 }
 
 
@@ -244,7 +244,9 @@ def _own_df(own: m.Summary) -> float | None:
 
 def refitted(basis: m.Basis) -> str:
     """Say how the fit differs in which a component has to be found again."""
-    return "to the odd trials" if basis == "even" else "without the condition labels"
+    return (
+        "to a part of the trials" if basis == "even" else "without the condition labels"
+    )
 
 
 def _remarks(

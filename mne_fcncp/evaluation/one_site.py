@@ -10,7 +10,6 @@ import xarray as xr
 
 from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.decomposition.components import Components
-from mne_fcncp.evaluation.across_sites import folds_of
 from mne_fcncp.evaluation.effects import SCORES, refitted
 from mne_fcncp.evaluation.permutation import Outcome, independent_test, paired_test
 from mne_fcncp.evaluation.scores import SAME_COMPONENT, fair_profiles, regress
@@ -31,8 +30,8 @@ class OneSite:
     """A site's components and subjects. ``fitted`` says whether the model saw them."""
 
     components: Components
-    X: Any
     tensor: xr.DataArray
+    folds: Folds | None
     fitted: bool
     n_permutations: int
     settings: FitSettings
@@ -97,7 +96,7 @@ class OneSite:
     def _basis(
         self, sample: Sample, variables: Variables, cells: Cells, notes: list[str]
     ) -> tuple[Folds | None, Basis, bool]:
-        """Measure single trials again only if their numbers call for it."""
+        """Score single trials only if their numbers call for it."""
         if sample.n_trials is None:
             return None, "tensor", False
         counts = sample.n_trials[:, variables.places]
@@ -111,7 +110,7 @@ class OneSite:
         )
         if imbalance <= agreement.FLOOR_MATTERS and not systematic:
             return None, "tensor", False
-        folds = folds_of(self.components._transformer, self.X, self.tensor)
+        folds = self.folds
         sources: list[Source] = [sample.source if folds is None else "trials"]
         basis, advice = agreement.choose_basis(
             sources, imbalance, systematic, self.fitted

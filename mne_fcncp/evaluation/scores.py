@@ -1,6 +1,7 @@
 """Each subject's score on each component, in each condition."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,19 @@ from mne_fcncp.federation.effects.messages import Basis
 from mne_fcncp.federation.effects.site import Scorer, Scores
 from mne_fcncp.federation.fcncp.site import Site
 from mne_fcncp.federation.joint.layout import as_rows, on_own_axes, own_modes
-from mne_fcncp.federation.joint.presence import LEAST_COVERAGE
+from mne_fcncp.federation.joint.messages import Conclusion
+from mne_fcncp.federation.joint.responses import is_majority
+from mne_fcncp.federation.joint.rules import LEAST_COVERAGE
 from mne_fcncp.federation.joint.site import JointSite
+from mne_fcncp.federation.joint.site_data import LEFT_OUT_GROUPS
 from mne_fcncp.inputs.sites import sample_mode
-from mne_fcncp.solvers.batch import BatchTensor, Stack
 from mne_fcncp.solvers.evidence import linear_scores
-from mne_fcncp.solvers.model import cross_grams, hadamard
+from mne_fcncp.solvers.gaps import observed, with_gaps
+from mne_fcncp.solvers.model import Stack, cross_grams, hadamard
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
+from mne_fcncp.tensors.alignment import on_electrodes_of
 from mne_fcncp.tensors.folds import Folds
+from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.tensors.problem import FitSettings, pose_problem
 
@@ -38,11 +44,15 @@ def own_profiles(components: Components) -> Profiles:
     return {mode: components.factors[mode] for mode in modes if mode != "condition"}
 
 
-def aligned_tensor(components: Components, X: Any) -> xr.DataArray:
-    """Return the tensor of ``X`` on the components' axes, subjects first."""
+def aligned(components: Components, X: Any, *, folds: bool) -> Measurement:
+    """Measure ``X`` on the components' axes, subjects first."""
+    found = projection.new_measurement(X, components._transformer, folds=folds)
+    return found.rearranged(partial(_on_axes_of, components))
+
+
+def _on_axes_of(components: Components, tensor: xr.DataArray) -> xr.DataArray:
     modes = list(components.factors)
-    tensor = projection.new_tensor(X, components._transformer)
-    tensor = projection.as_fitted(tensor, modes)
+    tensor = on_electrodes_of(projection.as_fitted(tensor, modes), components.info)
     if set(tensor.dims) != set(map(str, modes)):
         raise ValueError(
             f"X has the modes {list(tensor.dims)}, and the components have {modes}. "
@@ -59,13 +69,13 @@ def scorer_of(site: JointSite | Site, folds: Folds | None = None) -> Scorer:
     def scorer(basis: Basis, blind: bool) -> Scores:
         if isinstance(site, JointSite):
             places = site.arrangement.rows[site.name]
-            conclusion = dict(site.conclusion)
+            conclusion = site.outcome.conclusion
             return joint_scores(conclusion, places, site.tensor, site.folds, basis)
         assert site.result is not None
         found = label_components(
             site.result, site.tensor, None, site.name, site.agreement
         )
-        tensor = aligned_tensor(found, site.tensor)
+        tensor = _on_axes_of(found, site.tensor)
         settings = seeded(site.settings.random_state)
         return shared_scores(found, tensor, folds, basis, blind, settings)
 
@@ -73,27 +83,52 @@ def scorer_of(site: JointSite | Site, folds: Folds | None = None) -> Scorer:
 
 
 def joint_scores(
-    conclusion: dict[str, Any],
+    conclusion: Conclusion,
     places: list[list[int]],
     tensor: xr.DataArray,
     folds: Folds | None,
     basis: Basis,
 ) -> Scores:
     """Return what each component of a joint model adds at its peak over all caps."""
-    first, common = int(conclusion["background"]), conclusion["profiles"]
-    maps, own = common[0][0, first:], on_own_axes(common, places)[0][0, first:]
-    seen = (own.max(axis=1) >= LEAST_COVERAGE * maps.max(axis=1)) & maps.any(axis=1)
-    chosen = np.array([[0, first + r] for r in range(len(maps))], int).reshape(-1, 2)
-    if basis == "even":
-        common, chosen = conclusion["held_out"], np.array(conclusion["partners"])
-    lost = chosen[:, 0] < 0
-    shape = [tensor.sizes[mode] for mode in own_modes(tensor)]
-    values = np.full((len(maps), np.prod(shape)), np.nan)
-    if (kept := seen & ~lost).any():
-        found = _linear(as_rows(tensor), folds, basis, on_own_axes(common, places))
-        peaks = hadamard([profile.max(axis=-1) for profile in common])
-        values[kept] = (found * peaks[..., None])[tuple(chosen[kept].T)]
-    return Scores(values.T.reshape(shape[0], -1, len(maps)), lost)
+    common, reported = conclusion.profiles, conclusion.reported
+    own = on_own_axes(common, places)
+    maps = common[0][0, reported]
+    seen = own[0][0, reported].max(axis=1) >= LEAST_COVERAGE * maps.max(axis=1)
+    if folds is not None and basis == "even":
+        values, lost = _held_out_scores(conclusion, places, folds)
+    else:
+        values = _linear(as_rows(tensor), folds, basis, own) * _peaks(common)
+        values, lost = values[0, reported], np.zeros(len(maps), bool)
+    values[lost | ~seen | ~maps.any(axis=1)] = np.nan
+    n_subjects = tensor.sizes[own_modes(tensor)[0]]
+    return Scores(values.T.reshape(n_subjects, -1, len(maps)), lost)
+
+
+def _held_out_scores(
+    conclusion: Conclusion, places: list[list[int]], folds: Folds
+) -> tuple[np.ndarray, np.ndarray]:
+    """Score each search's stand-ins on the trials that it left out, and average.
+
+    Returns (n_components, n_rows), and which components lack stand-ins.
+    """
+    stand_ins, n_rows = np.array(conclusion.stand_ins, int), len(folds.whole)
+    found = stand_ins >= 0
+    scores = np.full((*stand_ins.shape, n_rows), np.nan)
+    for search in np.flatnonzero(found.any(axis=0)):
+        maps = folds.even
+        if not conclusion.halves:
+            groups = LEFT_OUT_GROUPS[search, None]
+            maps = np.vstack([folds.maps(row, groups) for row in range(n_rows)])
+        common = [profile[search, None] for profile in conclusion.held_out]
+        (values,) = folds.scores(maps, on_own_axes(common, places)) * _peaks(common)
+        scores[found[:, search], search] = values[stand_ins[found[:, search], search]]
+    shares = found.mean(axis=1)
+    enough = shares > 0 if conclusion.halves else is_majority(shares)
+    return np.ma.masked_invalid(scores).mean(axis=1).filled(np.nan), ~enough
+
+
+def _peaks(profiles: Sequence[Stack]) -> Stack:
+    return hadamard([profile.max(axis=-1, keepdims=True) for profile in profiles])
 
 
 def shared_scores(
@@ -191,15 +226,10 @@ def _linear(
     rows: np.ndarray, folds: Folds | None, basis: Basis, profiles: Sequence[Stack]
 ) -> Stack:
     """Return scores of any sign, (n_models, rank, n_rows); NaN without data."""
-    splines = None
     if folds is not None and basis != "tensor":
-        rows, splines = (
-            getattr(folds, basis),
-            [folds.frequency_spline, folds.time_spline],
-        )
-    tensor = BatchTensor(rows.astype(np.float64, copy=False), splines)
-    has_data = tensor.gaps.observed().any(axis=1)
-    return np.where(has_data, linear_scores(tensor, profiles), np.nan)
+        return folds.scores(getattr(folds, basis), profiles)
+    found = linear_scores(*with_gaps(rows).normal_equations(profiles))
+    return np.where(observed(rows).any(axis=1), found, np.nan)
 
 
 def blind_profiles(

@@ -96,16 +96,16 @@ def _descend(
     history: list[float] = []
     converged = False
     while len(history) < settings.max_iter and not converged:
-        _update(loadings, factors[shared] @ matrix.T, _gram(factors[shared]))
+        loadings = _update(loadings, factors[shared] @ matrix.T, _gram(factors[shared]))
         for mode, product in tensor.products(factors, True):
             gram = hadamard([_gram(factor) for factor in factors], skip=mode)
             if mode < shared:
-                _update(factors[mode], product, gram)
+                factors[mode] = _update(factors[mode], product, gram)
                 continue
             products = np.array([product, loadings @ matrix])
             grams = np.array([gram, _gram(loadings)])
             product, gram = (np.tensordot(shares, x, 1) for x in (products, grams))
-            _update(factors[mode], product, gram)
+            factors[mode] = _update(factors[mode], product, gram)
         courses = factors[shared]
         errors = 1 + np.sum(courses * (grams @ courses - 2 * products), axis=(1, 2))
         history.append(float(shares @ errors))

@@ -160,6 +160,15 @@ def loaded(source: Any, notes: list[Note] | None = None) -> Any:
     return data
 
 
+def opened(source: Any, notes: list[Note]) -> Any:
+    """Return what `loaded` would, but without signals where a header will do."""
+    if isinstance(source, mne.BaseEpochs):
+        return preloaded(source)  # loading may reject trials
+    if not isinstance(source, Mapping) and len(files := files_of(source)) == 1:
+        return _read_file(files[0], notes, signals=False)
+    return loaded(source, notes)
+
+
 def read_subject(path: PathLike | Participant) -> Any:
     """Read one subject's epochs or time-frequency data.
 
@@ -179,7 +188,18 @@ def read_subject(path: PathLike | Participant) -> Any:
     return loaded(path if isinstance(path, Participant) else Path(path))
 
 
-def _read_file(path: Path, notes: list[Note]) -> Any:
+def _read_fif(path: Path, signals: bool) -> mne.BaseEpochs:
+    with log_level("error"):  # or MNE would warn about the file's name
+        epochs = mne.read_epochs(path, proj=False, preload=False)
+        if not signals:
+            return epochs
+        # A trial at a time takes half the time and memory, but would project again.
+        if epochs.info["projs"]:
+            return mne.read_epochs(path, proj=False)
+        return epochs.load_data()
+
+
+def _read_file(path: Path, notes: list[Note], signals: bool = True) -> Any:
     if not path.is_file():
         advice = "Check the path."
         if path.is_dir() or "*" in str(path):
@@ -187,9 +207,8 @@ def _read_file(path: Path, notes: list[Note]) -> Any:
         raise FileNotFoundError(f"There is no file {path}. {advice}")
     name = path.name.lower()
     read: Callable[[Path], Any]
-    if name.endswith(FIF):  # quietly, or MNE would warn about the file's name
-        read = partial(mne.read_epochs, proj=False, verbose="error")
-        content = "MNE epochs"
+    if name.endswith(FIF):
+        read, content = partial(_read_fif, signals=signals), "MNE epochs"
     elif name.endswith(".set"):
         read, content = partial(read_eeglab, notes=notes), "EEGLAB epochs"
     elif name.endswith((".h5", ".hdf5")):

@@ -10,7 +10,6 @@ from typing import Any
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.messaging.protocol import (
-    Leader,
     Message,
     Participant,
     ProtocolError,
@@ -39,7 +38,9 @@ def chain_messages(
     return MessageSet(tuple(owners), replies, last, disclose, oldest)
 
 
-class _Chain:
+class Chain:
+    """Parts, by name, whose states are stored together. A part may be None."""
+
     def __init__(self, parts: Mapping[str, Any]) -> None:
         self._parts = {name: part for name, part in parts.items() if part is not None}
 
@@ -55,49 +56,7 @@ class _Chain:
             self._parts[name].set_state(own)
 
 
-class ChainedLeader(_Chain):
-    """The first of ``parts`` that has a request leads. A part may be None.
-
-    A part that has nothing to ask for now is woken by `hand_on`.
-    """
-
-    def __init__(self, parts: Mapping[str, Leader | None]) -> None:
-        super().__init__(parts)
-        self._choose()
-
-    def hand_on(self) -> None:
-        """Tell waiting parts what finished ones know. It is called after any change."""
-
-    def _choose(self) -> None:
-        self.hand_on()
-        asking = (part for part in self._parts.values() if part.requests())
-        self._leading: Leader = next(asking, self._parts[MAIN])
-
-    @property
-    def step(self) -> int:
-        """The number of exchanges completed so far."""
-        return sum(part.step for part in self._parts.values())
-
-    def requests(self) -> Mapping[str, Message]:
-        """Return each site's next request, or nothing at the end."""
-        return self._leading.requests()
-
-    def check(self, site: str, reply: Message) -> None:
-        """Raise `ProtocolError` unless ``reply`` answers the site's next request."""
-        self._leading.check(site, reply)
-
-    def advance(self, replies: Mapping[str, Message]) -> None:
-        """Complete the exchange with every site's checked reply."""
-        self._leading.advance(replies)
-        self._choose()
-
-    def set_state(self, state: State) -> None:
-        """Go on from a state of the chain, or of its main part."""
-        super().set_state(state)
-        self._choose()
-
-
-class ChainedParticipant(_Chain):
+class ChainedParticipant(Chain):
     """Each of ``parts`` answers the requests of its own messages. It may be None."""
 
     def __init__(

@@ -11,13 +11,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from mne_fcncp.solvers.batch import BatchTensor, Stack, gram_of
-from mne_fcncp.solvers.model import hadamard
+from mne_fcncp.solvers.model import Stack, gram_of, hadamard
+from mne_fcncp.solvers.products import Tensor
 
 _RIDGE = 1e-8
 _N_SHIFTS = 6
 # Assumed for one score where it cannot be measured: that of an exponential variable.
 _SKEWNESS = 2.0
+
+# The fields of `Evidence` that add up to a test, and the order of each.
+CUMULANTS = {"statistic": 1, "variance": 2, "third": 3}
 
 
 class Evidence(NamedTuple):
@@ -42,84 +45,66 @@ def p_value(
     return stats.pearson3.sf(statistic / spread, np.clip(third / spread**3, 0, 10))
 
 
-def projections(tensor: BatchTensor, profiles: Sequence[Stack]) -> Stack:
-    """Return each row's inner product with each component, (n_models, rank, n_rows)."""
-    return (tensor.over_maps(profiles[1:]) @ profiles[0][..., None])[..., 0]
+def linear_scores(grams: np.ndarray, projections: Stack) -> Stack:
+    """Return each row's scores of any sign, from its normal equations."""
+    return _unmixed(_inverse(grams), projections)
 
 
-def unmixing(tensor: BatchTensor, profiles: Sequence[Stack]) -> np.ndarray:
-    """Return each row's inverse Gram product, (n_models, n_rows, rank, rank)."""
-    grams = tensor.gaps.row_grams(profiles)
-    return np.linalg.inv(grams + _RIDGE * np.eye(grams.shape[-1]))
+def by_flips(grams: np.ndarray, terms: np.ndarray, n_pairs: np.ndarray) -> Evidence:
+    """Judge scores that are sums of terms, against random flips of the terms' signs.
 
-
-def linear_scores(tensor: BatchTensor, profiles: Sequence[Stack]) -> Stack:
-    """Return each row's least-squares scores, (n_models, rank, n_rows), of any sign."""
-    return _unmixed(unmixing(tensor, profiles), projections(tensor, profiles))
-
-
-def by_flips(
-    tensor: BatchTensor,
-    groups: np.ndarray,
-    n_pairs: np.ndarray,
-    profiles: Sequence[Stack],
-) -> Evidence:
-    """Judge phase consistency against trials whose signs are flipped at random.
-
-    ``groups``, (n_rows, n_groups, 2, n_channels, ...), holds sums of phasors over
-    groups of trials, on the grid of ``tensor``. They are scaled so that the products
-    of different groups add up to the consistency of ``n_pairs`` pairs of trials. A
-    score is then a quadratic form in the groups' signs, whose cumulants are known.
+    ``terms``, (n_models, n_rows, rank, n_terms), are projections on the components
+    whose signs are independent and arbitrary where there is no response. A row's add up
+    to ``n_pairs``, (n_models, n_rows), times the projection of its measure.
     """
-    live, filters = tensor.filters(profiles[1:])
-    n_rows, n_groups, _, n_channels = groups.shape[:4]
-    first, second = np.triu_indices(n_groups, 1)
-    pairs = np.zeros((len(live), n_rows, live.shape[1], len(first)))
-    channels, (models, ranks) = profiles[0][live].T, np.nonzero(live)
-    for row, sums in enumerate(groups.reshape(n_rows, n_groups, 2, n_channels, -1)):
-        terms = []
-        for g in range(n_groups - 1):
-            cross = np.einsum("pci,hpci->hci", sums[g], sums[g + 1 :])
-            terms.append(np.einsum("hck,ck->kh", cross @ filters.T, channels))
-        pairs[models, row, ranks] = np.hstack(terms)
-    inverse = unmixing(tensor, profiles)
-    weight = np.sqrt(n_pairs) * _precision(inverse)
-    pairs = (inverse @ pairs).swapaxes(1, 2)
-    score = pairs.sum(axis=-1)
-    forms = np.zeros((*score.shape, n_groups, n_groups))
-    forms[..., first, second] = forms[..., second, first] = weight[..., None] * pairs
-    variance = np.square(forms).sum(axis=(-2, -1)) / 2
-    third = (forms @ forms * forms).sum(axis=(-2, -1))
-    return Evidence(score, weight, weight * score, variance, third)
+    inverse = _inverse(grams)
+    scale = np.maximum(n_pairs, 1)[:, None]
+    terms = (inverse @ terms).swapaxes(1, 2) / scale[..., None]
+    weight = np.sqrt(n_pairs)[:, None] * _precision(inverse)
+    # Flips leave the terms' sizes as they are, so these may set the weights. Without
+    # that, the few terms of the clearest subject would be all that counts.
+    sizes = weight**2 * np.vecdot(terms, terms)
+    usual = np.median(sizes, axis=-1, keepdims=True)
+    weight = weight / np.sqrt(sizes + usual + 1e-100)
+    score, variance = terms.sum(axis=-1), weight**2 * np.vecdot(terms, terms)
+    return Evidence(score, weight, weight * score, variance, 0 * variance)
 
 
-def by_shifts(tensor: BatchTensor, profiles: Sequence[Stack], scale: float) -> Evidence:
+def by_shifts(tensor: Tensor, profiles: Sequence[Stack], scale: float) -> Evidence:
     """Judge scores against what the same maps find, shifted, in the residual.
 
     This needs no trials, but assumes that noise is alike all over a map. It is good
     enough to count components, and is not used to call one present.
     """
-    inverse = unmixing(tensor, profiles)
-    score = _unmixed(inverse, scale * projections(tensor, profiles))
+    grams, projections = tensor.normal_equations(profiles)
+    inverse = _inverse(grams)
+    score = _unmixed(inverse, scale * projections)
     variance = np.zeros_like(score)
     for share in np.arange(1, _N_SHIFTS + 1) / (_N_SHIFTS + 1):
         maps = [np.roll(p, round(share * p.shape[-1]), axis=-1) for p in profiles[1:]]
         shifted = [profiles[0], *maps]
         overlap = hadamard([a @ b.mT for a, b in zip(shifted, profiles, strict=True)])
-        variance += (scale * projections(tensor, shifted) - overlap @ score) ** 2
+        variance += (scale * tensor.normal_equations(shifted)[1] - overlap @ score) ** 2
     weight = _precision(inverse)
     # A response is never negative, so a negative score is noise, whatever shifts show.
     variance = np.maximum(variance / _N_SHIFTS, 2 * np.minimum(weight * score, 0) ** 2)
     return Evidence(score, weight, weight * score, variance, _SKEWNESS * variance**1.5)
 
 
-def neighbours(evidence: Evidence, profiles: Sequence[Stack]) -> np.ndarray:
-    """Return what the other components would add to each one's summed statistic."""
+def beyond_neighbours(
+    evidence: Evidence, profiles: Sequence[Stack], share: float
+) -> Evidence:
+    """Take off each statistic a ``share`` of what the other components would add."""
     gram = hadamard([gram_of(profile) for profile in profiles])
     own = np.maximum(gram.diagonal(axis1=1, axis2=2), _RIDGE)[..., None]
     others = gram * (1 - np.eye(gram.shape[-1])) / own
-    strengths = np.maximum(evidence.weight @ evidence.score.mT, 0)
-    return (others * strengths).sum(axis=-1)
+    others *= evidence.weight @ evidence.score.mT > 0  # those that the rows have
+    added = evidence.weight * (others @ evidence.score)
+    return evidence._replace(statistic=evidence.statistic - share * added)
+
+
+def _inverse(grams: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(grams + _RIDGE * np.eye(grams.shape[-1]))
 
 
 def _unmixed(inverse: np.ndarray, projected: Stack) -> Stack:

@@ -1,14 +1,27 @@
 """One sweep of hierarchical alternating least squares (equations 5 and 7)."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from mne_fcncp.solvers.model import Matrix, Model, hadamard, row_norms, unit_rows
+from mne_fcncp.solvers.model import (
+    Matrix,
+    Model,
+    Stack,
+    gram_of,
+    hadamard,
+    row_norms,
+    unit_rows,
+)
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor
+
+# From a row's number and its unconstrained optimum to its new values.
+Rule = Callable[[int, np.ndarray], np.ndarray]
+_VANISHED = 1e-100  # a smaller squared norm would underflow in the next product
 
 
 def sweep(
@@ -22,13 +35,13 @@ def sweep(
     tensor.impute(model)
     n_passes = n_passes or count_passes(tensor)
     weights, factors = model.weights, list(model.factors)
-    grams = [factor @ factor.mT for factor in factors]
+    grams = [gram_of(factor) for factor in factors]
     for mode, product in tensor.products(factors, precise):
         gram = hadamard(grams, skip=mode)
         weights, factors[mode] = update_mode(
             Model(weights, factors), mode, product, gram, penalties, n_passes
         )
-        grams[mode] = factors[mode] @ factors[mode].mT
+        grams[mode] = gram_of(factors[mode])
     return with_residual(tensor, Model(weights, factors), mode, product, gram)
 
 
@@ -44,7 +57,7 @@ def count_passes(tensor: Tensor) -> int:
 def evaluate(tensor: Tensor, model: Model) -> Model:
     """Return ``model`` with its residual, taken in float64."""
     tensor.impute(model)
-    gram = hadamard([factor @ factor.T for factor in model.factors], skip=0)
+    gram = hadamard([gram_of(factor) for factor in model.factors], skip=0)
     return with_residual(tensor, model, 0, tensor.product(model.factors, 0), gram)
 
 
@@ -68,39 +81,31 @@ def update_mode(
 ) -> tuple[np.ndarray, Matrix]:
     """Return new weights and the new factor of ``mode``.
 
-    The other factors have unit rows, so ``gram`` has a unit diagonal and the
-    denominators of equations 5 and 7 drop out.
+    The other factors have unit rows, so all scale is in the weights.
     """
-    rank, factor = model.rank, model.factors[mode].copy()
-    weights = model.weights.copy()
-    # mixing[r] @ stack is the MTTKRP of component r less what the others explain.
-    stack = np.concatenate([weights[..., None] * factor, product], axis=-2)
-    mixing = np.zeros((*weights.shape, 2 * rank))
-    np.negative(gram, out=mixing[..., :rank])
-    flat = mixing.reshape(*weights.shape[:-1], -1)
-    flat[..., :: 2 * rank + 1], flat[..., rank :: 2 * rank + 1] = 0, 1
-    if mode in penalties.sparsity:
-        stack[..., rank:, :] -= penalties.threshold(mode, model.factors)
-    price = penalties.price(model.factors, skip=mode)
+    weights, factor = model.weights.copy(), model.factors[mode].copy()
     anchors = penalties.anchors.get(mode, ())
     n_shared, shrinks = len(anchors), bool(penalties.sparsity.keys() - {mode})
-    by_row: list[np.ndarray] = [mixing, stack, price[..., None]]
-    multiply: Any = np.ndarray.dot
-    if weights.ndim > 1:  # row r of all the joined models at once
-        by_row, multiply = [a.swapaxes(0, 1)[:, :, None] for a in by_row], np.matmul
-    private = list(zip(*(rows[n_shared:rank] for rows in by_row), strict=True))
-    zeros = np.zeros(by_row[1].shape[1:])
-    for _ in range(n_passes):
-        for r, anchor in enumerate(anchors):  # equation 7
-            target = mixing[r].dot(stack)
-            factor[r] = _pull(weights[r] * target, anchor, penalties.rho)
-            weights[r] = max(target.dot(factor[r]) - price[r], 0)
-            np.multiply(factor[r], weights[r], out=stack[r])
-        for mix, row, cost in private:  # equation 5
-            np.maximum(multiply(mix, stack), zeros, out=row)
-            if shrinks:
-                row *= 1 - cost / np.maximum(row_norms(row)[..., None], cost + 1e-300)
-    scaled = stack[..., n_shared:rank, :]
+    price = penalties.price(model.factors, skip=mode)
+
+    def pulled(r: int, target: np.ndarray) -> np.ndarray:  # equation 7
+        factor[r] = _pull(weights[r] * target, anchors[r], penalties.rho)
+        weights[r] = max(target.dot(factor[r]) - price[r], 0)
+        return weights[r] * factor[r]
+
+    def shrunk(r: int, target: np.ndarray) -> np.ndarray:
+        row = np.maximum(target, 0)
+        cost = price[..., r].reshape(row.shape[:-1])
+        return row * (1 - cost / np.maximum(row_norms(row), cost + 1e-300))[..., None]
+
+    rules = dict.fromkeys(range(model.rank * shrinks), shrunk)
+    rules |= dict.fromkeys(range(n_shared), pulled)
+    if mode in penalties.sparsity:
+        product = product - penalties.threshold(mode, model.factors)
+    scaled = weights[..., None] * factor
+    scaled = update_rows(scaled, product, gram, n_passes, rules=rules)[
+        ..., n_shared:, :
+    ]
     weights[..., n_shared:] = norms = row_norms(scaled)
     alive = norms[..., None] > 1e-100  # below, the squares underflow
     np.divide(
@@ -113,18 +118,43 @@ def update_mode(
 
 
 def update_rows(
-    factor: Matrix, product: Matrix, gram: Matrix, n_passes: int = 1, floor: float = 0.0
-) -> Matrix:
-    """Approach the non-negative least-squares ``factor`` a row at a time, in place.
+    rows: Stack,
+    product: Stack,
+    gram: Stack,
+    n_passes: int = 1,
+    *,
+    free: np.ndarray | None = None,
+    floor: float = 0.0,
+    rules: Mapping[int, Rule] = {},
+) -> Stack:
+    """Return a factor that is nearer to least squares, one row at a time (equation 5).
 
-    This is equation 5 for factors of any scale, without penalties. Entries stay at
-    ``floor`` or above. With none, a component that has vanished is left as it is.
+    This is the update of every method. ``rows`` is (rank, size), or a stack of such.
+    Only the ``free`` ones change: by default, those of components that have not
+    vanished. Each becomes its unconstrained optimum, cut off at ``floor``, or what its
+    entry of ``rules`` makes of that optimum.
     """
-    rows = np.flatnonzero(gram.diagonal() > (0 if floor else 1e-12))
-    for r in np.tile(rows, n_passes):
-        step = (product[r] - gram[r] @ factor) / gram[r, r]
-        np.maximum(factor[r] + step, floor, out=factor[r])
-    return factor
+    rank, diagonal = gram.shape[-1], gram.diagonal(axis1=-2, axis2=-1)
+    live: Any = diagonal > _VANISHED if free is None else free
+    scale = np.divide(1, diagonal, out=np.zeros(diagonal.shape), where=live)
+    # mixing[r] @ stack is the MTTKRP of component r less what the others explain.
+    stack = np.concatenate([rows, product], axis=-2)
+    mixing = np.zeros((*diagonal.shape, 2 * rank))
+    np.multiply(gram, -scale[..., None], out=mixing[..., :rank])
+    flat = mixing.reshape(*diagonal.shape[:-1], -1)
+    flat[..., :: 2 * rank + 1], flat[..., rank :: 2 * rank + 1] = ~live, scale
+    mixes, outs, multiply = mixing, stack, cast(Any, np.ndarray.dot)
+    if stack.ndim > 2:  # row r of all the models at once
+        mixes, outs = (array.swapaxes(0, 1)[:, :, None] for array in (mixing, stack))
+        multiply, live = np.matmul, live.any(axis=0)
+    steps = [(r, mixes[r], outs[r], rules.get(r)) for r in live.nonzero()[0].tolist()]
+    floors = np.full(outs.shape[1:], floor)  # faster than a number
+    for r, mix, row, rule in steps * n_passes:
+        if rule is None:
+            np.maximum(multiply(mix, stack), floors, out=row)
+        else:
+            row[...] = rule(r, multiply(mix, stack))
+    return stack[..., :rank, :]
 
 
 def _pull(target: np.ndarray, anchor: np.ndarray, rho: float) -> np.ndarray:

@@ -9,6 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 Matrix = np.ndarray
+# One factor of several models side by side, (n_models, rank, size). A model of lower
+# rank is padded with rows of zeros, which cost nothing in the products.
+Stack = np.ndarray
 
 
 @dataclass(frozen=True)
@@ -120,6 +123,11 @@ def khatri_rao(factors: Sequence[Matrix]) -> Matrix:
 def hadamard(matrices: Sequence[Matrix], skip: int | None = None) -> Matrix:
     """Return the element-wise product of all matrices but number ``skip``."""
     return reduce(mul, [matrix for n, matrix in enumerate(matrices) if n != skip])
+
+
+def gram_of(rows: Stack) -> Stack:
+    """Return the inner products between each model's components, (..., rank, rank)."""
+    return rows @ rows.mT
 
 
 def cross_grams(first: Sequence[Matrix], second: Sequence[Matrix]) -> list[Matrix]:

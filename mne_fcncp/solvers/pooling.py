@@ -1,8 +1,6 @@
 """Exact coupling (equation 1): a site's terms of the pooled problem, and its solver."""
 
-import numpy as np
-
-from mne_fcncp.solvers.hals import with_residual
+from mne_fcncp.solvers.hals import update_rows, with_residual
 from mne_fcncp.solvers.model import Matrix, Model, cross_grams, hadamard, unit_rows
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor
@@ -30,9 +28,5 @@ def pooled_terms(
 
 def solve_pooled(shared: Matrix, product: Matrix, gram: Matrix) -> Matrix:
     """Lower the pooled loss over non-negative unit rows, one row at a time."""
-    shared = shared.copy()
-    others = gram - np.diag(gram.diagonal())
-    for _ in range(_N_PASSES):
-        for r in np.flatnonzero(gram.diagonal()):  # dead everywhere: leave it
-            shared[r] = unit_rows((product[r] - others[r] @ shared)[None])[0]
-    return shared
+    rules = dict.fromkeys(range(len(shared)), lambda _, row: unit_rows(row[None])[0])
+    return update_rows(shared, product, gram, _N_PASSES, rules=rules)

@@ -10,8 +10,8 @@ from mne_fcncp.memory import require_memory
 from mne_fcncp.solvers import stability
 from mne_fcncp.solvers.compression import CompressedTensor
 from mne_fcncp.solvers.descent import Pace, descend
+from mne_fcncp.solvers.gaps import with_gaps
 from mne_fcncp.solvers.hals import evaluate
-from mne_fcncp.solvers.missing import with_missing
 from mne_fcncp.solvers.model import Matrix, Model
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor, is_mapped
@@ -59,12 +59,10 @@ class Problem:
                 "compression needs a complete tensor, and this one has missing "
                 "entries. Use compression=None."
             )
-        if incomplete:
-            self.tensor = with_missing(array, self.rank)
-        elif self.compression:
+        if self.compression:
             self.tensor = CompressedTensor(array, self.compression, self.seed)
         else:
-            self.tensor = Tensor(array)
+            self.tensor = with_gaps(array)
 
     def solve(
         self, n_resamples: int, sample_mode: int, on_sweep: Callable[[], object]

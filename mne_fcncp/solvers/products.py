@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mne_fcncp.solvers.model import Matrix, Model, khatri_rao
+from mne_fcncp.solvers.model import Matrix, Model, Stack, gram_of, hadamard, khatri_rao
 
 Products = Iterator[tuple[int, Matrix]]
 
@@ -42,7 +42,8 @@ class Tensor:
         # How many components may share a product, for less than a copy's memory.
         spare = max(self.size // 4, 2**18) * self._keep_single
         self.room = min(_MOST_AT_ONCE, spare // sum(self._matrix.shape))
-        self.norm = math.sqrt(sum(np.vdot(b, b) for _, b in self._double_blocks()))
+        energy = sum(np.vdot(block, block) for _, block in self._double_blocks())
+        self.norm = math.sqrt(energy) or 1.0  # zeros stay as they are
 
     def products(self, factors: list[Matrix], precise: bool) -> Products:
         """Yield each mode with its MTTKRP, (rank, size).
@@ -54,7 +55,7 @@ class Tensor:
         if factors[0].ndim == 2:
             yield from self._products(factors, precise)
             return
-        live = factors[0].any(axis=-1)
+        live = factors[-1].any(axis=-1)
         rows = [stack[live] for stack in factors]
         for mode, product in self._products(rows, precise):
             padded = np.zeros(factors[mode].shape)
@@ -72,6 +73,18 @@ class Tensor:
         if mode not in kept:
             kept, summed = summed, kept
         return dict(self._branch(factors, kept, summed, True))[mode]
+
+    def normal_equations(self, profiles: Sequence[Stack]) -> tuple[np.ndarray, Stack]:
+        """Return the regression of each row, or entry of the first mode, on the others.
+
+        That is its Gram product, (n_models, n_rows, rank, rank), and its inner products
+        with the components, (n_models, rank, n_rows), in the array's own units.
+        """
+        gram = hadamard([gram_of(profile) for profile in profiles])[:, None]
+        rows = np.zeros((*profiles[0].shape[:2], self.shape[0]))
+        products = self.products([rows, *profiles], precise=True)
+        projections = next(product for mode, product in products if mode == 0)
+        return gram.repeat(self.shape[0], axis=1), self.norm * projections
 
     def as_stored(self) -> tuple[np.ndarray, list[int]]:
         """Return the array with its modes in their order in memory, and that order."""
@@ -125,11 +138,40 @@ class Tensor:
             yield rows, self._matrix[rows].astype(np.float64, copy=False)
 
 
+class SideBySide(Tensor):
+    """Tensors of one shape, ``arrays[n]`` for model number n of a stack.
+
+    They share one norm, and their products are in float32.
+    """
+
+    def __init__(self, arrays: np.ndarray) -> None:
+        self.shape, self.size, self.room = arrays.shape[1:], arrays.size, 0
+        self._halves = _split(list(range(len(self.shape))), self.shape)
+        self.norm = Tensor(arrays).norm
+        n_rows = math.prod(self.shape[mode] for mode in self._halves[0])
+        scaled = (arrays / self.norm).astype(np.float32, copy=False)
+        self._matrices = scaled.reshape(len(arrays), n_rows, -1)
+
+    def products(self, factors: list[Stack], precise: bool) -> Products:
+        """Yield each mode with its MTTKRP, (n_models, rank, size)."""
+        rows: list[Matrix] = [stack.reshape(-1, stack.shape[-1]) for stack in factors]
+        sides = (
+            (*self._halves, self._matrices.mT),
+            (*self._halves[::-1], self._matrices),
+        )
+        for kept, summed, matrices in sides:
+            weights = khatri_rao([rows[mode].astype(np.float32) for mode in summed])
+            partial = weights.reshape(len(matrices), -1, weights.shape[1]) @ matrices
+            for mode, product in _contract(np.vstack(partial), kept, rows):
+                yield mode, product.reshape(factors[mode].shape)
+                rows[mode] = factors[mode].reshape(product.shape)
+
+
 def _memory_order(array: np.ndarray) -> list[int]:
     """Return the modes from the slowest in memory to the fastest."""
     if array.flags.c_contiguous:
         return list(range(array.ndim))
-    return sorted(range(array.ndim), key=lambda mode: -array.strides[mode])
+    return sorted(range(array.ndim), key=lambda mode: -abs(array.strides[mode]))
 
 
 def _split(modes: list[int], sizes: Sequence[int]) -> tuple[list[int], list[int]]:
@@ -148,7 +190,8 @@ def _contract(partial: Matrix, modes: list[int], factors: list[Matrix]) -> Produ
         yield modes[0], partial.astype(np.float64, copy=False)
         return
     *outer, inner = modes
-    cube = partial.reshape(len(partial), -1, factors[inner].shape[1])
+    size = factors[inner].shape[1]
+    cube = partial.reshape(len(partial), partial.shape[1] // size, size)
     weights = factors[inner].astype(cube.dtype, copy=False)
     yield from _contract((cube @ weights[:, :, None])[:, :, 0], outer, factors)
     weights = khatri_rao([factors[mode] for mode in outer]).astype(cube.dtype)

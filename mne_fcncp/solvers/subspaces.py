@@ -5,11 +5,11 @@ next to nothing. Others hold noise alone, which shows as a flat floor in the spe
 """
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from mne_fcncp.solvers.missing import GappyTensor
+from mne_fcncp.solvers.gaps import GappyTensor
 from mne_fcncp.solvers.model import Matrix
 from mne_fcncp.solvers.products import Products, Tensor
 from mne_fcncp.solvers.variance import leading_directions
@@ -21,16 +21,23 @@ _BLOCK = 2**17
 
 
 class ProjectedTensor(Tensor):
-    """``core`` expanded in ``bases``, (n_kept, size) by mode, in place of ``whole``."""
+    """``core`` expanded in orthonormal ``bases``, (n_kept, size) by mode.
 
-    def __init__(self, whole: Tensor, core: Tensor, bases: dict[int, Matrix]) -> None:
-        self.shape, self.norm, self.room = whole.shape, whole.norm, whole.room
-        self.size, self._core, self._bases = core.size, core, bases
+    It stands for a tensor of the norm ``norm``, of which it holds the share ``kept``.
+    """
 
-    def _products(self, factors: list[Matrix], precise: bool) -> Products:
+    def __init__(
+        self, core: Tensor, bases: dict[int, Matrix], norm: float, kept: float = 1.0
+    ) -> None:
+        sizes = dict(enumerate(core.shape)) | {n: b.shape[1] for n, b in bases.items()}
+        self.shape, self.size, self.norm = tuple(sizes.values()), core.size, norm
+        self.room, self._core, self._bases, self._kept = core.room, core, bases, kept
+
+    def products(self, factors: list[Matrix], precise: bool) -> Products:
+        """Yield each mode with its MTTKRP, (rank, size)."""
         rows = [self._project(factors, mode) for mode in range(len(factors))]
         for mode, product in self._core.products(rows, precise):
-            product = self._core.norm * product
+            product = self._kept * product
             yield mode, product @ self._bases[mode] if mode in self._bases else product
             rows[mode] = self._project(factors, mode)
 
@@ -45,11 +52,23 @@ def projected(tensor: Tensor, rank: int, fixed: Collection[int] = ()) -> Tensor:
     The modes in ``fixed`` are left whole, as are those in which gaps lie.
     """
     if isinstance(tensor, GappyTensor):
-        known = projected(tensor.known, rank, tensor.modes)
+        known = projected(tensor.known, rank, {*fixed, *tensor.gaps})
         same = known is tensor.known
-        return tensor if same else GappyTensor(known, tensor.gaps, tensor.modes)
+        return tensor if same else GappyTensor(known, tensor.gaps)
     if type(tensor) is not Tensor or not tensor.room or tensor.size < _SMALLEST:
         return tensor
+    core, bases = compress(tensor, rank, fixed)
+    if not bases:
+        return tensor
+    small = Tensor(core)
+    small.room = tensor.room  # its models go on to the tensor itself
+    return ProjectedTensor(small, bases, tensor.norm, small.norm)
+
+
+def compress(
+    tensor: Tensor, rank: int, fixed: Collection[int]
+) -> tuple[np.ndarray, dict[int, Matrix]]:
+    """Return the tensor, at unit norm, in fewer directions; and those, by mode."""
     (core, order), scale = tensor.as_stored(), 1 / tensor.norm
     bases: dict[int, Matrix] = {}
     residual = 0.0
@@ -63,9 +82,19 @@ def projected(tensor: Tensor, rank: int, fixed: Collection[int] = ()) -> Tensor:
             bases[mode] = basis
             shape = (*core.shape[:axis], len(basis), *core.shape[axis + 1 :])
             core, scale = _multiply(bases[mode], fibres, scale).reshape(shape), 1.0
-    if not bases:
-        return tensor
-    return ProjectedTensor(tensor, Tensor(core.transpose(np.argsort(order))), bases)
+    return (core if bases else scale * core).transpose(np.argsort(order)), bases
+
+
+def orthonormal(
+    array: np.ndarray, splines: Sequence[Matrix]
+) -> tuple[np.ndarray, dict[int, Matrix]]:
+    """Return the core and bases of the maps that ``splines`` draw through ``array``.
+
+    There is a spline, (n_points, size), for each of the last two modes.
+    """
+    (rows, left), (columns, right) = (np.linalg.qr(spline.T) for spline in splines)
+    core = left.astype(array.dtype) @ array @ right.T.astype(array.dtype)
+    return core, {array.ndim - 2: rows.T, array.ndim - 1: columns.T}
 
 
 def _blocks(fibres: np.ndarray, scale: float) -> Iterator[tuple[tuple, np.ndarray]]:

@@ -1,6 +1,7 @@
 """Whether a site has as many different people as its policy asks for."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +23,23 @@ class SiteSubjects(list):
     def __init__(
         self,
         subjects: Sequence[Subject],
-        census: Census,
         policy: Policy,
         table: PathLike | None,
     ) -> None:
         super().__init__(subject.source for subject in subjects)
-        self.census, self.policy = census, policy
+        self._subjects, self.policy = subjects, policy
         self.table = find_table(self) if table is None else as_path(table)
+
+    @cached_property
+    def census(self) -> Census:
+        """Who and what the data hold. This reads them."""
+        return take_census(self._subjects)
+
+    @property
+    def n_people(self) -> int:
+        """The number of subjects: less the repeats, if the policy depends on it."""
+        matters = max(self.policy.min_subjects, self.policy.min_cell) > 1
+        return self.census.n_people if matters else len(self)
 
 
 def admit(
@@ -50,9 +61,12 @@ def admit(
         _check_count(rules, len(listed), missing)
     if absent:
         raise FileNotFoundError(f"Site {site!r}: {missing}")
-    census = take_census(listed)
-    _check_count(rules, census.n_people, describe_repeats(census.repeats))
-    return SiteSubjects(listed, census, rules, participants)
+    admitted = SiteSubjects(listed, rules, participants)
+    if admitted.n_people < len(listed):
+        _check_count(
+            rules, admitted.n_people, describe_repeats(admitted.census.repeats)
+        )
+    return admitted
 
 
 def _check_each_once(subjects: Sequence[Subject]) -> None:

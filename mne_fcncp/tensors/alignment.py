@@ -4,7 +4,6 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import mne
@@ -23,9 +22,9 @@ from mne_fcncp.inputs.electrodes import (
     require_same_electrodes,
 )
 from mne_fcncp.inputs.notes import Note, tell
-from mne_fcncp.inputs.placement import is_number, locate_info, remember
+from mne_fcncp.inputs.placement import is_number, locate_info
 from mne_fcncp.inputs.subjects import blame, site_prefix
-from mne_fcncp.tensors.labelled import sensor_info, tensor_info, with_note
+from mne_fcncp.tensors.labelled import noted, sensor_info, tensor_info, with_note
 from mne_fcncp.tensors.recordings import Outline
 
 Survey = Sequence[Sequence[Outline]]  # by subject, then by condition
@@ -65,8 +64,18 @@ def align_channels(survey: Survey, picks: Any, missing: str) -> mne.Info:
     with blame(survey[0][0].subject):
         picked = pick_channels(infos, picks)
     sources = all_channels(infos)
-    whole = sensor_info({name: sources[name] for name in picked})
-    faults = [channel_faults(subject, whole) for subject in survey]
+    info = noted(sensor_info({name: sources[name] for name in picked}), *notes)
+    info = without_faulty(survey, info, missing)
+    _warn_if_not_10_20(info, site)
+    if picks is None:
+        _warn_if_not_eeg(info, site)
+    return info
+
+
+def without_faulty(survey: Survey, info: mne.Info, missing: str) -> mne.Info:
+    """Leave out channels that any subject lacks or, under a mask, that all do."""
+    site, picked = site_prefix(survey[0][0].subject.site), info.ch_names
+    faults = [channel_faults(subject, info) for subject in survey]
     n_faults = Counter(name for fault in faults for name in fault)
     allowed = len(survey) - 1 if missing == "mask" else 0
     kept = [name for name in picked if n_faults[name] <= allowed]
@@ -97,14 +106,10 @@ def align_channels(survey: Survey, picks: Any, missing: str) -> mne.Info:
             'every subject; missing="mask" keeps the others.'
         )
         warnings.warn(f"{report} {outcome}", RuntimeWarning, stacklevel=2)
-    if lost := {k: f[k] for f in faults for k in f if k not in kept}:
-        notes.append(f"Left out, since in one subject or more {_explained(lost)}.")
-    info = mne.pick_info(whole, [picked.index(name) for name in kept], verbose=False)
-    remember(info, replace(locate_info(info), notes=tuple(notes)))
-    _warn_if_not_10_20(info, site)
-    if picks is None:
-        _warn_if_not_eeg(info, site)
-    return info
+    if not (lost := {k: f[k] for f in faults for k in f if k not in kept}):
+        return info
+    info = mne.pick_info(info, [picked.index(name) for name in kept], verbose=False)
+    return noted(info, f"Left out, since in one subject or more {_explained(lost)}.")
 
 
 def _of_usual_cap(survey: Survey) -> tuple[list[mne.Info], list[str]]:
@@ -199,10 +204,10 @@ def channel_faults(
     return faults
 
 
-def usable_channels(
+def require_channels(
     subject: Sequence[Outline], info: mne.Info, missing: str, allow_flat: bool
-) -> np.ndarray:
-    """Tell which fitted channels a subject has; only a mask tolerates a lack."""
+) -> None:
+    """Refuse a subject that lacks fitted channels or, under a mask, all of them."""
     faults, names = channel_faults(subject, info, allow_flat), info.ch_names
     if len(faults) > (len(names) - 1 if missing == "mask" else 0):
         raise ValueError(
@@ -210,7 +215,6 @@ def usable_channels(
             f"{_explained(faults)}. Fit without them (`picks`), leave the subject out"
             + ("." if missing == "mask" else ', or pass missing="mask".')
         )
-    return np.array([name not in faults for name in names])
 
 
 def _warn_if_not_10_20(info: mne.Info, site: str) -> None:

@@ -1,214 +1,164 @@
-"""Phase consistency of odd and of even trials, so that one tests what the other fits.
+"""A site's trials, summed in groups, so that some can test what others have fitted.
 
 Nothing here is clipped at zero, so noise averages to zero for any number of trials.
-Wavelet maps are smooth: they are computed on a thinned grid, and splines fill it in.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-import xarray as xr
-from scipy.interpolate import make_interp_spline
 
-from mne_fcncp.inputs.electrodes import find_electrodes
-from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
-from mne_fcncp.memory import require_memory
-from mne_fcncp.solvers.batch import BatchTensor
-from mne_fcncp.tensors.axes import Axes, locate
-from mne_fcncp.tensors.estimates import segments
-from mne_fcncp.tensors.labelled import tensor_info
-from mne_fcncp.tensors.measures import ITPC
-from mne_fcncp.tensors.recordings import Needs, Recording, load
-from mne_fcncp.tensors.wavelets import shared_bank
-from mne_fcncp.tensors.workers import map_blocks, plan_workers
+from mne_fcncp.solvers.evidence import Evidence, by_flips, linear_scores
+from mne_fcncp.solvers.model import Matrix, Stack, gram_of, hadamard, khatri_rao
+from mne_fcncp.tensors.axes import Axes
+from mne_fcncp.tensors.groups import N_GROUPS, Grid
 
-# Held-out trials are summed in this many groups, whose signs can be flipped. The pairs
-# within a group, at most an eighth of all, are lost to the test of presence.
-N_GROUPS = 8
-# The widest step of the thinned grid, in deviations of a wavelet.
-_FREQUENCY_STEP, _TIME_STEP = 1.0, 1.5
+_HALVES = {"odd": np.s_[::2], "even": np.s_[1::2], "whole": np.s_[:]}
 
 
 @dataclass(frozen=True)
 class Folds:
     """A site's unbiased phase consistency, with a row per subject and condition.
 
-    ``odd``, ``even`` and ``whole`` are (n_rows, n_channels, n_freqs, n_times) on the
-    thinned grid, with NaN for a bad channel or fewer than two trials. ``groups`` and
-    ``n_pairs`` are the even trials as `mne_fcncp.solvers.evidence.by_flips` takes
-    them. The two splines, (n_thinned, size), lead back to the tensor's axes.
+    ``odd``, ``even`` and ``whole`` are (n_rows, n_channels, n_freqs, n_times) on a
+    thinned grid, with NaN for a bad channel or fewer than two trials. ``sums``,
+    (n_rows, n_groups, 2, n_channels, n_freqs, n_times), are the real and imaginary sums
+    of unit phasors, and ``counts``, (n_rows, n_groups, n_channels), the trials in them.
+    The two splines, (n_thinned, size), lead back to the tensor's axes.
+
+    The sums are in half precision, whose rounding is a thousandth of their noise.
     """
 
     odd: np.ndarray
     even: np.ndarray
     whole: np.ndarray
-    groups: np.ndarray
-    n_pairs: np.ndarray
+    sums: np.ndarray
+    counts: np.ndarray
     frequency_spline: np.ndarray
     time_spline: np.ndarray
 
-    def tensor(self, trials: str) -> BatchTensor:
-        """Return the consistency of the ``"odd"``, ``"even"`` or ``"whole"`` trials."""
-        splines = [self.frequency_spline, self.time_spline]
-        return BatchTensor(getattr(self, trials), splines)
+    @staticmethod
+    def n_bytes(n_maps: int, n_trials: int, grid: Grid) -> float:
+        """Return the memory that so many rows times channels take."""
+        return 4.0 * n_maps * (3 + min(n_trials, N_GROUPS)) * math.prod(grid.shape)
 
     @classmethod
-    def measure(
-        cls,
-        measure: Any,
-        subjects: Any,
-        site: str | None,
-        tensor: xr.DataArray,
-        *,
-        hold_out_all: bool = False,
-    ) -> Self | None:
-        """Return the folds of the ``subjects`` of which ``measure`` made ``tensor``.
-
-        ``measure`` has its axes fixed. Returns None unless it is an ITPC and every
-        subject has single trials. With ``hold_out_all``, all trials count as even.
-        """
-        if not isinstance(measure, ITPC):
-            return None
-        freqs, n_cycles, times = (
-            np.array(axis) for axis in (measure.freqs, measure.n_cycles, measure.times)
+    def empty(
+        cls, n_rows: int, n_channels: int, n_trials: int, grid: Grid, axes: Axes
+    ) -> Self:
+        """Return room for rows of up to ``n_trials``, to be filled by `fill`."""
+        shape, n_groups = (n_channels, *grid.shape), min(n_trials, N_GROUPS)
+        return cls(
+            *(np.full((n_rows, *shape), np.nan, np.float32) for _ in _HALVES),  # type: ignore[call-arg]
+            np.zeros((n_rows, n_groups, 2, *shape), np.float16),
+            np.zeros((n_rows, n_groups, n_channels), np.float32),
+            *grid.splines(axes),
         )
-        n_cycles = np.broadcast_to(n_cycles, freqs.shape)  # a study file may give one
-        widths = freqs / n_cycles
-        rows = _thinned(freqs, _FREQUENCY_STEP * widths)
-        step = _TIME_STEP / (2 * np.pi * widths.max())
-        columns = _thinned(times, np.full(len(times), step))
-        axes = Axes(freqs[rows], n_cycles[rows], times[columns])
 
-        n_subjects, n_conditions, n_channels = tensor.shape[:3]
-        n_most = int(tensor["n_trials"].max()) // (1 if hold_out_all else 2)
-        n_groups, n_rows = int(np.clip(n_most, 2, N_GROUPS)), n_subjects * n_conditions
-        shape = (n_channels, len(rows), len(columns))
-        require_memory(
-            4 * n_rows * (2 * n_groups + 3) * np.prod(shape, dtype=float),
-            f"{site_prefix(site)}: keeping odd and even trials apart",
-            "Use fewer times, frequencies or channels.",
-        )
-        odd, even, whole = np.full((3, n_rows, *shape), np.nan, np.float32)
-        folds = cls(
-            odd,
-            even,
-            whole,
-            np.zeros((n_rows, n_groups, 2, *shape), np.float32),
-            np.zeros(n_rows),
-            _spline(freqs, rows),
-            _spline(times, columns),
-        )
-        n_threads = plan_workers(measure.n_jobs)[1]
-        listed = list_subjects(subjects, site)
-        for row, recording, usable, channels in _rows(listed, measure._needs(), tensor):
-            if recording.n_averaged is not None:
-                return None
-            order = np.arange(recording.n_trials)
-            member = order if hold_out_all else np.where(order % 2, order // 2, -1)
-            member = np.where(member < 0, n_groups, member % n_groups)
-            members = np.eye(n_groups + 1, dtype=np.float32)[member]
-            sums, counts = _phasor_sums(recording, channels, axes, members, n_threads)
-            folds._store(row, usable, sums, counts)
-        return folds
-
-    def _store(
+    def fill(
         self, row: int, usable: np.ndarray, sums: np.ndarray, counts: np.ndarray
     ) -> None:
-        """Keep one row, from sums by group, of which the last holds the odd trials."""
-        counts = counts[..., None, None]
-        parts = (self.odd, slice(-1, None)), (self.even, slice(-1)), (self.whole, ...)
-        for out, part in parts:
-            n = counts[part].sum(axis=0)
-            power = np.square(sums[part].sum(axis=0)).sum(axis=0)
-            out[row, usable] = (power - n) / np.where(n > 1, n * (n - 1), np.nan)
-        even = counts[:-1]
-        n_pairs = (even.sum(axis=0) ** 2 - np.square(even).sum(axis=0)) / 2
-        self.groups[row][:, :, usable] = sums[:-1] / np.sqrt(np.maximum(n_pairs, 1))
-        self.n_pairs[row] = n_pairs.max()
+        """Set the ``usable`` channels of a row, from an `Estimate`."""
+        self.sums[row, : len(sums)][:, :, usable] = sums
+        self.counts[row, : len(sums)][:, usable] = counts
+        for name, groups in _HALVES.items():
+            totals = sums[groups].sum(axis=0), counts[groups].sum(axis=0)
+            getattr(self, name)[row, usable] = _consistency(*totals)
+
+    def take(self, rows: np.ndarray, channels: np.ndarray) -> Self:
+        """Return these rows and channels. A channel numbered -1 is missing."""
+        if (rows.tolist(), channels.tolist()) == tuple(
+            list(range(size)) for size in self.whole.shape[:2]
+        ):
+            return self
+        taken = {name: getattr(self, name)[np.ix_(rows, channels)] for name in _HALVES}
+        for maps in taken.values():
+            maps[:, channels < 0] = np.nan
+        sums = np.stack([self.sums[row].take(channels, axis=2) for row in rows])
+        sums[:, :, :, channels < 0] = 0
+        counts = self.counts[rows][..., channels] * (channels >= 0)
+        return replace(self, **taken, sums=sums, counts=counts)
+
+    @property
+    def splines(self) -> list[Matrix]:
+        """The splines of frequency and of time."""
+        return [self.frequency_spline, self.time_spline]
+
+    def maps(self, row: int, groups: np.ndarray) -> np.ndarray:
+        """Return a row's maps from some groups of trials, for each row of that mask."""
+        chosen = groups[:, : self.sums.shape[1]].astype(np.float32)
+        sums = np.tensordot(chosen, self.sums[row].astype(np.float32), 1)
+        return _consistency(sums, chosen @ self.counts[row])
+
+    def n_flips(self, left_out: np.ndarray | None) -> int:
+        """Return how many terms `evidence` usually has, over all rows."""
+        filled = self.counts.any(axis=2).sum(axis=0)
+        if left_out is None:
+            return int(filled[1:].sum())
+        return int(np.median(left_out[:, : len(filled)] @ filled))
+
+    def evidence(
+        self, profiles: Sequence[Stack], left_out: np.ndarray | None
+    ) -> Evidence:
+        """Test each model on the groups of trials that its row of ``left_out`` marks.
+
+        A group's term is the consistency of its trials with all that the model kept. If
+        nothing is phase-locked, its sign is arbitrary, whatever was made of those. For
+        one model that has seen none of the trials, ``left_out`` is None: each group
+        is then compared with all before it.
+        """
+        (n_models, rank, _), filters = profiles[0].shape, self._filters(profiles)
+        terms = np.zeros((n_models, len(self.sums), rank, self.sums.shape[1]))
+        n_pairs = np.zeros(terms.shape[:2])
+        for row, own in enumerate(self.sums):
+            sums = own.astype(np.float32).reshape(*own.shape[:3], -1)
+            for model, (tested, others) in enumerate(_pairs(sums, left_out)):
+                cross = np.einsum("gpci,gpci->gci", tested, others)
+                projected = np.vecdot(filters[model] @ cross.mT, profiles[0][model])
+                terms[model, row, :, : len(cross)] = projected.T
+            counts = self.counts[row].max(axis=1)
+            n_pairs[:, row] = [np.sum(a * b) for a, b in _pairs(counts, left_out)]
+        has = self.counts.sum(axis=1) > 0
+        return by_flips(self._grams(profiles, has), terms, n_pairs)
+
+    def scores(self, maps: np.ndarray, profiles: Sequence[Stack]) -> Stack:
+        """Regress ``maps``, such as ``whole``, on each model: NaN for an empty row."""
+        has, filters = ~np.isnan(maps[..., 0, 0]), self._filters(profiles, np.float64)
+        projections = [
+            np.vecdot(filters @ np.nan_to_num(own).reshape(len(own), -1).T, profiles[0])
+            for own in maps
+        ]
+        found = linear_scores(self._grams(profiles, has), np.stack(projections, -1))
+        return np.where(has.any(axis=1), found, np.nan)
+
+    def _filters(self, profiles: Sequence[Stack], dtype: type = np.float32) -> Stack:
+        """Return the components' maps, as weights on the thinned grid."""
+        pairs = zip(profiles[1:], self.splines, strict=True)
+        thinned = [np.vstack(profile @ spline.T) for profile, spline in pairs]
+        return khatri_rao(thinned).astype(dtype).reshape(*profiles[0].shape[:2], -1)
+
+    def _grams(self, profiles: Sequence[Stack], has: np.ndarray) -> np.ndarray:
+        """Return each row's Gram product, over the channels that it ``has``."""
+        scalp = (profiles[0][:, None] * has[:, None]) @ profiles[0].mT[:, None]
+        return scalp * hadamard([gram_of(profile) for profile in profiles[1:]])[:, None]
 
 
-def _rows(
-    subjects: list[Subject], needs: Needs, tensor: xr.DataArray
-) -> Iterator[tuple[int, Recording, np.ndarray, np.ndarray]]:
-    """Yield each row's recording, which channels it has, and where they are in it."""
-    conditions = tensor["condition"].to_numpy().tolist()
-    info = tensor_info(tensor)
-    has = ~np.isnan(tensor.to_numpy()[..., 0, 0])
-    for number, subject in enumerate(subjects):
-        with blame(subject):
-            recordings = load(subject.source, replace(needs, mask=True))
-        for column, name in enumerate(conditions):
-            if name in recordings:
-                usable = has[number, column]
-                channels = find_electrodes(info, recordings[name].info)[usable]
-                yield (
-                    number * len(conditions) + column,
-                    recordings[name],
-                    usable,
-                    channels,
-                )
+def _pairs(
+    sums: np.ndarray, left_out: np.ndarray | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield, by model, the groups that are tested and what each is compared with."""
+    if left_out is None:
+        yield sums[1:], sums.cumsum(axis=0)[:-1]
+        return
+    left_out = left_out[:, : len(sums)]
+    kept = np.tensordot((~left_out).astype(np.float32), sums, 1)
+    for tested, others in zip(left_out, kept, strict=True):
+        yield sums[tested], others[None]
 
 
-def _phasor_sums(
-    recording: Recording,
-    channels: np.ndarray,
-    axes: Axes,
-    members: np.ndarray,
-    n_threads: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sum unit phasors over groups of trials; ``members`` is (n_trials, n_groups).
-
-    Returns (n_groups, 2, n_channels, n_freqs, n_times), and the trials that have a
-    phase, (n_groups, n_channels).
-    """
-    shape = (2, len(axes.freqs), len(axes.times), len(channels), members.shape[1])
-    sums = np.zeros(shape, np.float32)
-    counts = np.zeros(shape[3:], np.float32)
-    if recording.freqs is not None:  # of several tapers, the first stands for all
-        freqs = locate(axes.freqs, recording.freqs, "freqs")[:, None]
-        times = locate(axes.times, recording.times, "times")
-        for n, channel in enumerate(channels):
-            values = recording.data[:, channel, 0][:, freqs, times][recording.trials]
-            phasors = np.exp(1j * np.angle(values)) * (values != 0)
-            parts = np.stack([phasors.real, phasors.imag])
-            sums[:, :, :, n] = np.moveaxis(parts, 1, -1) @ members
-            counts[n] = values.any(axis=(1, 2)) @ members
-        return sums.transpose(4, 0, 3, 1, 2), counts.T
-
-    lags = axes.times - recording.times[0]
-    bank = shared_bank(recording.info["sfreq"], axes.freqs, axes.n_cycles, lags)
-
-    def add(block: slice) -> None:
-        for trials, segment in segments(bank, recording, channels[block]):
-            peaks = np.abs(segment).max(axis=-1, keepdims=True)
-            counts[block] += (peaks[..., 0] > 0) @ members[trials]
-            signals = (segment / np.where(peaks, peaks, 1)).reshape(peaks.size, -1)
-            for tile in bank.tiles(signals, np.float32):
-                phasors = tile.parts / np.sqrt(np.maximum(tile.power(), 1e-30))
-                added = phasors.reshape(-1, segment.shape[1]) @ members[trials]
-                added = added.reshape(*phasors.shape[:3], len(segment), -1)
-                sums[:, tile.freqs, tile.times, block] += added
-
-    step = max(
-        1, min(bank.block_size // recording.n_trials, -(-len(channels) // n_threads))
-    )
-    map_blocks(add, len(channels), step, n_threads)
-    return sums.transpose(4, 0, 3, 1, 2), counts.T
-
-
-def _thinned(axis: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Return the fewest points, with both ends, that are at most ``steps`` apart."""
-    kept = [0]
-    while (last := kept[-1]) < len(axis) - 1:
-        reach = np.searchsorted(axis, axis[last] + 1.001 * steps[last], "right") - 1
-        kept.append(max(int(reach), last + 1))
-    return np.array(kept)
-
-
-def _spline(axis: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    if len(kept) == len(axis):
-        return np.eye(len(axis))
-    degree = min(3, len(kept) - 1)
-    return make_interp_spline(axis[kept], np.eye(len(kept)), degree)(axis).T
+def _consistency(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the mean cosine between pairs of trials, from their summed phasors."""
+    n = counts[..., None, None]
+    return (np.square(sums).sum(axis=-4) - n) / np.where(n > 1, n * (n - 1), np.nan)

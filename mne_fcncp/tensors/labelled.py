@@ -37,9 +37,15 @@ def label_tensor(
     if n_trials is not None:
         tensor.coords["n_trials"] = (("subject", "condition"), n_trials)
     if info is not None:
-        # As text on the coordinate, it survives arithmetic, comparison and netCDF.
-        tensor["channel"].attrs[_SENSORS] = json.dumps(info.to_json_dict())
+        tensor = with_info(tensor, info)
     return tensor
+
+
+def with_info(tensor: xr.DataArray, info: mne.Info) -> xr.DataArray:
+    """Return the tensor with this description of its channels."""
+    # As text on the coordinate, it survives arithmetic, comparison and netCDF.
+    described = {_SENSORS: json.dumps(info.to_json_dict())}
+    return tensor.assign_coords(channel=tensor["channel"].assign_attrs(described))
 
 
 def tensor_info(tensor: Any) -> mne.Info | None:
@@ -84,10 +90,14 @@ def with_note(tensor: xr.DataArray, note: str) -> xr.DataArray:
     """Return the tensor with one more note on its channels, for the reports."""
     if (info := tensor_info(tensor)) is None:
         return tensor
+    return with_info(tensor, noted(info, note))
+
+
+def noted(info: mne.Info, *notes: str) -> mne.Info:
+    """Add notes on its channels to ``info``, for the reports, and return it."""
     placement = locate_info(info)
-    remember(info, replace(placement, notes=(*placement.notes, note)))
-    described = {_SENSORS: json.dumps(info.to_json_dict())}
-    return tensor.assign_coords(channel=tensor["channel"].assign_attrs(described))
+    remember(info, replace(placement, notes=(*placement.notes, *notes)))
+    return info
 
 
 def sensor_info(sources: Mapping[str, tuple[mne.Info, int]]) -> mne.Info:

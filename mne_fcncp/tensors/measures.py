@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 from mne.io import get_channel_type_constants
 
-from mne_fcncp.inputs.subjects import Subject
 from mne_fcncp.tensors.alignment import Survey
 from mne_fcncp.tensors.labelled import SCALINGS
 from mne_fcncp.tensors.recordings import Needs, Outline
@@ -97,6 +96,8 @@ class ITPC(Measure):
     >>> course.idxmax().item()  # the simulated response's latency
     0.2
     """
+
+    _has_folds = True
 
     def __init__(
         self,
@@ -184,16 +185,13 @@ class _PowerMeasure(Measure):
         """Tell whether the scalings have to be found from the tensor."""
         return self.scalings is None and len(self.scalings_) > 1
 
-    def _fit_tensor(self, subjects: list[Subject], survey: Survey) -> xr.DataArray:
-        tensor = self._tensor(subjects, survey)
-        if self._mixes_units():
-            types = np.array(self.info_.get_channel_types())
-            levels = tensor.values.mean(axis=(-2, -1))
-            means = [np.nanmean(levels[..., types == kind]) for kind in self.scalings_]
-            for kind, mean in zip(self.scalings_, means, strict=True):
-                if mean > 0 and means[0] > 0:
-                    self.scalings_[kind] = float(means[0] / mean)
-        return self._scaled(tensor)
+    def _fit_scalings(self, tensor: xr.DataArray) -> None:
+        types = np.array(self.info_.get_channel_types())
+        levels = tensor.values.mean(axis=(-2, -1))
+        means = [np.nanmean(levels[..., types == kind]) for kind in self.scalings_]
+        for kind, mean in zip(self.scalings_, means, strict=True):
+            if mean > 0 and means[0] > 0:
+                self.scalings_[kind] = float(means[0] / mean)
 
     def _scaled(self, tensor: xr.DataArray) -> xr.DataArray:
         if set(self.scalings_.values()) != {1}:

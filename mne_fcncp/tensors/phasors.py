@@ -10,6 +10,7 @@ from collections import defaultdict
 import numpy as np
 from scipy import fft
 
+from mne_fcncp.tensors.groups import GroupSums
 from mne_fcncp.tensors.wavelets import Tile, WaveletBank, shared_bank
 
 _ITPC_ERROR = 2e-6  # what the rough transform of one trial may add to the ITPC
@@ -43,11 +44,12 @@ class PhasorSums:
             errors += _CUT_OFF * np.sqrt(2 / (np.sqrt(np.pi) * widths))
         self.weak = (errors / (_ITPC_ERROR * n_trials)) ** 2
 
-    def __call__(self, segment: np.ndarray) -> np.ndarray:
+    def __call__(self, segment: np.ndarray, groups: GroupSums | None) -> np.ndarray:
         """Sum over the trials of a (channel, trial, sample) segment, using it up.
 
         Returns (3, frequency, time, channel): the sums' real parts, their imaginary
-        parts, and the number of trials that have a phase.
+        parts, and the number of trials that have a phase. ``groups`` gets the phasors
+        too.
         """
         rms = np.sqrt(np.vecdot(segment, segment) / segment.shape[-1])
         live = rms > 0
@@ -68,10 +70,10 @@ class PhasorSums:
                 power[:, weak[0], weak[1]] = np.inf
                 weak[0] = tile.times[weak[0]]
                 postponed[tile.freqs.start, tile.freqs.stop].append(weak)
-            _store(out, tile, power, live)
+            _store(out, groups, tile, power, live)
         # All at once: many small steps would keep threads waiting for each other.
         for freqs, pairs in postponed.items():
-            self._add_exact(out, signals, slice(*freqs), np.hstack(pairs))
+            self._add_exact(out, groups, signals, slice(*freqs), np.hstack(pairs))
         if weak is not None:
             return out
         # Too much is faint beside the signals' RMS, as with a large offset.
@@ -81,7 +83,7 @@ class PhasorSums:
             power[power < _NO_PHASE] = np.inf
             counted = np.isfinite(power).reshape(*power.shape[:2], *live.shape)
             out[2][tile.freqs, tile.times] = counted.sum(axis=-1)
-            _store(out, tile, power, live)
+            _store(out, groups, tile, power, live)
         return out
 
     def _decimated(self, signals: np.ndarray) -> np.ndarray:
@@ -110,7 +112,12 @@ class PhasorSums:
         return np.array(np.divmod(found, lowest.shape[1]))
 
     def _add_exact(
-        self, out: np.ndarray, signals: np.ndarray, freqs: slice, pairs: np.ndarray
+        self,
+        out: np.ndarray,
+        groups: GroupSums | None,
+        signals: np.ndarray,
+        freqs: slice,
+        pairs: np.ndarray,
     ) -> None:
         """Add the phasors at ``pairs`` of a time and a signal, in double precision."""
         n_trials = len(signals) // out.shape[-1]
@@ -123,17 +130,27 @@ class PhasorSums:
             phaseless = power < _NO_PHASE
             power[phaseless] = np.inf
             terms = np.concatenate([parts / np.sqrt(power), -1.0 * phaseless[None]])
+            if groups is not None:
+                groups.add(freqs, times, rows // n_trials, rows % n_trials, terms[:2])
             # The trials of one time and channel are neighbours in the pairs.
             cells = times * out.shape[-1] + rows // n_trials
             firsts = np.flatnonzero(np.diff(cells, prepend=-1))
             sums[..., cells[firsts]] += np.add.reduceat(terms, firsts, axis=-1)
 
 
-def _store(out: np.ndarray, tile: Tile, power: np.ndarray, live: np.ndarray) -> None:
+def _store(
+    out: np.ndarray,
+    groups: GroupSums | None,
+    tile: Tile,
+    power: np.ndarray,
+    live: np.ndarray,
+) -> None:
     """Write a tile's sums to ``out``, using up ``power``; where infinite, it adds 0."""
     scales = power.reshape(*power.shape[:2], *live.shape)
     np.divide(1, np.sqrt(scales, out=scales), out=scales)
     parts = tile.parts.reshape(2, *scales.shape)
+    if groups is not None:
+        groups.store(tile.freqs, tile.times, parts, scales)
     if live.shape[1] < 100 or not parts.flags.c_contiguous:  # else BLAS wins
         out[:2, tile.freqs, tile.times] = np.einsum("pftce,ftce->pftc", parts, scales)
     else:

@@ -19,7 +19,7 @@ from mne_fcncp.inputs.conditions import (
 from mne_fcncp.inputs.copies import Identity, identify
 from mne_fcncp.inputs.notes import Note
 from mne_fcncp.inputs.projectors import pending_projectors
-from mne_fcncp.inputs.subjects import Subject, blame, loaded
+from mne_fcncp.inputs.subjects import Subject, blame, loaded, opened
 from mne_fcncp.tensors.averages import check_content
 from mne_fcncp.tensors.reference import Reference, check_own_average, rereference
 
@@ -30,6 +30,7 @@ class Needs:
 
     With ``mask``, a condition of too few trials is missing, and not refused. With
     ``disjoint``, the conditions were found and not chosen, so none includes another.
+    Without ``signals``, a header will do, and epochs have no samples.
     """
 
     name: str
@@ -40,6 +41,12 @@ class Needs:
     reference: Reference | None = None
     mask: bool = False
     disjoint: bool = False
+    signals: bool = True
+
+    @property
+    def label(self) -> str:
+        """What the tensor is said to hold."""
+        return "Debiased ITPC" if self.debias else self.name.removeprefix("Trial")
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,7 @@ class Outline:
     times: np.ndarray
     freqs: np.ndarray | None
     n_trials: int
+    averaged: bool
     flat: np.ndarray  # (n_channels,) of bool
     identity: Identity  # of the whole subject, as are the notes
     notes: list[Note]
@@ -120,7 +128,8 @@ def load(
     added to ``notes``, and not said.
     """
     notes = [] if notes is None else notes
-    source = loaded(source, notes)
+    get = loaded if needs.signals else opened
+    source = get(source, notes)
     if isinstance(source, Mapping):
         if needs.per_trial:
             raise TypeError(
@@ -130,7 +139,7 @@ def load(
         available = list(parts)
         found = {
             name: _referenced(
-                _recording(loaded(parts[name], notes), needs, notes), needs, notes
+                _recording(get(parts[name], notes), needs, notes), needs, notes
             )
             for name in needs.conditions or available
             if name in parts
@@ -181,14 +190,20 @@ def _is_single(recording: Recording, needs: Needs) -> bool:
 
 def outline(subject: Subject, needs: Needs) -> list[Outline]:
     """Load a subject, and keep only what describes each of its conditions."""
+    return read(subject, needs)[1]
+
+
+def read(subject: Subject, needs: Needs) -> tuple[dict[str, Recording], list[Outline]]:
+    """Load a subject's conditions, and outline them."""
     notes: list[Note] = []
     with blame(subject):
         recordings = load(subject.source, needs, notes)
-    identity = identify(subject, [(one.data, one.info) for one in recordings.values()])
+    arrays = [(one.data, one.info) for one in recordings.values() if needs.signals]
+    identity = identify(subject, arrays)
     if needs.per_trial:  # one participant's files are just more trials
         identity = replace(identity, participant=None)
     named = replace(subject, source=None)  # a worker need not send the data back
-    return [
+    return recordings, [
         Outline(
             named,
             name,
@@ -196,6 +211,7 @@ def outline(subject: Subject, needs: Needs) -> list[Outline]:
             one.times,
             one.freqs,
             one.n_trials,
+            one.n_averaged is not None,
             _flat(one, needs),
             identity,
             notes,
@@ -216,7 +232,8 @@ def is_constant(signals: np.ndarray) -> np.ndarray:
 def _flat(recording: Recording, needs: Needs) -> np.ndarray:
     """Tell which channels have a signal in too few trials."""
     data = recording.data
-    if needs.per_trial and len(data) == 1:  # a split's trial says nothing of the rest
+    # A single trial of a split says nothing of the rest.
+    if not needs.signals or (needs.per_trial and len(data) == 1):
         return np.zeros(data.shape[1], bool)
     if recording.freqs is None:
         silent: Any = is_constant(data)
@@ -236,7 +253,7 @@ def _flat(recording: Recording, needs: Needs) -> np.ndarray:
 
 def _referenced(recording: Recording, needs: Needs, notes: list[Note]) -> Recording:
     data = recording.data
-    if not len(data):
+    if not len(data) or not data.shape[-1]:
         return recording
     if needs.reference is None:
         check_own_average(data[0], recording.info, notes)
@@ -263,8 +280,8 @@ def _recording(source: Any, needs: Needs, notes: list[Note]) -> Recording:
         data = np.concatenate([part.data for part in parts])
         return replace(parts[0], data=data, trials=np.arange(len(data)))
     if isinstance(source, mne.BaseEpochs):
-        data = np.empty((0, len(source.ch_names), len(source.times)))
-        if len(source):
+        data = np.empty((len(source), len(source.ch_names), 0))
+        if len(source) and needs.signals:
             data = source.get_data(copy=False)
         if np.iscomplexobj(data):
             raise ValueError(

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -14,6 +16,7 @@ from mne_fcncp.inputs.subjects import site_prefix
 from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.alignment import without_rare_channels
 from mne_fcncp.tensors.labelled import tensor_info
+from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.measures import ITPC
 from mne_fcncp.tensors.modes import find_labels, is_text
 from mne_fcncp.tensors.ready import check_tensor
@@ -43,6 +46,14 @@ def site_tensors(
     tensors : dict of str to xarray.DataArray
         Each site's tensor.
     """
+    resolved, measured = measure_sites(measure, sites)
+    return resolved, {site: own.tensor for site, own in measured.items()}
+
+
+def measure_sites(
+    measure: Measure, sites: Mapping[Any, Any], folds: bool = False
+) -> tuple[Measure, dict[Any, Measurement]]:
+    """Do what `site_tensors` does and, in the same pass, take ``folds`` if asked."""
     if not isinstance(measure, Measure):
         raise TypeError(
             f"measure must be an ITPC(), Power() or TrialPower(), got {measure!r}."
@@ -54,24 +65,32 @@ def site_tensors(
         )
     with log_level(measure.verbose):
         needs = measure._needs()
-        surveys = {name: measure._survey(X, name, needs) for name, X in sites.items()}
-        outlines = [one for _, survey in surveys.values() for one in flatten(survey)]
+        listed = {name: measure._survey(X, name, needs) for name, X in sites.items()}
+        outlines = [one for _, headers in listed.values() for one in flatten(headers)]
         resolved = clone(measure).set_params(**measure._settings(outlines))
-        measure._check_sample([one for _, survey in surveys.values() for one in survey])
         fitted = {name: clone(resolved) for name in sites}
-        for name, (_, survey) in surveys.items():
-            fitted[name]._fit(survey)
-        tensors = {name: fitted[name]._fit_tensor(*surveys[name]) for name in sites}
-    return resolved, tensors
+        for name, (_, headers) in listed.items():
+            fitted[name]._fit(headers)
+        found = {n: fitted[n]._fit_measure(*listed[n], folds) for n in sites}
+        measure._check_sample([one for _, survey in found.values() for one in survey])
+    return resolved, {name: measurement for name, (measurement, _) in found.items()}
 
 
 def to_tensors(
     by_site: Mapping[Any, Any], measure: Any, n_jobs: int | None
 ) -> tuple[Any, dict[Any, xr.DataArray]]:
     """Return the measure with its axes fixed, if one was needed, and the tensors."""
+    resolved, measured = to_measurements(by_site, measure, n_jobs, folds=False)
+    return resolved, {site: own.tensor for site, own in measured.items()}
+
+
+def to_measurements(
+    by_site: Mapping[Any, Any], measure: Any, n_jobs: int | None, *, folds: bool
+) -> tuple[Any, dict[Any, Measurement]]:
+    """Measure an estimator's subjects, and check its ready tensors."""
     subjects = {site: data for site, data in by_site.items() if not is_tensor(data)}
     resolved = None
-    measured: dict[Any, xr.DataArray] = {}
+    measured = {site: Measurement(data) for site, data in by_site.items()}
     if subjects:
         measure = ITPC(debias=True) if measure is None else _check_measure(measure)
         if isinstance(measure, ITPC) and not measure.debias:
@@ -81,7 +100,9 @@ def to_tensors(
             )
         if measure.n_jobs is None:
             measure.set_params(n_jobs=n_jobs)
-        resolved, measured = site_tensors(measure, subjects)
+        folds &= len(subjects) == len(by_site)
+        resolved, found = measure_sites(measure, subjects, folds)
+        measured |= found
     for site, data in subjects.items():
         if isinstance(data, Mapping) and len(data) > 1:
             warnings.warn(
@@ -91,11 +112,10 @@ def to_tensors(
                 RuntimeWarning,
                 stacklevel=2,
             )
-    tensors = {
-        site: check_tensor(measured.get(site, data), _where(site))
-        for site, data in by_site.items()
-    }
-    return resolved, {s: without_rare_channels(t, s) for s, t in tensors.items()}
+    for site, own in measured.items():
+        own = replace(own, tensor=check_tensor(own.tensor, _where(site)))
+        measured[site] = own.rearranged(partial(without_rare_channels, site=site))
+    return resolved, measured
 
 
 def _check_measure(measure: Any) -> Any:

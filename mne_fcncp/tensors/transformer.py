@@ -12,27 +12,27 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.inputs.copies import warn_of_repeats
-from mne_fcncp.inputs.electrodes import find_electrodes
 from mne_fcncp.inputs.filters import common_band, warn_of_filters, with_band
 from mne_fcncp.inputs.notes import tell
-from mne_fcncp.inputs.subjects import Subject, blame, list_subjects, site_prefix
-from mne_fcncp.memory import require_memory
+from mne_fcncp.inputs.subjects import Subject, list_subjects
 from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.alignment import (
     Survey,
     align_channels,
     align_conditions,
+    require_channels,
     require_conditions,
-    usable_channels,
+    without_faulty,
 )
 from mne_fcncp.tensors.axes import Axes, check_axes, resolve_axes
 from mne_fcncp.tensors.estimates import Estimator
-from mne_fcncp.tensors.labelled import label_tensor
+from mne_fcncp.tensors.groups import Grid
+from mne_fcncp.tensors.labelled import with_info
+from mne_fcncp.tensors.measurement import Measurement, measure_subjects
 from mne_fcncp.tensors.recordings import (
     Needs,
     Outline,
     join_single_trials,
-    load,
     outline,
 )
 from mne_fcncp.tensors.reference import check_reference
@@ -42,11 +42,12 @@ from mne_fcncp.tensors.workers import map_subjects, plan_workers
 class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """What `ITPC`, `Power` and `TrialPower` have in common.
 
-    Subjects are read twice, one at a time: first for an outline, so that anything
-    unfit is refused before the work starts, then for the measure itself.
+    The subjects' headers come first, so that anything unfit is refused before the
+    work starts. Then each subject is read and measured once, one at a time.
     """
 
     _per_trial: ClassVar[bool] = False
+    _has_folds: ClassVar[bool] = False
     freqs: Any
     n_cycles: Any
     times: Any
@@ -74,11 +75,12 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
             The fitted measure.
         """
         with log_level(self.verbose):
-            subjects, survey = self._survey(X, None, self._needs())
+            subjects, survey = self._survey(X, None, self._needs(), signals=True)
+            _tell_notes(survey)
             self._check_sample(survey)
             self._fit(survey)
             if self._mixes_units():
-                self._fit_tensor(subjects, survey)
+                self._fit_scalings(self._measure(subjects, survey)[0].tensor)
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> xr.DataArray:
@@ -97,10 +99,11 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
             As in :meth:`transform`.
         """
         with log_level(self.verbose):
-            subjects, survey = self._survey(X, None, self._needs())
+            subjects, headers = self._survey(X, None, self._needs())
+            self._fit(headers)
+            measurement, survey = self._fit_measure(subjects, headers)
             self._check_sample(survey)
-            self._fit(survey)
-            return self._fit_tensor(subjects, survey)
+            return measurement.tensor
 
     def transform(self, X: Any) -> xr.DataArray:
         """Compute the measure on the fitted axes, channels and conditions.
@@ -119,10 +122,14 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         """
         check_is_fitted(self, "info_")
         with log_level(self.verbose):
-            subjects, survey = self._survey(X, None, self._fitted_needs())
-            check_axes(self._axes(), flatten(survey))
-            self._check_filters(survey)
-            return self._scaled(self._tensor(subjects, survey))
+            subjects, headers = self._survey(X, None, self._fitted_needs())
+            check_axes(self._axes(), flatten(headers))
+            self._check_filters(headers)
+            self._require_all(headers)
+            measurement, survey = self._measure(subjects, headers)
+            _tell_notes(survey)
+            self._require_all(survey)
+            return self._scaled(measurement.tensor)
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """Accept a pipeline's choice of output; a tensor stays a ``DataArray``.
@@ -175,16 +182,15 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         return Axes(self.freqs_, self.n_cycles_, self.times_)
 
     def _survey(
-        self, X: Any, site: str | None, needs: Needs
+        self, X: Any, site: str | None, needs: Needs, signals: bool = False
     ) -> tuple[list[Subject], Survey]:
+        """List the subjects, and outline them: by default, from their headers."""
         subjects = list_subjects(X, site)
         if self._per_trial:
             subjects = join_single_trials(subjects)
         n_workers, _ = plan_workers(self.n_jobs)
-        tasks = [(subject, needs) for subject in subjects]
-        survey = list(map_subjects(outline, tasks, n_workers))
-        tell((one.subject.where, note) for one, *_ in survey for note in one.notes)
-        return subjects, survey
+        tasks = [(subject, replace(needs, signals=signals)) for subject in subjects]
+        return subjects, list(map_subjects(outline, tasks, n_workers))
 
     def _settings(self, outlines: Sequence[Outline]) -> dict[str, Any]:
         """Return explicit values for the parameters that all sites must share."""
@@ -211,67 +217,56 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         conditions = align_conditions(survey, self._needs().conditions)
         if self.missing == "common":
             require_conditions(survey, conditions)
-        self.info_ = align_channels(survey, self.picks, self.missing)
-        band = common_band(one.info for one in flatten(survey))
-        self.info_ = with_band(self.info_, band)  # for the report
-        self.ch_names_ = list(self.info_.ch_names)
+        self._set_channels(align_channels(survey, self.picks, self.missing), survey)
         self.conditions_ = None if self._per_trial else conditions
         self.freqs_ = np.array(settings["freqs"])
         self.n_cycles_ = np.array(settings["n_cycles"])
         self.times_ = np.array(settings["times"])
         self._check_filters(survey)
 
-    def _fit_tensor(self, subjects: list[Subject], survey: Survey) -> xr.DataArray:
-        return self._tensor(subjects, survey)
+    def _set_channels(self, info: mne.Info, survey: Survey) -> None:
+        band = common_band(one.info for one in flatten(survey))
+        self.info_ = with_band(info, band)  # for the report
+        self.ch_names_ = list(info.ch_names)
+
+    def _fit_measure(
+        self, subjects: list[Subject], headers: Survey, folds: bool = False
+    ) -> tuple[Measurement, Survey]:
+        """Measure subjects whose ``headers`` were fitted, and fit what signals show."""
+        measurement, survey = self._measure(subjects, headers, folds)
+        _tell_notes(survey)
+        info = without_faulty(survey, self.info_, self.missing)
+        if info is not self.info_:
+            self._set_channels(info, survey)
+            measurement = measurement.rearranged(
+                lambda tensor: with_info(tensor.sel(channel=info.ch_names), self.info_)
+            )
+        if self._mixes_units():
+            self._fit_scalings(measurement.tensor)
+        return replace(measurement, tensor=self._scaled(measurement.tensor)), survey
+
+    def _fit_scalings(self, tensor: xr.DataArray) -> None:
+        """Find the factors that put the channel types on one scale."""
 
     def _scaled(self, tensor: xr.DataArray) -> xr.DataArray:
         return tensor
 
-    def _tensor(self, subjects: list[Subject], survey: Survey) -> xr.DataArray:
-        needs, conditions = self._fitted_needs(), self.conditions_ or []
+    def _require_all(self, survey: Survey) -> None:
         if self.missing == "common":
-            require_conditions(survey, conditions)
-        usable = [
-            usable_channels(one, self.info_, self.missing, self._per_trial)
-            for one in survey
-        ]
-        counts = [{one.condition: one.n_trials for one in each} for each in survey]
-        axes: dict[str, Any]
-        if self._per_trial:
-            axes = {"trial": range(sum(one.n_trials for one in flatten(survey)))}
-            n_trials = None
-        else:
-            axes = {"subject": [s.label for s in subjects], "condition": conditions}
-            n_trials = np.array([[n.get(c, 0) for c in conditions] for n in counts])
-        axes |= {
-            "channel": self.ch_names_,
-            "frequency": self.freqs_,
-            "time": self.times_,
-        }
-        shape = [len(axis) for axis in axes.values()]
+            require_conditions(survey, self.conditions_ or [])
+        for subject in survey:
+            require_channels(subject, self.info_, self.missing, self._per_trial)
+
+    def _measure(
+        self, subjects: list[Subject], headers: Survey, folds: bool = False
+    ) -> tuple[Measurement, Survey]:
+        """Run the pass. It keeps ``folds`` only if all subjects have single trials."""
         n_workers, n_threads = plan_workers(self.n_jobs)
-        label = "Debiased ITPC" if needs.debias else needs.name.removeprefix("Trial")
-        site = subjects[0].site
-        require_memory(
-            8 * np.prod(shape, dtype=float) * (1 + 3 / len(subjects)),
-            f"{site_prefix(site)}: the {label} tensor of shape {tuple(shape)}",
-            "Use fewer times, frequencies or channels.",
-        )
-        sfreq = getattr(self, "sfreq_", None)
-        estimator = Estimator(needs, self._axes(), sfreq, n_threads)
-        tasks = [
-            (subject, estimator, self.info_, good)
-            for subject, good in zip(subjects, usable, strict=True)
-        ]
-        title = label if site is None else f"{label}, {site}"
-        values, first = np.empty(shape), 0
-        for part in map_subjects(_measure_subject, tasks, n_workers, title):
-            values[first : first + len(part)] = part
-            first += len(part)
-        tensor = label_tensor(values, axes, label, self.info_, n_trials)
-        if self.missing == "mask":
-            tensor.attrs["missing"] = "mask"
-        return tensor
+        folds &= self._has_folds and not any(one.averaged for one in flatten(headers))
+        axes, sfreq = self._axes(), getattr(self, "sfreq_", None)
+        grid = Grid.thinned(axes) if folds else None
+        estimator = Estimator(self._fitted_needs(), axes, sfreq, n_threads, grid)
+        return measure_subjects(subjects, headers, estimator, self.info_, n_workers)
 
 
 def flatten(survey: Survey) -> list[Outline]:
@@ -279,18 +274,5 @@ def flatten(survey: Survey) -> list[Outline]:
     return [one for subject in survey for one in subject]
 
 
-def _measure_subject(
-    subject: Subject, estimator: Estimator, info: mne.Info, usable: np.ndarray
-) -> np.ndarray:
-    """Return a subject's part of the tensor, with NaN for what it lacks."""
-    needs, axes = estimator.needs, estimator.axes
-    shape = (info["nchan"], len(axes.freqs), len(axes.times))
-    with blame(subject):
-        recordings = load(subject.source, needs)
-        conditions = list(needs.conditions or recordings)
-        n_rows = recordings[conditions[0]].n_trials if needs.per_trial else 1
-        part = np.full((n_rows, len(conditions), *shape), np.nan)
-        for name, recording in recordings.items():
-            channels = find_electrodes(info, recording.info)[usable]
-            part[:, conditions.index(name), usable] = estimator(recording, channels)
-    return part[:, 0] if needs.per_trial else part
+def _tell_notes(survey: Survey) -> None:
+    tell((one.subject.where, note) for one, *_ in survey for note in one.notes)

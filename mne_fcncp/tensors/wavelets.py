@@ -115,16 +115,18 @@ class WaveletBank:
                 continue
             length = 2 * int(self.halves[band].max()) + 1
             fetching = _WINDOW_COST * (1 + 8 / len(segment)) / (band.stop - band.start)
+            direct = []
             for shift, times in self._groups.items():
-                cost = len(times) * length * ((2 if shift else 1) + fetching)
-                if cost <= _FFT_COST * self.n_samples:
-                    if samples is None:
-                        samples = np.ascontiguousarray(segment.T, dtype)
-                    yield from self._by_products(samples, band, shift, times)
-                else:
-                    if spectra is None:
-                        spectra = self._spectra(segment.astype(dtype, copy=False))
-                    yield from self._by_fft(spectra, band, shift, times)
+                if len(times) * length * (2 + fetching) <= _FFT_COST * self.n_samples:
+                    direct.append(times)
+                    continue
+                if spectra is None:
+                    spectra = self._spectra(segment.astype(dtype, copy=False))
+                yield from self._by_fft(spectra, band, shift, times)
+            if direct:
+                if samples is None:
+                    samples = np.ascontiguousarray(segment.T, dtype)
+                yield from self._by_products(samples, band, np.concatenate(direct))
 
     def recompute(
         self, segment: np.ndarray, freqs: slice, times: np.ndarray, signals: np.ndarray
@@ -137,12 +139,18 @@ class WaveletBank:
         windows = sliding_window_view(segment, 2 * half + 1, axis=1)
         windows = windows[signals, self.centres[times] - half]
         parts = np.empty((2, freqs.stop - freqs.start, len(times)))
+        for run, kernel in self._kernels_at(freqs, times, np.float64):
+            parts[..., run] = kernel @ windows[run].T
+        return parts
+
+    def _kernels_at(
+        self, band: slice, times: np.ndarray, dtype: type
+    ) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield the runs of ``times`` that have one kernel, and that kernel."""
         shifts = self.shifts[times]
         edges = [0, *np.flatnonzero(np.diff(shifts)) + 1, len(times)]
         for first, stop in pairwise(edges):
-            kernel = self._kernel(freqs, shifts[first], np.float64)
-            parts[..., first:stop] = kernel @ windows[first:stop].T
-        return parts
+            yield slice(first, stop), self._kernel(band, shifts[first], dtype)
 
     def _kernel(self, band: slice, shift: float, dtype: type) -> np.ndarray:
         """Return time-reversed wavelets as (2, n_freqs, length): real, imaginary."""
@@ -171,34 +179,31 @@ class WaveletBank:
         return kernel
 
     def _by_products(
-        self, samples: np.ndarray, band: slice, shift: float, times: np.ndarray
+        self, samples: np.ndarray, band: slice, times: np.ndarray
     ) -> Iterator[Tile]:
-        dtype = samples.dtype.type
-        kernel = self._kernel(band, shift, dtype)
-        _, n_freqs, length = kernel.shape
-        half, n_signals = length // 2, samples.shape[1]
-        step = max(1, min(_TILE // n_freqs, _GATHER // length) // n_signals)
-        if shift:
-            kernel = kernel.reshape(-1, length)
-        else:
-            # Centred on a sample, the real part is even and the imaginary part odd.
-            # Folding the window about its centre halves the product.
-            kernel = kernel[..., half:].copy()
-            kernel[..., 0] /= 2
+        n_freqs, n_signals = band.stop - band.start, samples.shape[1]
+        half = int(self.halves[band].max())
+        lags, in_place = np.arange(-half, half + 1)[:, None], n_signals >= _IN_PLACE
+        step = (
+            _TILE // n_freqs
+            if in_place
+            else min(_TILE // n_freqs, _GATHER // len(lags))
+        )
+        step = max(1, step // n_signals)
         for first in range(0, len(times), step):
             batch = times[first : first + step]
             centres = self.centres[batch]
-            if len(batch) == 1 or (shift and n_signals >= _IN_PLACE):
-                parts = np.empty((*kernel.shape[:-1], len(batch), n_signals), dtype)
-                for n, centre in enumerate(centres):
-                    window = samples[centre - half : centre + half + 1]
-                    np.matmul(
-                        kernel, window if shift else _fold(window), out=parts[..., n, :]
-                    )
-            else:
-                lags = np.arange(-half, half + 1)[:, None]
-                windows = samples.take(centres + lags, axis=0).reshape(length, -1)
-                parts = kernel @ (windows if shift else _fold(windows))
+            parts = np.empty((2 * n_freqs, len(batch), n_signals), samples.dtype)
+            for run, kernel in self._kernels_at(band, batch, samples.dtype.type):
+                kernel = kernel.reshape(len(parts), -1)
+                if in_place:
+                    for n, centre in enumerate(centres[run].tolist(), run.start):
+                        window = samples[centre - half : centre + half + 1]
+                        np.matmul(kernel, window, out=parts[:, n])
+                else:
+                    windows = samples.take(centres[run] + lags, axis=0)
+                    product = kernel @ windows.reshape(len(lags), -1)
+                    parts[:, run] = product.reshape(len(parts), -1, n_signals)
             yield Tile(band, batch, parts.reshape(2, n_freqs, len(batch), n_signals))
 
     def _spectra(self, segment: np.ndarray) -> np.ndarray:
@@ -237,15 +242,6 @@ def shared_bank(sfreq: float, *axes: np.ndarray) -> WaveletBank:
 @lru_cache(maxsize=6)
 def _remembered(sfreq: float, *axes: bytes) -> WaveletBank:
     return WaveletBank(sfreq, *map(np.frombuffer, axes))
-
-
-def _fold(windows: np.ndarray) -> np.ndarray:
-    """Return the sums and differences of the rows after and before the middle one."""
-    half = len(windows) // 2
-    folded = np.empty((2, half + 1, windows.shape[1]), windows.dtype)
-    np.add(windows[half:], windows[half::-1], out=folded[0])
-    np.subtract(windows[half:], windows[half::-1], out=folded[1])
-    return folded
 
 
 def _similar_runs(halves: np.ndarray) -> Iterator[slice]:

@@ -142,7 +142,7 @@ def plot_evidence(
         ax.axhline(n_components, color=GREY, linestyle=":", zorder=0, label=label)
         most = max(evidence["n_reproducible"].max(), n_components, 1)
         ax.set(xticks=ranks, ylim=(-0.06 * most, 1.12 * most), ylabel="Count")
-        ax.set_xlabel("Rank fitted to half of the data")
+        ax.set_xlabel("Rank")
         ax.locator_params(axis="y", integer=True, nbins=6)
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderpad=0)
     return finish(ax.figure, show)

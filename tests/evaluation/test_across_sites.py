@@ -229,7 +229,7 @@ def oddball():
 def test_unequal_counts_are_scored_on_trials_that_were_not_fitted(oddball):
     model = JointNCP(1, measure=MEASURE, **QUICK).fit(oddball)
     result = compare_conditions(model, oddball)
-    assert "even trials" in result.method
+    assert "held-out trials" in result.method
     assert result.table["p_value"][0] > 0.05
     silenced = {
         name: [own.copy() for own in subjects] for name, subjects in oddball.items()
@@ -286,6 +286,6 @@ def test_rare_and_common_trials_do_not_differ_at_one_site(size):
     floors = MEASURE.fit_transform(subjects).mean(["channel", "frequency", "time"])
     assert floors[:, 0].mean() > floors[:, 1].mean()
     result = compare_conditions(model, subjects, random_state=0)
-    assert "even trials" in result.method
+    assert "held-out trials" in result.method
     p_value = result.table["p_value"][0]
     assert p_value > 0.05 or (not size and np.isnan(p_value))  # noise need not recur

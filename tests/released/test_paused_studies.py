@@ -48,13 +48,13 @@ FIT = {
     "rank": ["search", "validate", "start", "probe", "swap", "fit", "polish"],
     "fcncp": ["couple"],
 }
-END_OF_FIT = ["conclude", "appraise", "finish"]
+for name in ("auto", "rank"):
+    FIT[name] += ["conclude", "appraise", "finish"]
 ROLL = ["RollCall", "CountUp"]
 TESTS = ["Score", "Multiply", "Residuals", "Summarise", "Publish"]
 SUMMARIES = ["Report", "Share"]
 AFTER_FIT = {
-    "auto": END_OF_FIT + ROLL + TESTS + SUMMARIES,
-    "rank": END_OF_FIT,
+    "auto": ROLL + TESTS + SUMMARIES,
     "fcncp": ["Residuals"],
 }
 
@@ -222,11 +222,8 @@ def pauses(stages):
     ("name", "stage", "ahead"), pauses(FIT | {"auto": DESIGN + FIT["auto"]})
 )
 def test_a_study_paused_before_its_fit_ended_finds_the_same(
-    stored, name, stage, ahead, tmp_path, request
+    stored, name, stage, ahead, tmp_path
 ):
-    if stage == "arrange":
-        reason = "the caps are now described otherwise, so the fit must begin again"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     study = stored(name)
     logs = study.restore(stage, tmp_path, ahead.split("+"))
     for model in study.resume(tmp_path):

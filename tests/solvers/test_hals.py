@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mne_fcncp.solvers.descent import Pace, Run, descend, descend_together
+from mne_fcncp.solvers.gaps import with_gaps
 from mne_fcncp.solvers.hals import evaluate, sweep, update_mode
-from mne_fcncp.solvers.missing import with_missing
 from mne_fcncp.solvers.model import Model, unit_rows
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.products import Tensor
@@ -58,7 +58,7 @@ def test_objective_is_as_documented_and_never_rises(seed, sparsity, rho, gaps):
     array = 7 * full(some_model(rng)) + 0.1 * rng.random(SHAPE)
     if gaps:
         array = np.where(rng.random(gaps) < 0.2, np.nan, array)
-    tensor = with_missing(array, 3) if np.isnan(array).any() else Tensor(array)
+    tensor = with_gaps(array)
     array = array / np.sqrt(np.nansum(array**2))
     anchors = {3: unit_rows(rng.random((2, 7))), 2: unit_rows(rng.random((1, 6)))}
     penalties, model = Penalties(sparsity, anchors, rho), some_model(rng)
@@ -115,7 +115,7 @@ def test_joined_models_of_any_ranks_go_where_each_would_alone(sparsity, gaps):
     array = full(some_model(rng)) + 0.01 * rng.random(SHAPE)
     if gaps:
         array[1, :, 2] = array[3, :, 0] = np.nan
-    tensor = with_missing(array, 4) if gaps else Tensor(array)
+    tensor = with_gaps(array)
     penalties, starts = Penalties(sparsity), [some_model(rng, r) for r in (2, 4, 1)]
     runs = [Run(start, start, Pace(0, finish=False), 5) for start in starts]
     descend_together(tensor, runs, penalties)

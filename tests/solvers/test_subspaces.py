@@ -6,8 +6,8 @@ import tensorly as tl
 
 from mne_fcncp import NCP
 from mne_fcncp.solvers import starts
+from mne_fcncp.solvers.gaps import with_gaps
 from mne_fcncp.solvers.matching import congruence
-from mne_fcncp.solvers.missing import with_missing
 from mne_fcncp.solvers.model import Model, unit_rows
 from mne_fcncp.solvers.products import Tensor
 from mne_fcncp.solvers.subspaces import projected
@@ -32,7 +32,7 @@ def test_a_tensor_of_low_rank_loses_nothing(kind):
         array = (1e-26 * array).astype(np.float32)
     if kind == "gaps":
         array[1, :, 3] = array[4, 0] = np.nan
-    tensor = with_missing(array, 3) if kind == "gaps" else Tensor(array)
+    tensor = with_gaps(array)
     rough = projected(tensor, 3)
     assert rough.size < tensor.size / 50
     rng = np.random.default_rng(1)

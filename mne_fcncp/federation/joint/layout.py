@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,9 +22,9 @@ from mne_fcncp.inputs.electrodes import (
 )
 from mne_fcncp.inputs.placement import locate_info
 from mne_fcncp.inputs.sites import sample_mode
-from mne_fcncp.messaging.codec import pack
+from mne_fcncp.messaging.codec import nearly_equal, pack, unpack
 from mne_fcncp.messaging.protocol import ProtocolError
-from mne_fcncp.solvers.batch import Stack
+from mne_fcncp.solvers.model import Stack
 from mne_fcncp.tensors.labelled import tensor_info
 from mne_fcncp.tensors.modes import (
     axis_of,
@@ -100,10 +101,10 @@ def check_arrangement(request: Arrange, site: str, own: Layout) -> None:
     A site that was given rows of its own would send totals that are its terms alone.
     Each site vouches for its own layout, and all of them get the same request.
     """
-    if pack(request.layouts.get(site)) != pack(own):
+    if not _same(request.layouts.get(site), own):
         raise ProtocolError("It lacks the layout that this site described.")
     try:
-        follows = pack(agree(request.layouts)) == pack(request)
+        follows = _same(agree(request.layouts), request)
     except ValueError:
         follows = False
     if not follows:
@@ -130,6 +131,10 @@ def tell_matches(arrangement: Arrange, tensors: Mapping[str, xr.DataArray]) -> N
             )
     for doubt in doubts:
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+
+
+def _same(first: Any, second: Any) -> bool:
+    return nearly_equal(unpack(pack(first)), unpack(pack(second)))
 
 
 def places_on(own: Layout, fitted: Layout) -> list[list[int]]:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mne_fcncp.solvers.batch import BatchTensor, Stack, gram_of
-from mne_fcncp.solvers.model import Matrix, hadamard
+from mne_fcncp.solvers.gaps import observed
+from mne_fcncp.solvers.model import Matrix, Stack, gram_of, hadamard
+from mne_fcncp.solvers.products import Tensor
 from mne_fcncp.solvers.regression import solve_normal
 
 # With less of a map's energy on its channels, a row's loading would be mostly noise,
@@ -14,29 +15,30 @@ LEAST_SEEN = 1e-3
 
 
 def fit_rows(
-    tensor: BatchTensor, profiles: Sequence[Stack], alone: np.ndarray
+    tensor: Tensor, rows: np.ndarray, profiles: Sequence[Stack], alone: np.ndarray
 ) -> tuple[Matrix, Matrix, float]:
-    """Regress on one model, whose map is unknown at the channels that are ``alone``.
+    """Regress ``tensor``, the solver's view of ``rows``, on one model.
 
+    Its map is unknown at the channels that are ``alone``.
     Returns the loadings, (rank, n_rows), NaN for a row without data; the maps with
     those channels filled in, (rank, n_channels); and the energy explained elsewhere.
     """
-    summed = tensor.over_maps(profiles[1:])[0]
-    maps = profiles[0][0].copy()
-    projected = np.einsum("rnc,rc->nr", summed, maps)
-    grams = tensor.gaps.row_grams(profiles)[0]
+    has = observed(rows)
+    (grams,), (projections,) = tensor.normal_equations(profiles)
+    projected = projections.T
     loadings = np.zeros_like(projected)
     for row, (gram, target) in enumerate(zip(grams, projected, strict=True)):
         seen = gram.diagonal() > LEAST_SEEN
         loadings[row, seen] = solve_normal(gram[np.ix_(seen, seen)], target[seen])
     explained = np.vdot(loadings, projected)
 
-    across = hadamard([gram_of(profile) for profile in profiles[1:]])[0]
-    has = tensor.gaps.observed()
+    maps, *others = (profile[0].copy() for profile in profiles)
+    across = hadamard([gram_of(profile) for profile in others])
+    if alone.any():
+        targets = tensor.norm * tensor.product([loadings.T, maps, *others], 1)
     for channel in np.flatnonzero(alone):
         own = loadings * has[:, channel, None]
-        target = np.einsum("rn,nr->r", summed[..., channel], own)
-        maps[:, channel] = solve_normal(own.T @ own * across, target)
+        maps[:, channel] = solve_normal(own.T @ own * across, targets[:, channel])
     loadings[~has[:, ~alone].any(axis=1)] = np.nan
     return loadings.T, maps, float(explained)
 

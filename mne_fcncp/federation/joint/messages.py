@@ -22,6 +22,12 @@ def _check_stack(stack: np.ndarray) -> np.ndarray:
 
 # By common mode, channels first, the profiles of a batch of models.
 Profiles = list[Annotated[Array, AfterValidator(_check_stack)]]
+StandIns = list[list[Annotated[int, Field(ge=-1)]]]
+
+
+# What is fitted: each search's means of a few subjects, without the data that it
+# leaves out; the compressed tensor; or the tensor itself.
+Data = Literal["panels", "rough", "exact"]
 
 
 class Describe(Message):
@@ -47,7 +53,7 @@ class Arrange(Message):
     from the sites' ``layouts``, which are there to be checked, and are not kept.
     """
 
-    meaning = "the sum of squares of all subjects' data, and of their halves"
+    meaning = "the sum of squares of all subjects' data, and of its parts"
 
     layout: Layout
     rows: dict[str, list[list[int]]]
@@ -63,15 +69,14 @@ class Step(Message):
     """Request: give your part of the gradient of ``mode``, and of its Gram product.
 
     The first mode begins a sweep: you update your loadings first, from zero if
-    ``fresh``. ``data`` is the half that is fitted before a test, the compressed tensor
-    or the tensor itself, and ``norm`` is its norm over all sites. ``energies``,
+    ``fresh``. ``norm`` is that of the ``data`` over all sites. ``energies``,
     (n_models, rank), are the components' shares of its square after the last sweep,
     and ``smoothed``, from 0 to 1, is how smooth a map is kept where a site has no data.
     """
 
     meaning = "sums over all subjects, weighted by their loadings, and the fit"
 
-    data: Literal["half", "rough", "exact"]
+    data: Data
     norm: Positive
     profiles: Profiles
     mode: Whole
@@ -81,7 +86,7 @@ class Step(Message):
 
 
 class Validate(Message):
-    """Request: give your terms of each component's test, on the half not fitted."""
+    """Request: give your terms of each component's test, on the data left out."""
 
     meaning = "sums over all subjects that test whether each component reproduces"
 
@@ -89,12 +94,10 @@ class Validate(Message):
     profiles: Profiles
 
 
-class Conclude(Message):
-    """Request: these are the components. Find your loadings, and test for presence.
+class Weigh(Message):
+    """Request: these are the components. Find your loadings, and give their energies.
 
-    With ``background``, a flat component stands before the others. ``held_out`` were
-    fitted without the even trials, and ``partners`` says which model and component of
-    them stands for each component: -1 where none does. ``level`` is that of one test.
+    With ``background``, a flat component stands before the others.
     """
 
     meaning = "each component's energy over all subjects, and the final fit"
@@ -102,31 +105,62 @@ class Conclude(Message):
     norm: Positive
     profiles: Profiles
     background: bool
-    held_out: Profiles
-    partners: list[Annotated[list[int], Field(min_length=2, max_length=2)]]
-    level: Annotated[float, Field(gt=0, lt=1)]
 
 
 class Appraise(Message):
-    """Request: count your subjects who have over half of a component's ``energy``."""
+    """Request: count your subjects who have over half of a component's ``energy``.
 
-    meaning = "for each component, how many subjects carry over half of it"
+    Then give your terms of its test without such a subject, as for `Validate`.
+    ``held_out`` has a model for each search. ``stand_ins``, (n_components, n_searches),
+    says which component of each stands for each of the model's: -1 where none does.
+    """
 
+    meaning = (
+        "for each component, whether one subject carries over half of it, and sums "
+        "that test whether the others have it"
+    )
+
+    norm: Positive
     energy: Array
+    held_out: Profiles
+    stand_ins: StandIns
+
+
+class Conclusion(Message):
+    """The fitted model: any ``background``, the components set apart, then the others.
+
+    ``held_out`` and ``stand_ins`` are as in `Appraise`, for the reported components.
+    ``level`` is that of one test of presence. In a model of release 0.1 there were no
+    searches, and ``halves`` says that all of ``held_out`` left out the even trials.
+    """
+
+    norm: Positive
+    profiles: Profiles
+    background: bool
+    held_out: Profiles
+    stand_ins: StandIns
+    level: Annotated[float, Field(gt=0, lt=1)]
+    halves: bool = False
+
+    @property
+    def reported(self) -> slice:
+        """The rows of the profiles that are components of the result."""
+        return slice(self.profiles[0].shape[1] - len(self.stand_ins), None)
 
 
 class Finish(Message):
-    """Request: the run is over, and this is what its totals show.
+    """Request: the run is over, and this is what its totals show. Test for presence.
 
-    ``scores`` are columns with a value per component, and ``ranks`` columns with one
-    per rank that was tried.
+    ``scores`` are columns with a value per reported component, ``apart`` with one per
+    component that is set apart, and ``ranks`` with one per rank that was tried.
     """
 
+    conclusion: Conclusion
     scores: dict[str, list[float]]
+    apart: dict[str, list[float]]
     ranks: dict[str, list[float]]
     history: list[float]
     relative_error: NonNegative
-    n_exchanges: Whole
     converged: bool
 
 
@@ -146,7 +180,7 @@ def _disclose(request: Message, reply: Message) -> Disclosure:
 
 
 JOINT_MESSAGES = MessageSet(
-    (Describe, Arrange, Step, Validate, Conclude, Appraise, Finish),
+    (Describe, Arrange, Step, Validate, Weigh, Appraise, Finish),
     (Layout, Terms, Done),
     Done,
     _disclose,

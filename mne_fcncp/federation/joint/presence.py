@@ -5,40 +5,47 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mne_fcncp.solvers.batch import Stack
-from mne_fcncp.solvers.evidence import by_flips, neighbours, p_value
-from mne_fcncp.tensors.folds import Folds
+from mne_fcncp.federation.joint.responses import is_majority, majority_p_values
+from mne_fcncp.federation.joint.rules import LEAK, LEAST_COVERAGE
+from mne_fcncp.solvers.evidence import CUMULANTS, Evidence, beyond_neighbours, p_value
+from mne_fcncp.solvers.model import Stack
 
-# The chance that noise alone puts a "present" anywhere in the table.
-LEVEL = 0.05
 PRESENT, NOT_FOUND = "present", "not found"
 NOT_MEASURABLE, NOT_REPRODUCED = "not measurable here", "does not reproduce"
 NEEDS_TRIALS, FEW_TRIALS = "not tested: no single trials", "not tested: too few trials"
 KEPT = "known to the site only"
 
-# A site whose electrodes reach less of a map's peak than this cannot see the component.
-LEAST_COVERAGE = 0.3
-# No response is exactly of rank one, so this share of a neighbour may leak in.
-_LEAK = 0.25
+
+def p_values_of(evidence: Evidence, profiles: Sequence[Stack]) -> np.ndarray:
+    """Test each component of a batch over a site's rows: (n_models, rank)."""
+    beyond = beyond_neighbours(evidence, profiles, LEAK)
+    return p_value(*(getattr(beyond, name).sum(axis=-1) for name in CUMULANTS))
 
 
-def presence_p_values(folds: Folds, profiles: Sequence[Stack]) -> np.ndarray:
-    """Test each component of a batch on the even trials: (n_models, rank)."""
-    evidence = by_flips(folds.tensor("even"), folds.groups, folds.n_pairs, profiles)
-    statistic = evidence.statistic.sum(axis=-1) - _LEAK * neighbours(evidence, profiles)
-    return p_value(
-        statistic, evidence.variance.sum(axis=-1), evidence.third.sum(axis=-1)
+def in_searches(
+    evidence: Evidence, searches: Sequence[Stack], stand_ins: np.ndarray
+) -> np.ndarray:
+    """Test each component by its ``stand_ins``, on the trials that they left out.
+
+    The p-value is NaN unless most searches have found the component.
+    """
+    tested = p_values_of(evidence, searches)
+    found = stand_ins >= 0
+    p_values = np.where(found, tested[np.arange(len(tested)), stand_ins], 1)
+    return np.where(
+        is_majority(found.mean(axis=1)), majority_p_values(p_values), np.nan
     )
 
 
 def verdicts(
-    folds: Folds | None, p_values: np.ndarray, coverage: np.ndarray, level: float
+    n_flips: int | None, p_values: np.ndarray, coverage: np.ndarray, level: float
 ) -> list[str]:
-    """Put each component's test into words. A NaN p-value means it had no partner."""
-    if folds is None:
+    """Put each component's test into words. A NaN p-value means it had no stand-in.
+
+    ``n_flips`` is the number of signs that the test can flip, or None without trials.
+    """
+    if n_flips is None:
         return [NEEDS_TRIALS] * len(coverage)
-    n_groups = folds.groups.any(axis=(2, 3, 4, 5)).sum(axis=1)
-    n_flips = np.maximum(n_groups - 1, 0).sum()
     cases = {
         NOT_MEASURABLE: coverage < LEAST_COVERAGE,
         NOT_REPRODUCED: np.isnan(p_values),

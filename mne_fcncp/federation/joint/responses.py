@@ -1,80 +1,198 @@
-"""Which components of a batch are responses: reproducible, and distinct."""
+"""Which components are responses: confirmed by most searches, and distinct."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from mne_fcncp.federation.joint.descent import Descent
+from mne_fcncp.federation.joint.rules import LEVEL, N_SEARCHES, ONE_MODE, SAME, TWINS
 from mne_fcncp.messaging.sums import Totals
-from mne_fcncp.solvers.batch import Stack, gram_of
-from mne_fcncp.solvers.evidence import p_value
-from mne_fcncp.solvers.model import hadamard
+from mne_fcncp.solvers.evidence import CUMULANTS, p_value
+from mne_fcncp.solvers.model import (
+    Matrix,
+    Stack,
+    cross_grams,
+    gram_of,
+    hadamard,
+    unit_rows,
+)
 
-# The ranks that "auto" tries, side by side.
-RANKS = (1, 2, 4, 6, 8, 12, 16)
-# The chance that noise alone gives a component that counts as reproducible.
-LEVEL = 0.025
-# The congruence from which a component found on half the data stands for another.
-SAME = 0.7
-# The likeness from which two components are parts of one response.
-_TWINS = 0.28
-# The fringe of a response: the most of its weight that it has, its least overlap with
-# it in any mode, and its least likeness in all the others.
-_FRINGE_WEIGHT, _FRINGE_OVERLAP, _FRINGE_LIKENESS = 0.35, 0.05, 0.6
-# With fewer subjects than this, in effect, a component is one person's.
-_FEWEST_SUBJECTS = 1.3
+MAJORITY = N_SEARCHES // 2 + 1
 
 
-def held_out_p_values(totals: Totals, profiles: Sequence[Stack]) -> np.ndarray:
-    """Return each component's p-value over all sites, corrected for their number."""
-    found = p_value(totals["statistic"], totals["variance"], totals["third"])
-    live = profiles[0].any(axis=-1)
-    return np.where(live, np.minimum(found * live.sum(), 1), 1)
+def is_majority(shares: np.ndarray) -> np.ndarray:
+    """Tell which shares of the searches are more than half."""
+    return shares > 0.5
 
 
-def distinct_responses(
-    totals: Totals, profiles: Sequence[Stack], reproducible: np.ndarray
-) -> list[dict[int, bool]]:
-    """Return each model's responses, strongest first, each by its strongest component.
+def p_values_of(totals: Totals) -> np.ndarray:
+    """Return the p-values of tests over all sites, from the totals of their terms."""
+    return p_value(*(totals[name] for name in CUMULANTS))
 
-    With each comes whether it is in one piece.
+
+def majority_p_values(p_values: np.ndarray) -> np.ndarray:
+    """Combine the searches' p-values, on the last axis, into the one that most reach.
+
+    This is Rüger's rule, which holds however much the searches depend on each other.
+    """
+    reached = np.sort(p_values, axis=-1)[..., MAJORITY - 1]
+    return np.minimum(reached * N_SEARCHES / MAJORITY, 1)
+
+
+@dataclass(frozen=True)
+class Searches:
+    """The components of all searches, with their weights and tests, (n_searches, rank).
+
+    The p-values are over all sites, and corrected for a search's rank.
+    """
+
+    profiles: list[Stack]
+    weights: Matrix
+    p_values: Matrix
+
+    @classmethod
+    def tested(cls, descent: Descent, totals: Totals) -> Self:
+        """Return the searches of ``descent``, given the totals of their tests."""
+        own = np.s_[:, int(descent.background) :]
+        found = p_values_of(totals)[own]
+        return cls(
+            [profile[own] for profile in descent.profiles],
+            np.sqrt(descent.energies[own]),
+            np.minimum(found * found.shape[1], 1),
+        )
+
+    @classmethod
+    def empty(cls, like: Sequence[Stack]) -> Self:
+        """Return searches that could not be made."""
+        nothing = np.empty((N_SEARCHES, 0))
+        return cls([profile[:, :0] for profile in like], nothing, nothing)
+
+    @property
+    def rank(self) -> int:
+        """The number of components in each search."""
+        return self.weights.shape[1]
+
+    @property
+    def confirmed(self) -> np.ndarray:
+        """Which components pass, at a level at which the majority's p is `LEVEL`."""
+        return (self.p_values < LEVEL * MAJORITY / N_SEARCHES) & (self.weights > 0)
+
+    def usual_count(self) -> int:
+        """Return how many components most searches confirmed, at least."""
+        return int(np.sort(self.confirmed.sum(axis=1))[-MAJORITY])
+
+
+def vote(searches: Searches) -> list[Stack]:
+    """Return a start for each response that most searches have confirmed."""
+    voters = np.nonzero(searches.confirmed)[0]
+    parts = [profile[searches.confirmed] for profile in searches.profiles]
+    weights = searches.weights[searches.confirmed]
+    groups = _gather(hadamard(cross_grams(parts, parts)) >= TWINS, weights)
+    elected = [len(set(voters[members])) >= MAJORITY for members in groups]
+    return [rows[None] for rows in _merged(parts, groups[elected] * weights)]
+
+
+def merge_twins(fit: Descent) -> list[Stack]:
+    """Return the components of a fit, with the most alike twins merged.
 
     Phase coherence saturates, so a strong response is not of rank one, and spare
     components split it. The parts overlap in frequency and time. They divide it either
     by subjects, and then have one scalp map, or over the scalp, and then have the same
-    subjects. A weak part may also be a mere fringe, off to one side in a single mode.
+    subjects. Or they differ in a single mode, as a response's head and tail do.
     """
-    loadings = totals["loadings"]
-    weights = np.sqrt(loadings.diagonal(axis1=1, axis2=2).clip(1e-30))
-    subjects = loadings / weights[..., None] / weights[:, None]
-    scalp, *others = map(gram_of, profiles)
-    ordered = np.sort([scalp, *others], axis=0)
-    alike = (hadamard([np.maximum(subjects, scalp), *others]) >= _TWINS) | (
-        (weights[:, None] <= _FRINGE_WEIGHT * weights[..., None])
-        & (ordered[0] >= _FRINGE_OVERLAP)
-        & (ordered[1:].prod(axis=0) >= _FRINGE_LIKENESS)
-    )
-    if "squares" in totals:
-        in_effect = totals["squares"] ** 2 / totals["fourths"].clip(1e-300)
-        reproducible = reproducible & (in_effect >= _FEWEST_SUBJECTS)
-    responses = []
-    for model, order in enumerate(np.argsort(-weights, kind="stable")):
-        order = order[reproducible[model, order]]
-        twins = np.triu(alike[model][np.ix_(order, order)], 1)
-        first, alone = ~twins.any(axis=0), ~twins.any(axis=1)
-        responses.append(dict(zip(order[first], alone[first], strict=True)))
-    return responses
+    parts = [rows[0] for rows in fit.best_first()[0]]
+    overlaps, weights = fit.overlaps[0, 1:, 1:], np.sqrt(fit.energies[0, 1:])
+    sizes = np.sqrt(overlaps.diagonal().clip(1e-30))
+    subjects = overlaps / np.outer(sizes, sizes)
+    scalp, *others = map(gram_of, parts)
+    likeness = hadamard([np.maximum(subjects, scalp), *others])
+    but_one = np.sort([subjects, scalp, *others], axis=0)[1:].prod(axis=0)
+    groups = _gather((likeness >= TWINS) | (but_one >= ONE_MODE), weights)
+    return [rows[None] for rows in _merged(parts, groups * (weights + 1e-30))]
 
 
-def find_partners(
-    profiles: Sequence[Stack], batch: Sequence[Stack]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each component of one model, the most congruent one in ``batch``.
+@dataclass(frozen=True)
+class StandIns:
+    """Each search's version of each component of a model, made without its test data.
 
-    Returns its model and component, (rank, 2), and the congruence, (rank,).
+    ``rows``, (rank, n_searches), says where that is in ``profiles``, or is -1 if the
+    search did not find it. ``congruences`` and ``p_values`` have the same shape.
     """
-    likeness = hadamard(
-        [own[0] @ other.mT for own, other in zip(profiles, batch, strict=True)]
-    )
-    flat = likeness.swapaxes(0, 1).reshape(likeness.shape[1], likeness[:, :1].size or 1)
-    places = np.divmod(flat.argmax(axis=1), max(likeness.shape[2], 1))
-    return np.column_stack(places), np.minimum(flat.max(axis=1), 1)
+
+    profiles: list[Stack]
+    rows: np.ndarray
+    congruences: Matrix
+    p_values: Matrix
+
+    def scores(self) -> dict[str, np.ndarray]:
+        """Return, by component, the share of searches that found it, and how well."""
+        searched = 1.0 if self.profiles[0].shape[1] else np.nan
+        return {
+            "found": searched * (self.rows >= 0).mean(axis=1),
+            "congruence": searched * np.sort(self.congruences)[:, -MAJORITY],
+            "p_value": searched * majority_p_values(self.p_values),
+        }
+
+
+def stand_ins(model: Sequence[Stack], searches: Searches) -> StandIns:
+    """Put together each search's confirmed parts of each component of one ``model``.
+
+    A confirmed part that belongs to none stays, so that it cannot leak into the others.
+    """
+    own = [profile[0] for profile in model]
+    shape = len(own[0]), N_SEARCHES
+    profiles = [p * searches.confirmed[..., None] for p in searches.profiles]
+    rows, congruences, p_values = np.full(shape, -1), np.zeros(shape), np.ones(shape)
+    for search, weights in enumerate(searches.weights):
+        parts = [profile[search] for profile in profiles]
+        likeness = hadamard(cross_grams(own, parts))
+        belongs = (likeness >= TWINS) & (likeness == likeness.max(axis=0, initial=0))
+        for component in np.flatnonzero(belongs.any(axis=1)):
+            members = np.flatnonzero(belongs[component])
+            whole = _merged(parts, belongs[component, None] * weights)
+            congruence = hadamard(cross_grams(own, whole))[component, 0]
+            for part, row in zip(parts, whole, strict=True):
+                part[members], part[members[0]] = 0, row[0]
+            congruences[component, search] = min(congruence, 1)
+            if congruence >= SAME:
+                rows[component, search] = members[0]
+                p_values[component, search] = searches.p_values[search, members].min()
+    return StandIns(profiles, rows, congruences, p_values)
+
+
+def is_flat(model: Sequence[Stack]) -> np.ndarray:
+    """Tell which components are the background but for their scalp map.
+
+    A faulty electrode looks like that, and it may well be faulty in several subjects.
+    """
+    cosines = [rows[0].sum(axis=1) / rows.shape[2] ** 0.5 for rows in model[1:]]
+    return hadamard(cosines) >= SAME
+
+
+def stability(model: Sequence[Stack], others: Sequence[Sequence[Stack]]) -> np.ndarray:
+    """Return each component's mean congruence with its like in the other models."""
+    if not others:
+        return np.full(model[0].shape[1], np.nan)
+    likeness = [hadamard(cross_grams(model, other))[0] for other in others]
+    return np.minimum(np.max(likeness, axis=2), 1).mean(axis=0)
+
+
+def _gather(alike: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Let the strongest part take those that are like it, then the strongest left.
+
+    Returns the members of each group, (n_groups, n_parts). A twin of a twin is not
+    taken: a chain of neighbours could join distinct responses.
+    """
+    groups, free = [], np.full(len(weights), True)
+    for leader in np.argsort(-weights, kind="stable"):
+        if free[leader]:
+            groups.append(free & alike[leader])
+            free = free & ~groups[-1]
+    return np.array(groups, bool).reshape(len(groups), len(weights))
+
+
+def _merged(parts: Sequence[Matrix], shares: Matrix) -> list[Matrix]:
+    """Return a component for each row of ``shares``: that mixture of the parts."""
+    return [unit_rows(shares @ rows) for rows in parts]

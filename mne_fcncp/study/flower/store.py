@@ -62,22 +62,17 @@ def read_site(folder: Path) -> StoredSite:
             f"{folder} holds no prepared site. {PREPARE} with this folder as --out."
         )
     content = read_file(folder / _LABELS, _KIND, STORE_VERSION)
-    path, folds = folder / _ARRAY.format("tensor"), None
-    try:
-        tensor = xr.DataArray(
-            _mapped(path), content["coords"], content["dims"], attrs=content["attrs"]
-        )
-        if content.get("has_folds"):  # not in version 1
-            arrays = {}
-            for field in fields(Folds):
-                path = folder / _ARRAY.format(field.name)
-                arrays[field.name] = _mapped(path)
-            folds = Folds(**arrays)
-    except (ValueError, EOFError, FileNotFoundError):
-        raise ValueError(
-            f"{path} is missing or damaged. {PREPARE} again; the run goes on from "
-            "where it is."
-        ) from None
+    tensor = xr.DataArray(
+        _mapped(folder, "tensor"),
+        content["coords"],
+        content["dims"],
+        attrs=content["attrs"],
+    )
+    folds = None
+    if "files" not in content and content.get("has_folds"):
+        folds = _folds_of_version_2(folder, tensor)
+    elif content.get("has_folds"):  # not in version 1
+        folds = Folds(*(_mapped(folder, field.name) for field in fields(Folds)))
     sample = Sample(**content["sample"]) if content.get("sample") else None
     return StoredSite(
         Measured(
@@ -90,7 +85,27 @@ def read_site(folder: Path) -> StoredSite:
     )
 
 
-def _mapped(path: Path) -> np.ndarray:
+def _folds_of_version_2(folder: Path, tensor: xr.DataArray) -> Folds:
+    """Return folds whose groups hold the even trials, as only those were kept."""
+    names = [field.name for field in fields(Folds)]
+    arrays = {n: _mapped(folder, n) for n in names if n not in ("sums", "counts")}
+    groups, n_pairs = _mapped(folder, "groups"), _mapped(folder, "n_pairs")
+    n_even = tensor["n_trials"].to_numpy().reshape(-1, 1) // 2
+    sizes = (n_even - np.arange(groups.shape[1]) - 1) // groups.shape[1] + 1
+    counts = sizes[..., None] * groups.any(axis=(2, 4, 5))
+    sums = (groups.T * np.sqrt(np.maximum(n_pairs, 1), dtype=np.float32)).T
+    return Folds(**arrays, sums=sums, counts=counts.astype(np.float32))
+
+
+def _mapped(folder: Path, name: str) -> np.ndarray:
+    path = folder / _ARRAY.format(name)
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, EOFError, FileNotFoundError):
+        raise ValueError(
+            f"{path} is missing or damaged. {PREPARE} again; the run goes on from "
+            "where it is."
+        ) from None
     # The solver spares an array that it knows to be mapped its float32 copy, and so
     # rounds differently. As a plain buffer, it gives every transport's result.
-    return np.asarray(memoryview(np.load(path, mmap_mode="r", allow_pickle=False)))
+    return np.asarray(memoryview(array))

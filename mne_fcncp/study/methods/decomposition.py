@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from mne_fcncp.federation.effects.site import EffectsSite
     from mne_fcncp.study.admission import SiteSubjects
     from mne_fcncp.tensors.folds import Folds
+    from mne_fcncp.tensors.measurement import Measurement
 
 MOST_TESTS = 20
 _NO_SUMMARIES = (
@@ -129,7 +130,7 @@ class DecompositionMethod(Method):
     @abstractmethod
     def _measure(
         self, site: str, subjects: Sequence, n_jobs: int | None
-    ) -> tuple["xr.DataArray", "Folds | None"]:
+    ) -> "Measurement":
         """Return a site's tensor and, where they are of use, its folds."""
 
     @abstractmethod
@@ -177,15 +178,14 @@ class DecompositionMethod(Method):
         self, site: str, subjects: "SiteSubjects", n_jobs: int | None
     ) -> Measured:
         """Read a site's subjects, and what the tests need of its participants table."""
-        (tensor, folds), sample = self._measure(site, subjects, n_jobs), None
+        found, sample = self._measure(site, subjects, n_jobs), None
+        tensor, folds = found.tensor, found.folds
         if self.test:
             from mne_fcncp.evaluation.across_sites import sample_of
 
             has_folds, table = folds is not None, subjects.table
             sample = sample_of(site, self.test, subjects, tensor, table, has_folds)
-        return Measured(
-            tensor, folds, sample, subjects.census.n_people, take_roster(subjects)
-        )
+        return Measured(tensor, folds, sample, subjects.n_people, take_roster(subjects))
 
     def prepare_measured(
         self, site: str, measured: Measured, policy: Policy, n_jobs: int | None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from mne_fcncp.decomposition import FCNCP
-    from mne_fcncp.tensors.folds import Folds
+    from mne_fcncp.tensors.measurement import Measurement
 
 # The key of [measure] that lists the entries of a named mode.
 _LISTED_BY = {"channel": "picks", "condition": "conditions"}
@@ -55,10 +56,6 @@ class _StudyCoordinator(Coordinator):
     def __init__(self, settings: Settings, sites: list[str], axes: dict) -> None:
         super().__init__(settings, sites)
         self._axes, self.offered = axes, False
-
-    @property
-    def finished(self) -> bool:
-        return self.result is not None
 
     @property
     def n_shared(self) -> int:
@@ -135,13 +132,15 @@ class FCNCPMethod(DecompositionMethod):
 
     def _measure(
         self, site: str, subjects: Sequence, n_jobs: int | None
-    ) -> tuple["xr.DataArray", "Folds | None"]:
-        """Put the coupled modes in the study file's order. Only tests need folds."""
-        from mne_fcncp.tensors.folds import Folds
-        from mne_fcncp.tensors.sites import to_tensors
+    ) -> "Measurement":
+        from mne_fcncp.tensors.sites import to_measurements
 
-        measure, tensors = to_tensors({site: subjects}, self.measure.build(), n_jobs)
-        tensor = tensors[site]
+        inputs = {site: subjects}, self.measure.build(), n_jobs
+        found = to_measurements(*inputs, folds=bool(self.test))[1][site]
+        return found.rearranged(partial(self._in_order, site))
+
+    def _in_order(self, site: str, tensor: "xr.DataArray") -> "xr.DataArray":
+        """Put the coupled modes in the study file's order."""
         for mode in _LISTED_BY.keys() & set(self.model.coupled_modes):
             key = _LISTED_BY[mode]
             names = getattr(self.measure, key)
@@ -153,8 +152,7 @@ class FCNCPMethod(DecompositionMethod):
                     'order. Remove them from the study file, or set missing = "mask".'
                 )
             tensor = tensor.isel({mode: order})
-        folds = Folds.measure(measure, subjects, site, tensor) if self.test else None
-        return tensor, folds
+        return tensor
 
     def flower_advice(self) -> str | None:
         """Return a warning, if these settings would take Flower hours."""

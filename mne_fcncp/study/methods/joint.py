@@ -8,7 +8,7 @@ from mne.utils import logger
 
 from mne_fcncp.federation.joint import messages as m
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
-from mne_fcncp.federation.joint.responses import RANKS
+from mne_fcncp.federation.joint.rules import N_SEARCHES, SEARCH_RANK
 from mne_fcncp.federation.joint.settings import JointSettings
 from mne_fcncp.federation.summaries.messages import Figure
 from mne_fcncp.messaging.message_set import MessageSet
@@ -19,23 +19,17 @@ from mne_fcncp.study.methods.decomposition import DecompositionMethod, Measured
 from mne_fcncp.study.methods.measure_table import MeasureTable
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from mne_fcncp.decomposition import JointNCP
     from mne_fcncp.federation.joint.site import JointSite
-    from mne_fcncp.tensors.folds import Folds
+    from mne_fcncp.tensors.measurement import Measurement
 
 
 class _StudyCoordinator(JointCoordinator):
     """A coordinator that tells the later stages what it found."""
 
     @property
-    def finished(self) -> bool:
-        return self._record.stage == "done"
-
-    @property
     def n_shared(self) -> int:
-        return len(self.conclusion.partners)
+        return len(self.outcome.conclusion.stand_ins)
 
     def findings(self) -> State:
         return {"p_values": [], "agreement": {}}  # every site has them already
@@ -64,11 +58,11 @@ class JointMethod(DecompositionMethod):
 
     def _measure(
         self, site: str, subjects: Sequence, n_jobs: int | None
-    ) -> tuple["xr.DataArray", "Folds | None"]:
-        from mne_fcncp.federation.joint.local_run import make_sites
+    ) -> "Measurement":
+        from mne_fcncp.tensors.sites import to_measurements
 
-        (own,) = make_sites({site: subjects}, self.measure.build(), n_jobs)[1]
-        return own.tensor, own.folds
+        inputs = {site: subjects}, self.measure.build(), n_jobs
+        return to_measurements(*inputs, folds=True)[1][site]
 
     def flower_advice(self) -> str:
         """Return a warning that the study takes Flower hours."""
@@ -87,21 +81,18 @@ class JointMethod(DecompositionMethod):
         return JointSite(site, measured.tensor, measured.folds)
 
     def _preview_fit(self, fit: "JointSite") -> tuple[list[tuple[Message, str]], State]:
-        from mne_fcncp.federation.joint.descent import N_PROBES
+        from mne_fcncp.federation.joint.starts import N_PROBES
+        from mne_fcncp.solvers.evidence import CUMULANTS
 
         layout, rank = fit.layout, self.joint.n_components
-        n_models = max(self.joint.n_init, 1 + N_PROBES)  # a fit, and its swaps
-        if rank == "auto":
-            n_models, rank = len(RANKS), max(RANKS)
-            widest = rank + 1  # with the background
-        else:
-            widest = rank + N_PROBES
-        batch, grams = (
-            np.zeros((n_models, widest)),
-            np.zeros((n_models, widest, widest)),
+        n_models = N_SEARCHES if rank == "auto" else max(N_SEARCHES, self.joint.n_init)
+        rank, searched = (
+            (SEARCH_RANK,) * 2 if rank == "auto" else (rank, rank + N_PROBES)
         )
+        batch = np.zeros((n_models, searched + 1))  # with the background
+        grams = np.zeros((*batch.shape, searched + 1))
         number, each = np.zeros(()), np.zeros(rank)
-        energies = dict.fromkeys(["whole", "half", "other_half"], number)
+        energies = dict.fromkeys(["whole", "searched", "held_out"], number)
         replies = [
             (layout, f"once ({layout.meaning})"),
             (Terms(exact=energies), f"once ({m.Arrange.meaning})"),
@@ -114,18 +105,23 @@ class JointMethod(DecompositionMethod):
             exact, note = {}, ", but on the channels of all sites" * (mode == "channel")
             if mode == list(layout.axes)[-1]:
                 sums["faint"], exact["loss"] = batch, np.zeros(n_models)
+                sums["overlaps"] = grams
             often = f"for {mode} in each sweep, at most this large{note}"
             replies.append(
                 (Terms(bounded=sums, exact=exact), f"{often} ({m.Step.meaning})")
             )
-        moments = ["statistic", "variance", "third"]
-        moments += ["squares", "fourths"] * layout.has_trials
-        tested = Terms(bounded={"loadings": grams}, exact=dict.fromkeys(moments, batch))
-        concluded = Terms(exact={"energy": each, "loss": number})
+        tested = dict.fromkeys(CUMULANTS, batch[:N_SEARCHES])
+        appraised = dict.fromkeys(CUMULANTS, np.zeros((rank, N_SEARCHES)))
         replies += [
-            (tested, f"a few times ({m.Validate.meaning})"),
-            (concluded, f"once ({m.Conclude.meaning})"),
-            (Terms(exact={"carriers": each}), f"once ({m.Appraise.meaning})"),
+            (Terms(exact=tested), f"once ({m.Validate.meaning})"),
+            (
+                Terms(exact={"energy": each, "loss": number}),
+                f"once ({m.Weigh.meaning})",
+            ),
+            (
+                Terms(exact=appraised | {"carriers": each}),
+                f"once ({m.Appraise.meaning})",
+            ),
             (m.Done(), "once"),
         ]
         listed = each.tolist()

@@ -4,7 +4,7 @@ An FCNCP study without tests has no totals, and so no roll call. It ends with th
 unless a site offers a report.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -20,20 +20,21 @@ from mne_fcncp.federation.summaries.coordinator import (
 )
 from mne_fcncp.federation.summaries.site import ReportSite, RollSite
 from mne_fcncp.inputs.roster import Roster
-from mne_fcncp.messaging.chain import MAIN, ChainedLeader, ChainedParticipant
+from mne_fcncp.messaging.chain import MAIN, Chain, ChainedParticipant
 from mne_fcncp.messaging.message_set import MessageSet
-from mne_fcncp.messaging.protocol import Message, ProtocolError
+from mne_fcncp.messaging.procedure import Phase, Procedure
+from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 
 if TYPE_CHECKING:
     from mne_fcncp.federation.effects.site import EffectsSite
 
 
-class StudyLeader(ChainedLeader):
+class StudyLeader(Procedure):
     """The coordinator of a whole study.
 
-    ``fit`` is its method's. Once that has ``finished``, it has ``n_shared`` components,
-    and its ``findings()`` are the fields of `Share` that it knows. Without ``totals``,
-    it says whether a site ``offered`` a report.
+    ``fit`` is its method's. Once that is over, it has ``n_shared`` components, and its
+    ``findings()`` are the fields of `Share` that it knows. Without ``totals``, it says
+    whether a site ``offered`` a report.
     """
 
     def __init__(
@@ -50,34 +51,53 @@ class StudyLeader(ChainedLeader):
         self.roll = RollCoordinator(sites, self._tested_sites) if totals else None
         self.reports = ReportCoordinator(sites)
         self._reporting = reports
-        parts = {"tests": self.effects, MAIN: fit, "roll": self.roll}
-        super().__init__(parts | {"reports": self.reports})
+        self._parts = {"tests": self.effects, MAIN: fit, "roll": self.roll}
+        self._parts["reports"] = self.reports
+        super().__init__(sites)
 
-    def _tested_sites(self) -> list[list[str]]:
-        return self.effects.present if self.effects else []
-
-    def advance(self, replies: Mapping[str, Message]) -> None:
-        """Complete the exchange, and pass on what the design's check has noticed."""
-        checking = self.effects and not self.effects.checked
-        super().advance(replies)
-        if checking and self.effects and self.effects.checked:
+    def phases(self) -> Iterator[Phase]:
+        """Yield the stages of a study, in their order."""
+        # The design is checked first, so that no fit is made for tests that cannot run.
+        if self.effects:
+            yield self.effects
             for test, plan in zip(self.effects.tests, self.effects.plans, strict=True):
                 for note in plan.notes + plan.withheld:
                     logger.warning(f"Test {test.title!r}: {note}")
 
-    def hand_on(self) -> None:
-        """Wake the tests, and the reports after them, once the roll is called."""
-        fit, roll = self.fit, self.roll
-        if not fit.finished or (roll and roll.requests()):
-            return
+        yield self.fit
+
+        cover, totals = m.Cover(), {}
+        if self.roll:
+            yield self.roll
+            cover, totals = self.roll.cover, self.roll.totals
+
         if self.effects:
-            self.effects.begin(fit.n_shared)
-        if self._reporting and (roll or fit.offered):
-            counted: dict[str, Any] = {"cover": m.Cover(), "totals": {}}
-            if roll:
-                counted = {"cover": roll.cover, "totals": roll.totals}
-            known = m.Share(reports={}, **counted, **fit.findings())
-            self.reports.begin(fit.n_shared, known)
+            self.effects.begin(self.fit.n_shared)
+            yield self.effects
+
+        if self._reporting and (self.roll or self.fit.offered):
+            known = m.Share(
+                reports={}, cover=cover, totals=totals, **self.fit.findings()
+            )
+            self.reports.begin(self.fit.n_shared, known)
+            yield self.reports
+
+    def _tested_sites(self) -> list[list[str]]:
+        return self.effects.present if self.effects else []
+
+    @property
+    def step(self) -> int:
+        """The number of exchanges completed so far."""
+        return sum(part.step for part in self._parts.values() if part)
+
+    def get_state(self) -> State:
+        """Return each stage's state by name, so that a release can add a stage."""
+        return Chain(self._parts).get_state()
+
+    def set_state(self, state: State) -> None:
+        """Go on from a state that `get_state` returned."""
+        Chain(self._parts).set_state(state)
+        self._begin([])
 
 
 class StudySite(ChainedParticipant):

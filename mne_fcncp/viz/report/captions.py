@@ -16,10 +16,10 @@ CORRELATIONS = (
     "components. A shared component matches in every coupled mode."
 )
 RANK = (
-    "The evidence for the number of components. A model of each rank was fitted to "
-    "half of the data, and its components were tested on the other half. Too high a "
-    "rank splits a response, and its parts count once. The responses of the model "
-    "with the most were refitted and tested again, so fewer may have been kept."
+    "How the number of components came about, from right to left. Too high a rank "
+    "splits a response. So the confirmed components were gathered into distinct "
+    "responses and fitted again, until none was split. What one subject carries, or "
+    "most searches missed, was then set aside."
 )
 _PEAK = "Colours are relative to each map's own peak."
 
@@ -103,8 +103,8 @@ def convergence(model: Any) -> str:
         )
         if model.rank_evidence_ is not None:
             text += (
-                " The error may rise, when a response that has strayed from what half "
-                "of the data confirmed is brought back."
+                " The error may rise, when a response that has strayed from what the "
+                "searches confirmed is brought back."
             )
         return text
     objective = " The objective sums the sites' misfit and any penalties."

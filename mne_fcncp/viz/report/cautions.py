@@ -104,8 +104,10 @@ def _of_joint(model: JointNCP) -> Iterator[_Caution]:
         explanations = {
             _ONE_SUBJECT: f"{_carrier(model, component)} has over half of its energy. "
             + _OVER_HALF,
-            UNSTABLE: "A fit to half of the data did not find it, or the other half "
-            "did not confirm it. It may be noise, or a part of another component.",
+            "uneven across subjects": f"{_carrier(model, component)} has over half of "
+            "its energy. The other subjects confirm it, but shape it less.",
+            UNSTABLE: "Most searches did not find it in a part of the data, or did not "
+            "confirm it in the rest. It may be noise, or a part of another component.",
         }
         for warning in filter(None, row["warnings"].split("; ")):
             otherwise = edges.get((component, warning), "")

@@ -53,6 +53,11 @@ _SMALL_CELL = (
 Pages = Sequence[tuple[Page, bytes]]  # each with its PNG file
 _Section = tuple[str, str, str]  # its title, tag and HTML
 
+_SET_ASIDE = (
+    "These stay in the fit, to take up their variance. They are not counted, shown or "
+    "tested:"
+)
+
 
 def make_report(model: Model, *, title: str | None = None) -> mne.Report:
     """Gather a model's results, warnings, methods and diagnostics in a report.
@@ -212,12 +217,17 @@ def _trials(own: Components) -> str | None:
 
 
 def _joint(model: Any, pages: Pages) -> Iterator[_Section]:
+    apart = ""
+    if len(model.set_aside_):
+        apart = _paragraph(_SET_ASIDE) + table_html(
+            model.set_aside_.set_index("reason")
+        )
     if not model.n_components_:
         advice = (
             "Check that time zero is the stimulus, and that the frequencies and times "
             "cover the response. To look at weaker ones, give n_components a number."
         )
-        yield "Components", "results", _paragraph(f"{NO_COMPONENT} {advice}")
+        yield "Components", "results", _paragraph(f"{NO_COMPONENT} {advice}") + apart
         return
     table = model.summary().rename(columns={"n_sites": "Present at (sites)"})
     # A partner that is unlike the component is no evidence for it.
@@ -237,12 +247,12 @@ def _joint(model: Any, pages: Pages) -> Iterator[_Section]:
         )
     if table["congruence"].notna().any():
         note += (
-            " Congruence, from 0 to 1, is its likeness to its partner in a fit to half "
-            "of the data. If they are alike, p is the partner's corrected test on the "
-            "other half."
+            " Found is the share of the searches that found it in a part of the data, "
+            "and confirmed it in the rest. Congruence, from 0 to 1, is its likeness to "
+            "their versions of it, and p is their corrected test."
         )
     html = _figures(pages, "common") + table_html(table) + _note(note)
-    yield "Components", "results", html
+    yield "Components", "results", html + apart
 
     found = model.by_site_
     cells = [

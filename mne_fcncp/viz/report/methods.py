@@ -72,6 +72,11 @@ _TRANSPORTS = {
 }
 _PACKAGES = {"mne": "MNE-Python", "numpy": "NumPy", "scipy": "SciPy"}
 
+_HALVES = (
+    "The rank was chosen by fitting ranks up to 16 to half of the data, and counting "
+    "the distinct responses that the other half confirmed."
+)
+
 
 def methods_text(model: Any) -> str:
     """Return how ``model`` was fitted and tested, as plain text; a line a paragraph."""
@@ -185,25 +190,30 @@ def _joint_rank(model: Any) -> list[str]:
             "residual if that lowered the error."
         )
         return [chosen, swaps, _stopping(model)]
-    halves = "every other subject of each site, and tested on the remaining subjects"
-    merged = "Confirmed components that split one response were counted once"
-    if _has_trials(model):
-        halves = "every other trial, and tested on the remaining trials"
-        merged += ", and those almost wholly from one subject were dropped"
-    ranks = listed(list(map(str, model.rank_evidence_.index)))
-    sentences = [
-        f"To choose the rank, models of rank {ranks} were fitted to {halves} "
-        f"(p < {model._run_['levels']['rank']:g}, Bonferroni-corrected)."
-    ]
+    if _by_halves(model):
+        return [f"{_HALVES} This gave {found}.", _stopping(model)]
     if not model.n_components_:
-        return [*sentences, "No response was confirmed."]
+        return [*_searches(model), "No response was confirmed."]
+    apart = count(len(model.set_aside_), "further component")
     return [
-        *sentences,
-        f"{merged}. The responses of the model with the most were refitted and tested "
-        f"again. This left {found}, fitted to all the data with a flat background. "
-        "A response that strayed in these fits kept its earlier frequency and time "
-        "profiles.",
+        *_searches(model),
+        "What most searches confirmed was fitted to all the data with a flat "
+        "background, and components that split one response were merged. A response "
+        "that strayed in these fits kept its earlier frequency and time profiles. This "
+        f"gave {found}."
+        + f" The model also held {apart}, carried by one subject or missed by most "
+        "searches, and not analysed." * (len(model.set_aside_) > 0),
         _stopping(model),
+    ]
+
+
+def _searches(model: Any) -> list[str]:
+    levels = model._run_["levels"]
+    part = "three quarters of the trials" if _has_trials(model) else "half the subjects"
+    return [
+        f"{levels['n_searches']} searches, each with its own random start, fitted "
+        f"means of up to {levels['panel']} subjects of a site, from {part}. Their "
+        "components were tested on the rest, with Bonferroni correction."
     ]
 
 
@@ -212,13 +222,29 @@ def _presence(model: Any) -> list[str]:
         return []
     if not _has_trials(model):
         return ["Presence at single sites was not tested."]
+    tested = (
+        "The score was compared with its distribution under random sign flips of "
+        "groups of trials, with Bonferroni correction over sites and components "
+        f"(p < {model._run_['levels']['presence']:g})."
+    )
+    start = "To test whether a component was present at a site,"
+    if _by_halves(model):
+        return [
+            f"{start} its like in half of the trials was scored on the rest.",
+            tested,
+        ]
     return [
-        "To test whether a component was present at a site, its most congruent partner "
-        "in a fit to half of the trials was scored on the site's other trials. The "
-        "score was compared with its distribution under random sign flips of groups of "
-        "trials, approximated from three cumulants, with Bonferroni correction over "
-        f"sites and components (p < {model._run_['levels']['presence']:g})."
+        *_searches(model) * (model.rank_evidence_ is None),
+        f"{start} each search's version of it was scored on the site's trials that the "
+        "search had left out.",
+        tested,
+        "The p-value is the one that most searches reached (Rüger, 1978).",
     ]
+
+
+def _by_halves(model: Any) -> bool:
+    """Tell whether the model is of release 0.1, which made no searches."""
+    return model._run_["conclusion"]["halves"]
 
 
 def _has_trials(model: Any) -> bool:

@@ -37,6 +37,7 @@ def csv_tables(model: Any) -> dict[str, pd.DataFrame]:
         parts["subject-strengths.csv"] = ("site", own)
         if model.rank_evidence_ is not None:
             tables["rank-evidence.csv"] = model.rank_evidence_
+            tables["set-aside.csv"] = model.set_aside_
     for name, (key, frames) in parts.items():
         if known := {k: frame for k, frame in frames.items() if frame is not None}:
             tables[name] = _stacked(known, key)

@@ -83,8 +83,8 @@ def test_masks_change_no_bit_in_volts_microvolts_or_teslas(tmp_path, measure, un
     expected = JointCoordinator(SETTINGS, list(plain))
     run(expected, InProcessTransport(plain))
     found = Guards(masked, tmp_path).run()
-    assert found.outcome == expected.outcome and found.conclusion.partners
-    np.testing.assert_equal(found.conclusion.profiles, expected.conclusion.profiles)
+    assert found.outcome.conclusion.stand_ins
+    np.testing.assert_equal(found.outcome.model_dump(), expected.outcome.model_dump())
     for name, site in plain.items():
         np.testing.assert_equal(vars(masked[name].findings), vars(site.findings))
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 from mne_fcncp import JointNCP
-from mne_fcncp.federation.joint.descent import random_profiles
+from mne_fcncp.federation.joint.starts import random_profiles
 
 NAMES = np.array(list("abcdefgh"))
 MODES = ("channel", "frequency", "time")
@@ -62,7 +62,9 @@ def test_from_the_same_start_it_equals_the_pooled_solver(gaps):
     model = JointNCP(RANK, n_init=1, tol=0, max_iter=2000, random_state=SEED)
     model.fit(as_sites(tensor))
     rng = np.random.default_rng([SEED, 1])
-    start = random_profiles([RANK], [np.arange(size) for size in SHAPE], rng)
+    start = random_profiles(
+        RANK, 1, dict(zip(MODES, map(range, SHAPE), strict=True)), rng
+    )
     expected = pooled_solver(tensor, [stack[0] for stack in start])
     order = (model.shared_["time"].T @ expected[2]).argmax(axis=1)
     expected[0] = expected[0][np.searchsorted(NAMES, model.coords_["channel"])]
