@@ -44,6 +44,9 @@ class Components:
         What the tensor measures, such as ``"ITPC"``.
     n_trials : ndarray, shape (n_subjects, n_conditions) | None
         The trials behind the tensor, where known.
+    signed : bool
+        Whether the subjects' factor has either sign, as for `ERSP`. A negative loading
+        is then a decrease. The other profiles are always non-negative.
 
     See Also
     --------
@@ -70,6 +73,7 @@ class Components:
     n_shared: int
     measure: str | None
     n_trials: np.ndarray | None
+    signed: bool = False
     # Further columns of the summary, and the transformer that measures new subjects.
     _scores: dict[str, np.ndarray]
     _transformer: Any

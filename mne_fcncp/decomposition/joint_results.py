@@ -24,6 +24,7 @@ from mne_fcncp.federation.joint.rules import LEVEL, N_SEARCHES, PANEL_SIZE, SAME
 from mne_fcncp.federation.joint.site import JointSite
 from mne_fcncp.solvers.model import row_norms, unit_rows
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
+from mne_fcncp.tensors.labelled import is_signed
 from mne_fcncp.tensors.modes import public_name
 
 if TYPE_CHECKING:
@@ -176,9 +177,10 @@ def _components(
     )
     loadings = np.nan_to_num(found.loadings).reshape(shape)
     subjects, values, conditions = np.linalg.svd(loadings, full_matrices=False)
-    factors = dict(
-        zip(modes, [abs(subjects[..., 0]), abs(conditions[:, 0])], strict=False)
-    )
+    signs = np.copysign(1, conditions[:, 0].sum(axis=1, keepdims=True))
+    by_subject = unit_rows(signs * subjects[..., 0], is_signed(tensor))
+    by_condition = unit_rows(signs * conditions[:, 0])
+    factors = dict(zip(modes, [by_subject, by_condition], strict=False))
     factors |= dict(zip(site.layout.axes, map(unit_rows, profiles), strict=True))
     weights = values[:, 0] * row_norms(profiles[0])
     unknown = np.full(rank, np.nan)

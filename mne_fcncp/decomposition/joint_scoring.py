@@ -22,6 +22,7 @@ from mne_fcncp.federation.joint.messages import Conclusion, Layout
 from mne_fcncp.federation.joint.rules import LEVEL
 from mne_fcncp.solvers.gaps import with_gaps
 from mne_fcncp.solvers.model import Matrix
+from mne_fcncp.tensors.labelled import is_signed
 from mne_fcncp.tensors.measurement import Measurement
 
 # What a fitted model keeps of its run: its `Arrange` and `Conclusion` as dicts.
@@ -65,7 +66,7 @@ def find_presence(run: Run, measure: Any, subjects: Any) -> pd.DataFrame:
     if found.folds is None:
         raise ValueError(
             "Presence is tested by flipping trials' signs, so it needs a model of "
-            "phase coherence, and subjects with single trials: Epochs, or complex "
+            "phase coherence or ERSP, and subjects with single trials: Epochs, or "
             "EpochsTFR. For other data, project gives the loadings without a test."
         )
     model = conclusion_of(run)
@@ -74,7 +75,10 @@ def find_presence(run: Run, measure: Any, subjects: Any) -> pd.DataFrame:
     if rank := len(coverage):
         tested = [profile[:, model.background :] for profile in profiles]
         evidence = found.folds.evidence(tested, None)
-        p_values = presence.p_values_of(evidence, tested)[0, -rank:]
+        signed = is_signed(found.tensor)
+        if signed:  # either direction would have counted
+            evidence = evidence.oriented(evidence.statistic.sum(axis=-1))
+        p_values = (1 + signed) * presence.p_values_of(evidence, tested)[0, -rank:]
     n_flips, level = found.folds.n_flips(None), LEVEL / max(rank, 1)
     results = presence.verdicts(n_flips, p_values, coverage, level)
     peaks = _peaks(model, found.tensor, places)
@@ -119,6 +123,6 @@ def _peaks(
 ) -> xr.DataArray:
     profiles, rows = on_own_axes(model.profiles, places), as_rows(tensor)
     alone = np.zeros(profiles[0].shape[-1], bool)
-    loadings = fit_rows(with_gaps(rows), rows, profiles, alone)[0]
+    loadings = fit_rows(with_gaps(rows), rows, profiles, alone, is_signed(tensor))[0]
     peaks = peak_values(loadings, [profile[0] for profile in profiles])
     return label_loadings(tensor, peaks[model.reported])

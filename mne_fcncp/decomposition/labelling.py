@@ -12,7 +12,7 @@ from sklearn.base import clone
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.solvers.problem import Solution
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
-from mne_fcncp.tensors.labelled import SCALINGS, tensor_info
+from mne_fcncp.tensors.labelled import SCALINGS, is_signed, tensor_info
 from mne_fcncp.tensors.modes import axis_of, public_name
 
 
@@ -69,6 +69,7 @@ def make_components(
         n_shared=n_shared,
         measure=tensor.attrs.get("measure"),
         n_trials=None if n_trials is None else n_trials.to_numpy().copy(),
+        signed=is_signed(tensor),
         _scores=scores,
         _transformer=measure,
     )

@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 from mne_fcncp.inputs.sites import is_list_of_sites, is_tensor, sample_mode, split_sites
 from mne_fcncp.solvers.regression import regress
+from mne_fcncp.tensors.labelled import is_signed
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import (
     Mode,
@@ -108,7 +109,9 @@ def loadings(
     values = tensor.transpose(*kept, *summed).to_numpy()
     shape = values.shape[: len(kept)]
     found = regress(
-        values.reshape(int(np.prod(shape)), -1), [f.T for f in factors.values()]
+        values.reshape(int(np.prod(shape)), -1),
+        [f.T for f in factors.values()],
+        is_signed(tensor),
     )
     return xr.DataArray(
         found.reshape(*shape, found.shape[1]),

@@ -203,6 +203,6 @@ def _component_rows(own: Components) -> dict[Any, dict[str, Any]]:
     table = own.summary().iloc[: own.n_shared]
     modes = list(own.factors)
     if (samples := modes[sample_mode(modes)]) != "trial":
-        largest = own.factors[samples][:, : own.n_shared].max(axis=0)
+        largest = abs(own.factors[samples][:, : own.n_shared]).max(axis=0)
         table = table.assign(one_subject=largest > np.sqrt(0.5))
     return table.to_dict("index")

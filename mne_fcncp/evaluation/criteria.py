@@ -16,6 +16,7 @@ from mne_fcncp.solvers.matching import congruence
 from mne_fcncp.solvers.model import Model, cross_grams, hadamard, khatri_rao
 from mne_fcncp.solvers.stability import over_restarts
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
+from mne_fcncp.tensors.labelled import is_signed
 from mne_fcncp.tensors.modes import public_name
 from mne_fcncp.tensors.problem import FitSettings, pose_problem
 
@@ -68,7 +69,10 @@ def judge_ranks(
 
     Each part of the tensor is a job for ``run``, which fits it at all ranks at once.
     """
-    array, fit = tensor.to_numpy(), _Fit(tensor.dims, ranks, settings)
+    array, fit = (
+        tensor.to_numpy(),
+        _Fit(tensor.dims, is_signed(tensor), ranks, settings),
+    )
     halves, folds = np.random.default_rng([settings.random_state, 3]).spawn(2)
     jobs = [delayed(_judge_whole)(array, fit)]
     jobs += [
@@ -136,14 +140,16 @@ class _Fit:
     """Fits a tensor, or part of one, at every rank."""
 
     dims: Sequence[object]
+    signed: bool
     ranks: list[int]
     settings: FitSettings
 
     def __call__(self, array: np.ndarray) -> tuple[list[list[Model]], float]:
         """Return each rank's models, best first, and the norm. Zeros have none."""
-        if not np.fmax.reduce(array, None) > 0:
+        if not (np.fmax.reduce(array, None) > 0 or np.fmin.reduce(array, None) < 0):
             return [], 0.0
-        part, settings = xr.DataArray(array, dims=self.dims), self.settings
+        part = xr.DataArray(array, dims=self.dims, attrs={"signed": self.signed})
+        settings = self.settings
         problem = pose_problem(part, max(self.ranks), settings, settings.max_iter, 1)
         found = problem.search_ranks(self.ranks)
         return [[one.model for one in each] for each in found], problem.tensor.norm
@@ -198,7 +204,7 @@ def _compare_halves(first: Model, second: Model, mode: int) -> tuple[float, int]
 def _is_response(model: Model) -> np.ndarray:
     """Tell responses from dead components and from the noise floor, which is flat."""
     flatness = np.prod([f.sum(axis=1) / f.shape[1] ** 0.5 for f in model.factors], 0)
-    return (flatness < _ALIKE) & (model.weights >= DEAD_WEIGHT)
+    return (abs(flatness) < _ALIKE) & (model.weights >= DEAD_WEIGHT)
 
 
 def _held_out_errors(

@@ -23,10 +23,11 @@ from mne_fcncp.federation.joint.site_data import LEFT_OUT_GROUPS
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.evidence import linear_scores
 from mne_fcncp.solvers.gaps import observed, with_gaps
-from mne_fcncp.solvers.model import Stack, cross_grams, hadamard
+from mne_fcncp.solvers.model import Stack, cross_grams, floor_of, hadamard
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.tensors.alignment import on_electrodes_of
 from mne_fcncp.tensors.folds import Folds
+from mne_fcncp.tensors.labelled import is_signed
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.tensors.problem import FitSettings, pose_problem
@@ -187,7 +188,9 @@ def fair_profiles(
     profiles = own_profiles(components)
     if folds is not None and basis == "even":
         odd = folds.frequency_spline.T @ folds.odd @ folds.time_spline
-        tensor = tensor.copy(data=odd.clip(0).reshape(tensor.shape))
+        tensor = tensor.copy(
+            data=odd.clip(floor_of(is_signed(tensor))).reshape(tensor.shape)
+        )
     elif not blind:
         return profiles, np.where(is_alive(components), 1.0, np.nan)
     return blind_profiles(tensor, profiles, settings, n_jobs)
@@ -247,7 +250,7 @@ def blind_profiles(
     """
     own = [factor.T for factor in profiles.values()]
     values = np.ascontiguousarray(tensor)  # the order in memory sets that of a sweep
-    stacked = xr.DataArray(values.reshape(-1, *values.shape[2:]))
+    stacked = xr.DataArray(values.reshape(-1, *values.shape[2:]), attrs=tensor.attrs)
     problem = pose_problem(stacked, len(own[0]), settings, settings.max_iter, n_jobs)
     model = problem.search()[0].model
     alive = model.weights >= DEAD_WEIGHT

@@ -76,7 +76,7 @@ def descend(
     """Sweep until ``pace`` has converged, or ``max_iter`` times."""
     previous = model
     for _ in range(max_iter):
-        start = model.extrapolate(previous, pace.momentum)
+        start = model.extrapolate(previous, pace.momentum, penalties.signed)
         trial = sweep(tensor, start, penalties, pace.precise)
         if pace.accepts(penalties.objective(trial), [trial.error]):
             previous, model = model, trial
@@ -117,7 +117,8 @@ def descend_together(
     model, previous = join([r.model for r in runs]), join([r.previous for r in runs])
     while n_sweeps and not any(run.finished for run in runs):
         n_sweeps -= 1
-        start = model.extrapolate(previous, [run.pace.momentum for run in runs])
+        momenta = [run.pace.momentum for run in runs]
+        start = model.extrapolate(previous, momenta, penalties.signed)
         trial = sweep(tensor, start, penalties, precise=False)
         losses = np.ravel(penalties.loss(trial)).tolist()
         errors = np.sqrt(np.ravel(trial.residual)).tolist()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from mne_fcncp.solvers.model import Stack, gram_of, hadamard
+from mne_fcncp.solvers.model import Matrix, Stack, gram_of, hadamard
 from mne_fcncp.solvers.products import Tensor
 
 _RIDGE = 1e-8
@@ -35,6 +35,11 @@ class Evidence(NamedTuple):
     statistic: Stack
     variance: Stack
     third: Stack
+
+    def oriented(self, directions: Matrix) -> "Evidence":
+        """Turn round the components whose entry of ``directions`` is negative."""
+        signs = np.where(directions < 0, -1, 1)[..., None]
+        return self._replace(score=signs * self.score, statistic=signs * self.statistic)
 
 
 def p_value(
@@ -70,14 +75,17 @@ def by_flips(grams: np.ndarray, terms: np.ndarray, n_pairs: np.ndarray) -> Evide
     return Evidence(score, weight, weight * score, variance, 0 * variance)
 
 
-def by_shifts(tensor: Tensor, profiles: Sequence[Stack], scale: float) -> Evidence:
+def by_shifts(
+    tensor: Tensor, profiles: Sequence[Stack], directions: Matrix
+) -> Evidence:
     """Judge scores against what the same maps find, shifted, in the residual.
 
     This needs no trials, but assumes that noise is alike all over a map. It is good
-    enough to count components, and is not used to call one present.
+    enough to count components, and is not used to call one present. ``directions``
+    are as for `Evidence.oriented`.
     """
     grams, projections = tensor.normal_equations(profiles)
-    inverse = _inverse(grams)
+    inverse, scale = _inverse(grams), 1 / tensor.norm
     score = _unmixed(inverse, scale * projections)
     variance = np.zeros_like(score)
     for share in np.arange(1, _N_SHIFTS + 1) / (_N_SHIFTS + 1):
@@ -86,7 +94,8 @@ def by_shifts(tensor: Tensor, profiles: Sequence[Stack], scale: float) -> Eviden
         overlap = hadamard([a @ b.mT for a, b in zip(shifted, profiles, strict=True)])
         variance += (scale * tensor.normal_equations(shifted)[1] - overlap @ score) ** 2
     weight = _precision(inverse)
-    # A response is never negative, so a negative score is noise, whatever shifts show.
+    score = np.where(directions[..., None] < 0, -score, score)
+    # A score against the response's direction is noise, whatever the shifts show.
     variance = np.maximum(variance / _N_SHIFTS, 2 * np.minimum(weight * score, 0) ** 2)
     return Evidence(score, weight, weight * score, variance, _SKEWNESS * variance**1.5)
 

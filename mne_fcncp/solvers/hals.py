@@ -7,10 +7,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from mne_fcncp.solvers.cancellation import gram_factors, penalty
 from mne_fcncp.solvers.model import (
     Matrix,
     Model,
     Stack,
+    floor_of,
     gram_of,
     hadamard,
     row_norms,
@@ -31,18 +33,27 @@ def sweep(
     precise: bool,
     n_passes: int | None = None,
 ) -> Model:
-    """Update every mode once. Each step minimises the objective, so it cannot rise."""
+    """Update every mode once. Each step minimises the objective, so it cannot rise.
+
+    If signed components cancel, the residual includes their penalty, which a step only
+    follows.
+    """
     tensor.impute(model)
     n_passes = n_passes or count_passes(tensor)
     weights, factors = model.weights, list(model.factors)
     grams = [gram_of(factor) for factor in factors]
+    guard = None if penalties.signed is None else gram_factors(model.gram)
     for mode, product in tensor.products(factors, precise):
         gram = hadamard(grams, skip=mode)
+        guarded = gram if guard is None else gram * guard
         weights, factors[mode] = update_mode(
-            Model(weights, factors), mode, product, gram, penalties, n_passes
+            Model(weights, factors), mode, product, guarded, penalties, n_passes
         )
         grams[mode] = gram_of(factors[mode])
-    return with_residual(tensor, Model(weights, factors), mode, product, gram)
+    model = with_residual(tensor, Model(weights, factors), mode, product, gram)
+    if guard is None:
+        return model
+    return replace(model, residual=model.residual + penalty(model.gram).tolist())
 
 
 def count_passes(tensor: Tensor) -> int:
@@ -87,6 +98,7 @@ def update_mode(
     anchors = penalties.anchors.get(mode, ())
     n_shared, shrinks = len(anchors), bool(penalties.sparsity.keys() - {mode})
     price = penalties.price(model.factors, skip=mode)
+    floor = floor_of(mode == penalties.signed)
 
     def pulled(r: int, target: np.ndarray) -> np.ndarray:  # equation 7
         factor[r] = _pull(weights[r] * target, anchors[r], penalties.rho)
@@ -94,7 +106,7 @@ def update_mode(
         return weights[r] * factor[r]
 
     def shrunk(r: int, target: np.ndarray) -> np.ndarray:
-        row = np.maximum(target, 0)
+        row = np.maximum(target, floor)
         cost = price[..., r].reshape(row.shape[:-1])
         return row * (1 - cost / np.maximum(row_norms(row), cost + 1e-300))[..., None]
 
@@ -103,7 +115,7 @@ def update_mode(
     if mode in penalties.sparsity:
         product = product - penalties.threshold(mode, model.factors)
     scaled = weights[..., None] * factor
-    scaled = update_rows(scaled, product, gram, n_passes, rules=rules)[
+    scaled = update_rows(scaled, product, gram, n_passes, floor=floor, rules=rules)[
         ..., n_shared:, :
     ]
     weights[..., n_shared:] = norms = row_norms(scaled)

@@ -38,6 +38,12 @@ class Model:
         """The relative error (equation 11)."""
         return float(np.sqrt(self.residual))
 
+    @property
+    def gram(self) -> Stack:
+        """The inner products of the whole components, (rank, rank)."""
+        scales = self.weights[..., None] * self.weights[..., None, :]
+        return hadamard([scales, *map(gram_of, self.factors)])
+
     def take(self, components: Sequence[int] | np.ndarray) -> Self:
         """Return the model with these components, in this order."""
         rows = np.asarray(components, dtype=int)
@@ -51,15 +57,17 @@ class Model:
             factors[mode] = np.vstack([leading, factors[mode][len(leading) :]])
         return replace(self, factors=factors)
 
-    def extrapolate(self, previous: "Model", momentum: Any) -> "Model":
+    def extrapolate(
+        self, previous: "Model", momentum: Any, signed: int | None
+    ) -> "Model":
         """Step on in the direction that led here from ``previous``."""
         momentum = np.reshape(momentum, (*self.weights.shape[:-1], 1))
         if not momentum.any():
             return self
         weights = self.weights + momentum * (self.weights - previous.weights)
         factors = [
-            extrapolate_rows(now, before, momentum[..., None])
-            for now, before in zip(self.factors, previous.factors, strict=True)
+            extrapolate_rows(now, previous.factors[n], momentum[..., None], n == signed)
+            for n, now in enumerate(self.factors)
         ]
         return Model(np.maximum(weights, 0), factors)
 
@@ -94,9 +102,14 @@ def row_norms(matrix: Matrix) -> np.ndarray:
     return np.sqrt(np.vecdot(matrix, matrix))
 
 
-def unit_rows(matrix: Matrix) -> Matrix:
-    """Return the nearest matrix whose rows are non-negative and of unit norm."""
-    rows = np.maximum(matrix, 0)
+def floor_of(signed: bool) -> float:
+    """Return the least value that an entry of a factor may have."""
+    return -np.inf if signed else 0.0
+
+
+def unit_rows(matrix: Matrix, signed: bool = False) -> Matrix:
+    """Return the nearest rows of unit norm: non-negative ones, unless ``signed``."""
+    rows = np.maximum(matrix, floor_of(signed))
     norms = row_norms(rows)
     if not norms.all():
         empty = np.flatnonzero(norms == 0)
@@ -105,9 +118,11 @@ def unit_rows(matrix: Matrix) -> Matrix:
     return rows
 
 
-def extrapolate_rows(now: Matrix, before: Matrix, momentum: Any) -> Matrix:
-    """Step on from ``before`` through ``now``, keeping rows non-negative and unit."""
-    rows = np.maximum(now + momentum * (now - before), 0)
+def extrapolate_rows(
+    now: Matrix, before: Matrix, momentum: Any, signed: bool = False
+) -> Matrix:
+    """Step on from ``before`` through ``now``, to rows as `unit_rows` has them."""
+    rows = np.maximum(now + momentum * (now - before), floor_of(signed))
     return rows / np.maximum(row_norms(rows), 1e-300)[..., None]  # padding stays zero
 
 

@@ -12,12 +12,14 @@ from mne_fcncp.solvers.model import Matrix, Model
 class Penalties:
     """Sparsity by mode, and the pull of the first components towards ``anchors``.
 
-    An infinite ``rho`` holds those components at their anchors.
+    An infinite ``rho`` holds those components at their anchors. The factor of the mode
+    ``signed`` may have either sign, and all others are non-negative.
     """
 
     sparsity: dict[int, float] = field(default_factory=dict)
     anchors: dict[int, Matrix] = field(default_factory=dict)
     rho: float = 0.0
+    signed: int | None = None
 
     def threshold(self, mode: int, factors: list[Matrix]) -> float:
         """Return half the L1 coefficient of ``mode``, scaled to its size."""

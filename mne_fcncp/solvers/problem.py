@@ -33,7 +33,7 @@ class Solution:
 
 @dataclass
 class Problem:
-    """A non-negative array, with NaN where it is missing, and how to decompose it."""
+    """An array, with NaN where it is missing, and how to decompose it."""
 
     array: np.ndarray
     rank: int

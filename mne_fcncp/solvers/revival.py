@@ -5,6 +5,7 @@ import numpy as np
 from mne_fcncp.solvers.model import (
     Model,
     cross_grams,
+    floor_of,
     hadamard,
     row_norms,
     unit_rows,
@@ -16,14 +17,16 @@ _N_POWER_STEPS = 5
 _WORTH_TRYING = 0.25
 
 
-def revive(tensor: Tensor, model: Model, probes: Model) -> Model | None:
+def revive(
+    tensor: Tensor, model: Model, probes: Model, signed: int | None = None
+) -> Model | None:
     """Return a new start, or None if no component is worth moving.
 
     This covers dead components, which cost nothing to drop, and duplicates, which
     others can absorb.
     """
-    spare, cost, start = _drop_cheapest(model)
-    found = residual_components(tensor, model, probes)
+    spare, cost, start = _drop_cheapest(model, signed)
+    found = residual_components(tensor, model, probes, signed)
     found = found.take([int(found.weights.argmax())])
     if found.weights[0] ** 2 <= max(_WORTH_TRYING * cost, 1e-10):
         return None
@@ -33,7 +36,7 @@ def revive(tensor: Tensor, model: Model, probes: Model) -> Model | None:
     return start
 
 
-def _drop_cheapest(model: Model) -> tuple[int, float, Model]:
+def _drop_cheapest(model: Model, signed: int | None) -> tuple[int, float, Model]:
     """Return a component, the rise in residual without it, and the model without it.
 
     The others make up for it by least squares, in the one mode where that works best.
@@ -47,12 +50,14 @@ def _drop_cheapest(model: Model) -> tuple[int, float, Model]:
     scaled = model.weights[:, None] * model.factors[mode]
     scaled -= np.outer(shares, scaled[spare])
     factors = [factor.copy() for factor in model.factors]
-    factors[mode] = unit_rows(scaled)
-    weights = row_norms(np.maximum(scaled, 0))
+    factors[mode] = unit_rows(scaled, mode == signed)
+    weights = row_norms(np.maximum(scaled, floor_of(mode == signed)))
     return int(spare), float(costs.min()), Model(weights, factors)
 
 
-def residual_components(tensor: Tensor, model: Model, probes: Model) -> Model:
+def residual_components(
+    tensor: Tensor, model: Model, probes: Model, signed: int | None
+) -> Model:
     """Fit each probe alone to what the model leaves unexplained, by power steps."""
     tensor.impute(model)
     rows = list(probes.factors)
@@ -60,6 +65,6 @@ def residual_components(tensor: Tensor, model: Model, probes: Model) -> Model:
         for mode, product in tensor.products(rows, precise=False):
             overlap = hadamard(cross_grams(rows, model.factors), skip=mode)
             unexplained = product - (overlap * model.weights) @ model.factors[mode]
-            rows[mode] = unit_rows(unexplained)
-    weights = row_norms(np.maximum(unexplained, 0))
+            rows[mode] = unit_rows(unexplained, mode == signed)
+    weights = row_norms(np.maximum(unexplained, floor_of(mode == signed)))
     return Model(weights, rows)

@@ -48,7 +48,7 @@ def _score_resample(
 ) -> np.ndarray:
     size = array.shape[mode]
     sample = array.take(rng.integers(size, size=size), axis=mode)
-    if not np.nanmax(sample) > 0:
+    if not np.nan_to_num(sample).any():
         return np.zeros(model.rank)
     found = refit(sample, int(rng.integers(2**31))).factors
     own = model.factors

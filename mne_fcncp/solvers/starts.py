@@ -131,7 +131,9 @@ class _Search:
             gain = before - self.penalties.loss(run.model)
             if gain >= _LEAST_GAIN and len(found[n].errors) < self.max_iter:
                 probes = random_model(_N_PROBES, self.standings, starts[n][1])
-                if start := revive(self.rough, run.model, probes):
+                if start := revive(
+                    self.rough, run.model, probes, self.penalties.signed
+                ):
                     runs[n] = self._run(start, found[n])
         if self.rough is not self.tensor:
             return self._polished(found, on_sweep)

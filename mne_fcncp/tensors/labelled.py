@@ -48,6 +48,11 @@ def with_info(tensor: xr.DataArray, info: mne.Info) -> xr.DataArray:
     return tensor.assign_coords(channel=tensor["channel"].assign_attrs(described))
 
 
+def is_signed(tensor: xr.DataArray) -> bool:
+    """Tell whether a tensor may be negative, as may its subjects' loadings then."""
+    return bool(tensor.attrs.get("signed"))
+
+
 def tensor_info(tensor: Any) -> mne.Info | None:
     """Return the description of a tensor's channels.
 

@@ -6,8 +6,10 @@ import xarray as xr
 from pydantic import Field
 
 from mne_fcncp.inputs.parameters import Checked, Count, NonNegative, Seed, Whole
+from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.problem import Problem
+from mne_fcncp.tensors.labelled import is_signed
 from mne_fcncp.tensors.modes import mode_index, resolve_rank
 
 Rank = Count | Literal["pca"]
@@ -54,10 +56,16 @@ def pose_problem(
         mode_index(tensor, mode, "sparsity", where): strength
         for mode, strength in settings.sparsity.items()
     }
+    signed = sample_mode(tensor.dims) if is_signed(tensor) else None
+    if signed in sparsity:
+        raise ValueError(
+            f"{where}the loadings along {tensor.dims[signed]!r} have either sign, and "
+            "cannot be made sparse. Leave that mode out of sparsity."
+        )
     return Problem(
         tensor.to_numpy(),
         resolve_rank(tensor, rank, where),
-        Penalties(sparsity),
+        Penalties(sparsity, signed=signed),
         settings.n_init,
         max_sweeps,
         settings.tol,

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from mne_fcncp.inputs.sites import Ready
+from mne_fcncp.tensors.labelled import is_signed
 from mne_fcncp.tensors.modes import public_name
 
 
@@ -52,13 +53,14 @@ def _check_values(tensor: xr.DataArray, where: str, fitting: bool) -> None:
             f"{_locate(tensor, np.isinf(values))}. Remove its cause, such as a "
             "division by zero."
         )
-    if lowest < 0:
+    if lowest < 0 and not is_signed(tensor):
         raise ValueError(
             f"{where}the tensor has negative values, down to {lowest:.3g}, first at "
-            f"{_locate(tensor, values < 0)}. Baseline correction causes this: pass "
-            "ITPC or power without it."
+            f"{_locate(tensor, values < 0)}. Baseline correction causes this: give "
+            "the recordings to ERSP, or set tensor.attrs['signed'] = 1, so that the "
+            "subjects' loadings may have either sign."
         )
-    if fitting and not highest > 0:
+    if fitting and not (highest > 0 or lowest < 0):
         raise ValueError(
             f"{where}the tensor is all zero or missing, so there is nothing to "
             "decompose. Check the recordings and the picked channels."

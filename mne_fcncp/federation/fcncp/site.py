@@ -18,6 +18,7 @@ from mne_fcncp.solvers.penalties import Penalties
 from mne_fcncp.solvers.pooling import pooled_terms
 from mne_fcncp.solvers.problem import Solution
 from mne_fcncp.solvers.products import is_mapped
+from mne_fcncp.tensors.labelled import is_signed
 from mne_fcncp.tensors.modes import mode_index, plain_axis
 from mne_fcncp.tensors.problem import pose_problem
 
@@ -51,6 +52,11 @@ class Site:
             raise ValueError(
                 f"{where}n_resamples needs an uncoupled subject, trial or first mode "
                 "to resample. Use n_resamples=0."
+            )
+        if is_signed(tensor) and self._samples in self._modes.values():
+            raise ValueError(
+                f"{where}the loadings along {tensor.dims[self._samples]!r} have either "
+                "sign, and cannot be coupled. Leave that mode out of coupled_modes."
             )
         levels = splits.twin_levels(tensor.dims, self._modes.values())
         self._twin_levels = levels if settings.n_shared == "auto" else None
@@ -121,7 +127,7 @@ class Site:
         previous, model = self._models
         if request.undo:
             model = previous
-        start = model.extrapolate(previous, request.momentum)
+        start = model.extrapolate(previous, request.momentum, penalties.signed)
         self._models = [model, self._sweep(start, penalties, request.precise)]
         return self._upload(self._models[1])
 
@@ -188,6 +194,7 @@ class Site:
             "modes": list(self.tensor.dims),
             "axes": {mode: plain_axis(self.tensor, mode) for mode in self._modes},
             "settings": self.settings.model_dump(),
+            "signed": is_signed(self.tensor),
         }
 
     def get_state(self) -> State:
@@ -216,4 +223,5 @@ class Site:
 def build_site(name: str, arguments: State) -> Site:
     """Make the site that `Site.arguments` described."""
     tensor = xr.DataArray(arguments["data"], arguments["axes"], arguments["modes"])
+    tensor.attrs["signed"] = arguments["signed"]
     return Site(name, tensor, Settings(**arguments["settings"]))

@@ -64,7 +64,8 @@ def _join_twins(
             continue
         free, taken = free & ~own, taken | own
         parts = model.take([r, *np.flatnonzero(own)])
-        rows = [unit_rows(parts.weights[None] @ factor) for factor in parts.factors]
+        # Loadings may have either sign. Sums of the other profiles never do.
+        rows = [unit_rows(parts.weights[None] @ f, signed=True) for f in parts.factors]
         weights[r] = hadamard(cross_grams(rows, parts.factors))[0] @ parts.weights
         for factor, row in zip(factors, rows, strict=True):
             factor[r] = row[0]
@@ -102,7 +103,9 @@ def fill_rank(problem: Problem, model: Model, coupled: Collection[int]) -> Model
     levels = dict.fromkeys(coupled, TWIN_CORRELATION)
     while model.rank < problem.rank:
         probes = random_model(_N_PROBES, standings, rng)
-        found = residual_components(problem.tensor, model, probes)
+        found = residual_components(
+            problem.tensor, model, probes, problem.penalties.signed
+        )
         gains = np.maximum(found.weights - problem.penalties.price(found.factors), 0)
         gains[are_twins(found.factors, model.factors, levels).any(axis=1)] = 0
         best = gains.argmax()

@@ -13,9 +13,10 @@ from mne_fcncp.messaging.fields import check_shapes
 from mne_fcncp.messaging.procedure import require_kind
 from mne_fcncp.messaging.protocol import Message, State
 from mne_fcncp.messaging.sums import Terms, add_up
+from mne_fcncp.solvers import cancellation
 from mne_fcncp.solvers.descent import Pace
 from mne_fcncp.solvers.hals import update_rows
-from mne_fcncp.solvers.model import Matrix, Stack, hadamard, row_norms
+from mne_fcncp.solvers.model import Matrix, Stack, gram_of, hadamard, row_norms
 
 _N_PASSES = 3
 # Below this energy, a component's totals are mostly the rounding of the sums.
@@ -55,7 +56,8 @@ class Descent:
         self.smoothed: Matrix = np.ones(shape)
         self.faint: Matrix = np.zeros(shape)
         self.held: Matrix = np.zeros(shape, bool)
-        # The inner products of the components' loadings.
+        # The inner products of the components' loadings, and see `m.Step`.
+        self.guard: Stack = np.ones((*shape, shape[1]))
         self.overlaps = np.zeros((*shape, shape[1]))
 
     def until(self, tol: float) -> Self:
@@ -64,10 +66,11 @@ class Descent:
         self.paces = [Pace(tol, finish=False, precise=precise) for _ in self.energies]
         return self
 
-    def beside_background(self) -> Self:
-        """Add a flat component that stays as it is, before the others."""
-        self.background = True
-        self._start_at(with_background(self.profiles))
+    def beside_background(self, wanted: bool) -> Self:
+        """Add, if ``wanted``, a flat component that stays as it is, before the rest."""
+        if wanted:
+            self.background = True
+            self._start_at(with_background(self.profiles))
         return self
 
     def holding_first(self, count: int) -> Self:
@@ -90,6 +93,7 @@ class Descent:
         limit = len(self.history) + max(n_sweeps, 1)
         exact = Descent("exact", self.norm, self.profiles, self.paces[0].tol, limit)
         exact.background, exact.held = self.background, self.held
+        exact.guard = self.guard
         exact.history, exact.smoothed = [*self.history], 1.0 * (self.faint > 0)
         return exact.after(self)
 
@@ -122,6 +126,7 @@ class Descent:
             fresh=not any(pace.errors for pace in self.paces),
             energies=self.energies,
             smoothed=self.smoothed * self.noise,
+            guard=self.guard,
         )
 
     def check(self, site: str, reply: Message) -> None:
@@ -143,14 +148,15 @@ class Descent:
         free = (diagonal > _FAINTEST) & (np.arange(rank) >= self.background)
         free &= ~self.held | (self.mode == 0)
         product = gradient + gram @ before
-        after = update_rows(before, product, gram, _N_PASSES, free=free)
+        after = update_rows(before, product, gram * self.guard, _N_PASSES, free=free)
         self.trial[self.mode] = after
         self.mode = 0 if last else self.mode + 1
         if last:
             change, self.faint = after - before, totals["faint"]
             gain = (change * (2 * gradient - gram @ change)).sum(axis=(1, 2))
             energies = diagonal * np.vecdot(after, after)
-            self._judge(totals["loss"] - gain, energies, totals["overlaps"])
+            losses = totals["loss"] - gain + cancellation.penalty(gram * gram_of(after))
+            self._judge(losses, energies, totals["overlaps"])
 
     def _judge(self, losses: np.ndarray, energies: np.ndarray, overlaps: Stack) -> None:
         accepted = np.array(
@@ -175,6 +181,8 @@ class Descent:
             _unit(np.maximum(now + momentum * (now - before), 0), now) * going
             for now, before in zip(self.profiles, self.previous, strict=True)
         ]
+        whole = hadamard([self.overlaps, *map(gram_of, self.trial)])
+        self.guard = cancellation.gram_factors(whole)
 
     def _hold_strays(self) -> None:
         """Bring back a weak response that is leaving to split a stronger one."""

@@ -25,7 +25,7 @@ from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.messaging.codec import nearly_equal, pack, unpack
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.solvers.model import Stack
-from mne_fcncp.tensors.labelled import tensor_info
+from mne_fcncp.tensors.labelled import is_signed, tensor_info
 from mne_fcncp.tensors.modes import (
     axis_of,
     describe_axis,
@@ -69,7 +69,13 @@ def describe(tensor: xr.DataArray, has_trials: bool, where: str = "") -> Layout:
     cap = None
     if "channel" in axes and is_text(names := axis_of(tensor, "channel")):
         cap = Cap.of(names.tolist(), tensor_info(tensor))
-    return Layout(axes=axes, cap=cap, has_trials=has_trials, standard_head=True)
+    return Layout(
+        axes=axes,
+        cap=cap,
+        has_trials=has_trials,
+        signed=is_signed(tensor),
+        standard_head=True,
+    )
 
 
 def agree(layouts: Mapping[str, Layout]) -> Arrange:
@@ -85,7 +91,13 @@ def agree(layouts: Mapping[str, Layout]) -> Arrange:
         cap = common_cap(caps, matching)
         axes["channel"] = cap.names
     has_trials = all(layout.has_trials for layout in layouts.values())
-    agreed = Layout(axes=axes, cap=cap, has_trials=has_trials, standard_head=True)
+    agreed = Layout(
+        axes=axes,
+        cap=cap,
+        has_trials=has_trials,
+        signed=common.signed,
+        standard_head=True,
+    )
     places = {
         site: _places(
             own, agreed, channels.get(site), f"Site {site!r}", f"site {first!r}"
@@ -179,6 +191,11 @@ def _places(
         raise ValueError(
             f"{who} has the modes {list(own.axes)}, and {other} has "
             f"{list(common.axes)}. Make the tensors in the same way."
+        )
+    if own.signed != common.signed:
+        raise ValueError(
+            f"{who} and {other} differ in their measure: only one is signed, as ERSP "
+            "is. Make the tensors in the same way."
         )
     places = []
     for mode, values in own.axes.items():

@@ -15,7 +15,11 @@ LEAST_SEEN = 1e-3
 
 
 def fit_rows(
-    tensor: Tensor, rows: np.ndarray, profiles: Sequence[Stack], alone: np.ndarray
+    tensor: Tensor,
+    rows: np.ndarray,
+    profiles: Sequence[Stack],
+    alone: np.ndarray,
+    signed: bool,
 ) -> tuple[Matrix, Matrix, float]:
     """Regress ``tensor``, the solver's view of ``rows``, on one model.
 
@@ -29,7 +33,9 @@ def fit_rows(
     loadings = np.zeros_like(projected)
     for row, (gram, target) in enumerate(zip(grams, projected, strict=True)):
         seen = gram.diagonal() > LEAST_SEEN
-        loadings[row, seen] = solve_normal(gram[np.ix_(seen, seen)], target[seen])
+        loadings[row, seen] = solve_normal(
+            gram[np.ix_(seen, seen)], target[seen], signed
+        )
     explained = np.vdot(loadings, projected)
 
     maps, *others = (profile[0].copy() for profile in profiles)

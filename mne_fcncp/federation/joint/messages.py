@@ -42,6 +42,7 @@ class Layout(Message):
     axes: dict[str, list[float] | list[str]]
     cap: Cap | None
     has_trials: bool
+    signed: bool = False
     standard_head: bool = False  # where the cap is, except in models before 0.3
 
 
@@ -72,6 +73,7 @@ class Step(Message):
     ``fresh``. ``norm`` is that of the ``data`` over all sites. ``energies``,
     (n_models, rank), are the components' shares of its square after the last sweep,
     and ``smoothed``, from 0 to 1, is how smooth a map is kept where a site has no data.
+    ``guard`` multiplies the Gram product: it is 1 unless components cancel.
     """
 
     meaning = "sums over all subjects, weighted by their loadings, and the fit"
@@ -83,6 +85,7 @@ class Step(Message):
     fresh: bool
     energies: Array
     smoothed: Array
+    guard: Array
 
 
 class Validate(Message):

@@ -38,6 +38,11 @@ class Study:
     arrangement: m.Arrange
     norms: dict[str, float]
 
+    @property
+    def has_floor(self) -> bool:
+        """Whether noise leaves a floor in the tensors, as it does unless signed."""
+        return not self.arrangement.layout.signed
+
     def random(self, rank: int, n_models: int, stream: int) -> list[Stack]:
         """Draw starts. Each use has a ``stream`` of random numbers of its own."""
         rng = np.random.default_rng([self.settings.random_state, stream])
@@ -93,9 +98,9 @@ def search(study: Study, rank: int) -> Steps[Searches]:
     if not all(study.norms.values()):
         return Searches.empty(profiles)
     # Parts of the trials are unbiased, but a ready tensor may have a floor.
-    background = not study.arrangement.layout.has_trials
+    background = study.has_floor and not study.arrangement.layout.has_trials
     descent = study.descent("panels", profiles, _SEARCH_SWEEPS)
-    yield descent.beside_background() if background else descent
+    yield descent.beside_background(background)
 
     # Step 3: the sites test each component on what its search has left out.
     request = m.Validate(norm=descent.norm, profiles=descent.profiles)
@@ -116,16 +121,16 @@ def fit_responses(study: Study, searches: Searches) -> Steps[tuple[Descent, dict
     # Step 5: fit these to all trials, and merge twins until none is left.
     while rank := profiles[0].shape[1]:
         trial = study.descent("rough", profiles, _MERGE_SWEEPS)
-        yield trial.beside_background().holding_strays()
+        yield trial.beside_background(study.has_floor).holding_strays()
         profiles = responses.merge_twins(trial)
         counts[rank] = rank, profiles[0].shape[1]
         if profiles[0].shape[1] == rank:
             break
 
-    # Step 6: fit to the end.
+    # Step 6: fit to the end. Without any response, a background shows the error.
     fit = study.descent("rough", profiles, study.settings.max_iter // 2)
-    fit = yield from converge(study, fit.beside_background().holding_strays())
-    return fit, counts
+    fit.beside_background(study.has_floor or not rank).holding_strays()
+    return (yield from converge(study, fit)), counts
 
 
 def fit_rank(study: Study, rank: int) -> Steps[tuple[Descent, list[list[Stack]]]]:

@@ -103,7 +103,8 @@ def merge_twins(fit: Descent) -> list[Stack]:
     subjects. Or they differ in a single mode, as a response's head and tail do.
     """
     parts = [rows[0] for rows in fit.best_first()[0]]
-    overlaps, weights = fit.overlaps[0, 1:, 1:], np.sqrt(fit.energies[0, 1:])
+    own = slice(int(fit.background), None)
+    overlaps, weights = fit.overlaps[0, own, own], np.sqrt(fit.energies[0, own])
     sizes = np.sqrt(overlaps.diagonal().clip(1e-30))
     subjects = overlaps / np.outer(sizes, sizes)
     scalp, *others = map(gram_of, parts)

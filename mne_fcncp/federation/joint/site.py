@@ -173,7 +173,13 @@ class JointSite:
         return held_out, rows
 
     def _fit_rows(self, profiles: list[Stack]) -> tuple[Matrix, Matrix, float]:
-        return fit_rows(self._data.exact, self._data.rows, profiles, ~self._shared)
+        return fit_rows(
+            self._data.exact,
+            self._data.rows,
+            profiles,
+            ~self._shared,
+            self.layout.signed,
+        )
 
     def _own(self, profiles: list[Stack], searches: bool = False) -> list[Stack]:
         """Return profiles on the site's axes. The ``searches`` have a model each."""
@@ -201,7 +207,7 @@ class JointSite:
     @cached_property
     def _data(self) -> SiteData:
         folds = self.folds if self.arrangement.layout.has_trials else None
-        return SiteData(self.tensor, folds, self._shared)
+        return SiteData(self.tensor, folds, self._shared, self.layout.signed)
 
     @cached_property
     def _sweeper(self) -> Sweeper:

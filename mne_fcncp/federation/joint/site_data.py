@@ -10,7 +10,7 @@ from mne_fcncp.federation.joint.rules import N_SEARCHES, PANEL_SIZE, SEARCH_RANK
 from mne_fcncp.solvers.evidence import CUMULANTS, Evidence, beyond_neighbours, by_shifts
 from mne_fcncp.solvers.gaps import with_gaps
 from mne_fcncp.solvers.hals import update_rows
-from mne_fcncp.solvers.model import Stack, row_norms
+from mne_fcncp.solvers.model import Matrix, Stack, floor_of, row_norms
 from mne_fcncp.solvers.products import SideBySide, Tensor
 from mne_fcncp.solvers.subspaces import (
     ProjectedTensor,
@@ -48,8 +48,13 @@ class SiteData:
     """
 
     def __init__(
-        self, tensor: xr.DataArray, folds: Folds | None, shared: np.ndarray
+        self,
+        tensor: xr.DataArray,
+        folds: Folds | None,
+        shared: np.ndarray,
+        signed: bool,
     ) -> None:
+        self._floor = floor_of(signed)
         self.rows, self.folds, self._shared = as_rows(tensor), folds, shared
         self.n_subjects = tensor.sizes[own_modes(tensor)[0]]
         self._judged = [np.empty(0)]  # the models of the last evidence
@@ -92,13 +97,17 @@ class SiteData:
         return bool(self.folds.counts.sum(axis=1).max() >= 4)
 
     def evidence(self, searches: list[Stack]) -> Evidence:
-        """Judge each search's components by the rows or trials that it left out."""
+        """Judge each search's components by the rows or trials that it left out.
+
+        A signed one is tested in the direction that it had in what the search kept.
+        """
         if not all(map(np.array_equal, searches, self._judged)):
-            self._judged = searches
+            self._judged, self._sizes = searches, self._sizes_of(searches)
             if self.folds is not None:
-                self._evidence = self.folds.evidence(searches, LEFT_OUT_GROUPS)
+                found = self.folds.evidence(searches, LEFT_OUT_GROUPS)
+                self._evidence = found.oriented(self._sizes)
             else:
-                found = by_shifts(self.rough, searches, 1 / self.rough.norm)
+                found = by_shifts(self.rough, searches, self._sizes)
                 rows = self.left_out_rows[:, None]
                 self._evidence = Evidence(*(rows * values for values in found))
         return self._evidence
@@ -108,16 +117,20 @@ class SiteData:
     ) -> dict[str, np.ndarray]:
         """Return each row's terms of a test over all sites, (n_searches, rank, n_rows).
 
-        They are weighted by the component's size in the site's panels, so that sites
-        without a response do not drown one that has it. ``leak`` is the share of the
-        other components that is allowed for.
+        They are weighted by the component's size here, so that sites without a response
+        do not drown one that has it. ``leak`` is the share of the other components that
+        is allowed for.
         """
         found = beyond_neighbours(self.evidence(searches), searches, leak)
-        panels = self._panels[0]
-        grams, projections = panels.normal_equations(searches)
-        loadings = update_rows(0 * projections, projections, grams[:, 0], _N_PASSES)
-        size = (loadings.mean(axis=-1) * row_norms(searches[0]) / norm)[..., None]
+        size = abs(self._sizes[..., None]) / norm
         return {name: size**n * getattr(found, name) for name, n in CUMULANTS.items()}
+
+    def _sizes_of(self, searches: list[Stack]) -> Matrix:
+        """Return the components' mean loadings in the panels that were fitted."""
+        grams, projections = self._panels[0].normal_equations(searches)
+        start, gram = 0 * projections, grams[:, 0]
+        loadings = update_rows(start, projections, gram, _N_PASSES, floor=self._floor)
+        return loadings.mean(axis=-1) * row_norms(searches[0])
 
     @cached_property
     def _panels(self) -> tuple[Tensor, np.ndarray]:
