@@ -27,7 +27,7 @@ def penalty(gram: Stack) -> np.ndarray:
 
 
 def gram_factors(gram: Stack) -> Stack:
-    """Return factors on a Gram product, with which an update follows the penalty too."""
+    """Return factors on a Gram product that make an update follow the penalty too."""
     _, opposition, excess, shares = _pairs(gram)
     own = (excess * shares * (opposition - excess * shares)).sum(axis=-1)
     between = excess * np.sqrt(shares * (1 - shares))

@@ -1,5 +1,6 @@
 """Exact coupling (equation 1): a site's terms of the pooled problem, and its solver."""
 
+from mne_fcncp.solvers.cancellation import gram_factors
 from mne_fcncp.solvers.hals import update_rows, with_residual
 from mne_fcncp.solvers.model import Matrix, Model, cross_grams, hadamard, unit_rows
 from mne_fcncp.solvers.penalties import Penalties
@@ -21,6 +22,8 @@ def pooled_terms(
     model = with_residual(tensor, model, mode, product, gram)
     n_shared, weights = len(penalties.anchors[mode]), model.weights[:, None]
     gram = weights * gram * weights.T
+    if penalties.signed is not None:
+        gram *= gram_factors(model.gram)
     product = weights * (product - penalties.threshold(mode, model.factors))
     product -= gram[:, n_shared:] @ model.factors[mode][n_shared:]
     return model, product[:n_shared], gram[:n_shared, :n_shared].copy()

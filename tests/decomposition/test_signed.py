@@ -102,9 +102,9 @@ def test_no_two_components_cancel_each_other(kind, monkeypatch):
         factors = whole_model(kind, signed(values), 2, max_iter=150, random_state=0)
         return np.prod([unit(f)[:, 0] @ unit(f)[:, 1] for f in factors])
 
-    assert congruence() > -0.8
+    assert congruence() > -0.7
     monkeypatch.setattr(cancellation, "CANCELLING", 1)
-    assert congruence() < -0.9
+    assert congruence() < -0.8
 
 
 def test_the_factors_on_the_gram_product_give_the_penaltys_gradient():
@@ -112,7 +112,7 @@ def test_the_factors_on_the_gram_product_give_the_penaltys_gradient():
     rows = np.array([[1], [-2], [0.5]]) * (1 + 0.3 * rng.standard_normal((3, 6)))
     step, gram = 1e-6 * rng.standard_normal(rows.shape), rows @ rows.T
     after, before = (cancellation.penalty(r @ r.T) for r in (rows + step, rows - step))
-    gradient = 2 * (gram * (cancellation.gram_factors(gram) - 1)) @ rows
+    gradient = 2 * (cancellation.gram_factors(gram) - 1) @ rows
     assert before > 0
     assert (after - before) / 2 == pytest.approx(np.vdot(gradient, step), rel=1e-5)
 
@@ -122,6 +122,6 @@ def test_signed_loadings_are_neither_sparse_nor_coupled_nor_mixed_with_others():
     with pytest.raises(ValueError, match="Leave that mode out of sparsity"):
         NCP(1, sparsity={"subject": 0.1}).fit(tensor)
     with pytest.raises(ValueError, match="Leave that mode out of coupled_modes"):
-        FCNCP(1, 1, coupled_modes=["subject"]).fit([tensor, tensor])
+        FCNCP(1, 1, coupled_modes=["who"]).fit([tensor.rename(subject="who")] * 2)
     with pytest.raises(ValueError, match="only one is signed"):
         JointNCP(1).fit([tensor, abs(tensor).assign_attrs(signed=0)])

@@ -146,8 +146,10 @@ class ExactCoupling(Coupling):
             {"product": reply.product, "gram": reply.gram},
             {"product": (n_shared, size), "gram": (n_shared, n_shared)},
         )
-        if (reply.gram < 0).any():
-            raise ProtocolError("The Gram matrix holds negative values.")
+        if (reply.gram.diagonal() < 0).any():
+            raise ProtocolError(
+                "The Gram matrix holds negative values on its diagonal."
+            )
 
     def advance(self, replies: Sequence[m.Contribution]) -> list[float] | None:
         """Solve for one mode; after the last, return the objective and the errors."""
