@@ -10,7 +10,7 @@ export MPLBACKEND := Agg
 # Tests start many interpreters, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-TIMED := defaults demo joint_cost itpc sweep study transport masking artifacts fusion decoding
+TIMED := defaults one_pass demo joint_cost itpc sweep study transport masking artifacts fusion decoding
 UNTIMED := joint recovery model_selection error_rates across_sites small_samples joining classification
 
 DEPLOYMENT := tests/study/test_flower_deployment.py

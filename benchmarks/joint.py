@@ -140,6 +140,37 @@ def divisions(seeds, rank=4):
     print(f"Least congruence between two divisions: {least:.4f}")
 
 
+def repeats(seeds):
+    """Fit real recordings with other seeds, and then with the trials reordered too."""
+    rows = []
+    for name, subjects in (
+        ("uci-visual", visual_subjects()),
+        ("eegbci", real_subjects()),
+    ):
+        for reordered in (False, True):
+            models = []
+            for seed in seeds:
+                rng = np.random.default_rng(seed)
+                own = [e[rng.permutation(len(e))] if reordered else e for e in subjects]
+                sites = [own[first::3] for first in range(3)]
+                models.append(JointNCP(random_state=seed).fit(sites))
+            alike = [
+                sum(
+                    one.n_components_ == other.n_components_
+                    and congruence(one, other) >= 0.9
+                    for other in models
+                )
+                for one in models
+            ]
+            usual = models[np.argmax(alike)]
+            print(usual.summary().to_string(), usual.set_aside_.to_string(), sep="\n")
+            counts = sorted({model.n_components_ for model in models})
+            rows.append([name, reordered, len(seeds), max(alike), counts])
+    print_table(
+        ["Data", "Reordered", "Runs", "With the same components", "Counts"], rows
+    )
+
+
 def caps(seeds):
     """Recover maps at a 129-channel EGI site, beside two with 10-05 names."""
     montages, rows = ["GSN-HydroCel-129", "biosemi64", "biosemi32"], []
@@ -161,6 +192,7 @@ def caps(seeds):
 STUDIES = {
     "presence": (presence, 50),
     "divisions": (divisions, 10),
+    "repeats": (repeats, 10),
     "caps": (caps, 5),
     "noise-visual": (lambda seeds: noise(seeds, "uci-visual"), 200),
     "noise-imagery": (lambda seeds: noise(seeds, "eegbci"), 200),
@@ -171,7 +203,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"among {', '.join(STUDIES)}")
     parser.add_argument("--runs", type=int)
-    parser.add_argument("--seed", type=int, default=9100)
+    parser.add_argument("--seed", type=int, default=9500)
     arguments = parser.parse_args()
     mne.set_log_level("error")
     warnings.simplefilter("ignore")  # of flat channels, in every run

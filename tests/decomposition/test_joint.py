@@ -8,6 +8,7 @@ from sklearn.pipeline import make_pipeline
 
 from mne_fcncp import ITPC, JointNCP, Power, TrialPower, read_fcncp
 from mne_fcncp.datasets import add_response, simulate_epochs, simulate_tensors
+from mne_fcncp.evaluation import compare_conditions
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.local_run import make_sites
 from mne_fcncp.federation.joint.messages import Appraise
@@ -223,3 +224,30 @@ def test_a_response_is_not_called_private_if_a_site_cannot_see_it():
     kinds = model.summary()["kind"]
     assert kinds[nearest(model, 6)] == "shared by all"
     assert kinds[nearest(model, 20)] == "not tested at every site"
+
+
+def test_what_one_subject_carries_is_set_aside_and_not_tested():
+    sites = simulate(2, 1, 0, 4, n_trials=32, random_state=2).sites
+    rng, odd = np.random.default_rng(0), sites["site_1"][0]
+    odd.get_data(copy=False)[:, :6] += 1e-4 * rng.standard_normal(len(odd.times))
+    model = JointNCP(measure=MEASURE, tol=1e-5, random_state=0).fit(sites)
+    assert model.summary()["peak_frequency"].tolist() == [6]
+    assert model.summary()["found"].tolist() == [1]
+    assert set(model.set_aside_["reason"]) == {"one subject carries it"}
+    assert model.transform(sites["site_1"]).shape == (4, 2)
+    assert len(compare_conditions(model, sites).table) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*(flat|edges):RuntimeWarning")
+def test_real_components_depend_on_neither_the_seed_nor_the_trials_order(data_path):
+    subjects = [mne.read_epochs(f) for f in sorted(data_path.glob("uci*/*/*/*.fif"))]
+    rng = np.random.default_rng(0)
+    reordered = [epochs[rng.permutation(len(epochs))] for epochs in subjects]
+    first, second = (
+        JointNCP(random_state=seed).fit([own[k::3] for k in range(3)])
+        for seed, own in enumerate([subjects, reordered])
+    )
+    assert first.n_components_ == second.n_components_ == 2
+    cosines = [np.vecdot(p.T, second.shared_[m].T) for m, p in first.shared_.items()]
+    assert np.prod(cosines, axis=0).min() > 0.95
+    assert first.set_aside_["peak_channel"].tolist() == ["C1"]  # a faulty electrode

@@ -1,6 +1,6 @@
 """Every number that decides what JointNCP reports, with the reason for its value.
 
-tests/federation/joint/test_rules.py shows what goes wrong when one of them moves.
+Each is held between two cases in tests/federation/joint/test_rules.py.
 """
 
 # How many searches vote. Each leaves out a quarter of the trials, so eight make two
