@@ -16,6 +16,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.hdf5 import read_file, write_file
+from mne_fcncp.omitted import Omitted
 from mne_fcncp.storage import PathLike
 
 VERSION = 3
@@ -82,6 +83,7 @@ def read_estimator(fname: PathLike, cls: type[Saveable]) -> Any:
 
 def _pack_estimator(estimator: BaseEstimator, cls: type) -> dict[str | None, Any]:
     arguments = {name: getattr(estimator, name) for name in signature(cls).parameters}
+    arguments = {k: v for k, v in arguments.items() if not isinstance(v, Omitted)}
     for name, value in arguments.items():
         if isinstance(value, np.random.RandomState | np.random.Generator):
             arguments[name] = getattr(estimator, "seed_", None)

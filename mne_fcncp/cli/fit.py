@@ -238,9 +238,10 @@ def fit(
         "n_cycles": n_cycles,
         "conditions": condition or None,
         "picks": pick or None,
-        "missing": missing.value,
         "reference": reference or None,
     }
+    if "missing" in given or missing is Missing.MASK:  # or else lost channels warn
+        settings["missing"] = missing.value
     from mne_fcncp import FCNCP, ITPC, JointNCP, Power
 
     model = (JointNCP if method is Method.JOINT else FCNCP)(

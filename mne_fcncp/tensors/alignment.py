@@ -24,6 +24,7 @@ from mne_fcncp.inputs.electrodes import (
 from mne_fcncp.inputs.notes import Note, tell
 from mne_fcncp.inputs.placement import is_number, locate_info
 from mne_fcncp.inputs.subjects import blame, site_prefix
+from mne_fcncp.omitted import Omitted
 from mne_fcncp.tensors.labelled import noted, sensor_info, tensor_info, with_note
 from mne_fcncp.tensors.recordings import Outline
 
@@ -79,14 +80,15 @@ def without_faulty(survey: Survey, info: mne.Info, missing: str) -> mne.Info:
     n_faults = Counter(name for fault in faults for name in fault)
     allowed = len(survey) - 1 if missing == "mask" else 0
     kept = [name for name in picked if n_faults[name] <= allowed]
-    # A channel that everyone marked as bad is expected to go, as are masked ones.
+    # A channel that everyone marked as bad is expected to go. So are the others, if the
+    # user said what to do with them.
     expected = {k for k in picked if all(f.get(k) == "bad" for f in faults)}
-    reports = []
+    reports, unsaid = [], isinstance(missing, Omitted)
     for subject, fault in zip(survey, faults, strict=True):
         surprising = {
             name: why
             for name, why in fault.items()
-            if why == "flat" or not kept or (missing != "mask" and name not in expected)
+            if why == "flat" or not kept or (unsaid and name not in expected)
         }
         if surprising:
             reports.append(f"{subject[0].subject.where}: {_explained(surprising)}.")
@@ -109,7 +111,10 @@ def without_faulty(survey: Survey, info: mne.Info, missing: str) -> mne.Info:
     if not (lost := {k: f[k] for f in faults for k in f if k not in kept}):
         return info
     info = mne.pick_info(info, [picked.index(name) for name in kept], verbose=False)
-    return noted(info, f"Left out, since in one subject or more {_explained(lost)}.")
+    note = f"Left out, since in one subject or more {_explained(lost)}."
+    if not report:
+        tell([(site, Note(note, warn=False))])
+    return noted(info, note)
 
 
 def _of_usual_cap(survey: Survey) -> tuple[list[mne.Info], list[str]]:

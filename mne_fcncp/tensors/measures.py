@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from mne.io import get_channel_type_constants
 
+from mne_fcncp.omitted import COMMON, FALSE
 from mne_fcncp.tensors.alignment import Survey
 from mne_fcncp.tensors.labelled import SCALINGS
 from mne_fcncp.tensors.recordings import Needs, Outline
@@ -21,9 +22,6 @@ _UNEQUAL_TRIALS = 2  # ratio of counts beyond which noise floors differ by over 
 
 class ITPC(Measure):
     """Inter-trial phase coherence, by subject, condition, channel, frequency and time.
-
-    .. important:: ``ITPC(...)`` is not debiased unless you pass ``debias=True``. An
-       estimator's default, ``measure=None``, is debiased.
 
     Parameters
     ----------
@@ -43,9 +41,8 @@ class ITPC(Measure):
         in alphabetical order.
     debias : bool
         If true, give the pairwise phase consistency, ``(n ITPC^2 - 1) / (n - 1)``
-        for ``n`` trials, clipped at 0. It lacks the ITPC's noise floor. The
-        estimators' ``measure=None`` is ``ITPC(debias=True)``, so pass ``debias=True``
-        with your own ``freqs`` to keep the debiasing.
+        for ``n`` trials, clipped at 0. It lacks the ITPC's noise floor. An estimator,
+        whose own default is debiased, warns if this is left out.
     missing : "common" | "mask"
         ``"common"`` keeps the channels that are good in every subject, and refuses a
         subject with fewer than two trials of a condition. ``"mask"`` keeps all, with
@@ -82,8 +79,6 @@ class ITPC(Measure):
 
     Examples
     --------
-    Debiasing is off unless you ask for it:
-
     >>> from mne_fcncp import ITPC
     >>> from mne_fcncp.datasets import simulate_epochs
     >>> simulation = simulate_epochs(1, n_subjects=2, sfreq=80, random_state=0)
@@ -107,8 +102,8 @@ class ITPC(Measure):
         times: Any = None,
         picks: Any = None,
         conditions: Sequence[str] | None = None,
-        debias: bool = False,
-        missing: str = "common",
+        debias: bool = FALSE,
+        missing: str = COMMON,
         n_jobs: int | None = None,
         verbose: Any = None,
         reference: str | Sequence[str] | None = None,
@@ -125,7 +120,7 @@ class ITPC(Measure):
         self.reference = reference
 
     def _needs(self) -> Needs:
-        if not isinstance(self.debias, bool | np.bool_):
+        if self.debias not in (False, True):  # in JSON, the default becomes 0
             raise TypeError(f"debias must be True or False, got {self.debias!r}.")
         return replace(super()._needs(), phase=True, debias=bool(self.debias))
 
@@ -286,7 +281,7 @@ class Power(_PowerMeasure):
         conditions: Sequence[str] | None = None,
         sfreq: float | None = None,
         scalings: Mapping[str, float] | None = None,
-        missing: str = "common",
+        missing: str = COMMON,
         n_jobs: int | None = None,
         verbose: Any = None,
         reference: str | Sequence[str] | None = None,
@@ -385,7 +380,7 @@ class TrialPower(_PowerMeasure):
         picks: Any = None,
         sfreq: float | None = None,
         scalings: Mapping[str, float] | None = None,
-        missing: str = "common",
+        missing: str = COMMON,
         n_jobs: int | None = None,
         verbose: Any = None,
         reference: str | Sequence[str] | None = None,

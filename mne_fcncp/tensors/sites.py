@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any
 
 import xarray as xr
-from mne.utils import logger
 from sklearn.base import clone
 
 from mne_fcncp.inputs.electrodes import require_same_electrodes
 from mne_fcncp.inputs.sites import is_tensor
 from mne_fcncp.inputs.subjects import site_prefix
+from mne_fcncp.omitted import Omitted
 from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.alignment import without_rare_channels
 from mne_fcncp.tensors.labelled import tensor_info
@@ -93,16 +93,22 @@ def to_measurements(
     measured = {site: Measurement(data) for site, data in by_site.items()}
     if subjects:
         measure = ITPC(debias=True) if measure is None else _check_measure(measure)
-        if isinstance(measure, ITPC) and not measure.debias:
-            logger.info(
-                "Using plain ITPC, which has a noise floor. ITPC(..., debias=True) "
-                "removes it, and is what measure=None uses."
+        if isinstance(measure, ITPC) and isinstance(measure.debias, Omitted):
+            warnings.warn(
+                "Using plain ITPC, which has a noise floor: this measure is not "
+                "debiased, unlike the default one. Pass ITPC(..., debias=True), or "
+                "debias=False if you want plain ITPC.",
+                RuntimeWarning,
+                stacklevel=2,
             )
         if measure.n_jobs is None:
             measure.set_params(n_jobs=n_jobs)
         folds &= len(subjects) == len(by_site)
         resolved, found = measure_sites(measure, subjects, folds)
         measured |= found
+        for name, value in resolved.get_params().items():
+            if isinstance(value, Omitted):  # what was used, and is told only once
+                resolved.set_params(**{name: value()})
     for site, data in subjects.items():
         if isinstance(data, Mapping) and len(data) > 1:
             warnings.warn(

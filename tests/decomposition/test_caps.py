@@ -86,7 +86,9 @@ def test_real_sites_give_the_same_components_in_any_coordinates(data_path):
     }
     for unlike in (sites, changed):  # so that the smoothing of maps has a part
         unlike["c"] = [e.copy().drop_channels(["OZ", "F3"]) for e in unlike["c"]]
-    measure = ITPC([6, 9, 12], n_cycles=2, times=[0.3, 0.4, 0.5], missing="mask")
+    measure = ITPC(
+        [6, 9, 12], n_cycles=2, times=[0.3, 0.4, 0.5], debias=False, missing="mask"
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*is flat|.*are flat")
         plain, found = (

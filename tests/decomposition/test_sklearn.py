@@ -69,7 +69,7 @@ AXES = {"freqs": [8, 12, 16, 20], "n_cycles": 3, "times": [0.35, 0.45, 0.55, 0.6
 
 def test_grid_search_over_subjects(groups):
     subjects, labels, sites = groups
-    model = FCNCP(2, 1, measure=ITPC(**AXES), **QUICK)
+    model = FCNCP(2, 1, measure=ITPC(**AXES, debias=False), **QUICK)
     search = GridSearchCV(
         make_pipeline(model, StandardScaler(), LogisticRegression()),
         {"fcncp__n_shared": [1, 2], "fcncp__measure__debias": [True]},

@@ -66,7 +66,9 @@ def test_spelling_changes_no_tensor(make_epochs):
 
 def test_a_saved_model_keeps_its_spelling_and_takes_any(make_epochs, tmp_path):
     old = [make_epochs(seed, names=CLINICAL) for seed in range(2)]
-    NCP(1, measure=ITPC(**AXES), random_state=0).fit(old).save(tmp_path / "m.h5")
+    NCP(1, measure=ITPC(**AXES, debias=False), random_state=0).fit(old).save(
+        tmp_path / "m.h5"
+    )
     model = read_fcncp(tmp_path / "m.h5")
     assert list(model.components_.coords["channel"]) == CLINICAL
     new = [make_epochs(n, names=MODERN).reorder_channels(MODERN[::-1]) for n in (0, 1)]
@@ -76,7 +78,13 @@ def test_a_saved_model_keeps_its_spelling_and_takes_any(make_epochs, tmp_path):
 def test_coupled_channels_are_matched_across_spellings(make_epochs):
     def shared(other):
         modes = ("channel", "time")
-        model = FCNCP(1, 1, measure=ITPC(**AXES), coupled_modes=modes, random_state=0)
+        model = FCNCP(
+            1,
+            1,
+            measure=ITPC(**AXES, debias=False),
+            coupled_modes=modes,
+            random_state=0,
+        )
         return model.fit({"a": [make_epochs(0, names=MODERN)], "b": [other]}).shared_
 
     clinical = make_epochs(1, names=CLINICAL).reorder_channels(CLINICAL[::-1])
@@ -88,7 +96,7 @@ def test_conditions_named_like_electrodes_are_not_aliases(make_epochs):
     first, second = (
         make_epochs(n, event_id={x: 1}) for n, x in enumerate(["T3", "T7"])
     )
-    model = NCP(1, measure=ITPC(**AXES), random_state=0).fit([first])
+    model = NCP(1, measure=ITPC(**AXES, debias=False), random_state=0).fit([first])
     with pytest.raises(ValueError, match="mode 'condition'"):
         model.transform([second])
 
@@ -107,7 +115,7 @@ def test_conditions_in_another_language_are_never_compared(make_epochs):
     english = [make_epochs(seed) for seed in range(3)]
     french = [make_epochs(n, event_id={"gauche": 1, "droite": 2}) for n in (3, 4, 5)]
     sites = {"oslo": english, "lyon": french}
-    model = FCNCP(1, 1, measure=ITPC(**AXES), random_state=0).fit(sites)
+    model = FCNCP(1, 1, measure=ITPC(**AXES, debias=False), random_state=0).fit(sites)
     for work in [
         lambda: compare_conditions(
             model.components_["lyon"], french, ["left", "right"]

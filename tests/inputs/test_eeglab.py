@@ -57,7 +57,9 @@ def test_scripts_and_models_that_say_11_point_0_keep_working(write):
     tensor = ITPC(**AXES, conditions=["11.0"]).fit_transform([path])
     assert tensor.n_trials.values.tolist() == [[4]]
     as_mne_reads_it = mne.read_epochs_eeglab(path, verbose="error")
-    model = NCP(1, measure=ITPC(**AXES), random_state=0).fit([as_mne_reads_it])
+    model = NCP(1, measure=ITPC(**AXES, debias=False), random_state=0).fit(
+        [as_mne_reads_it]
+    )
     assert list(model.components_.coords["condition"]) == ["11.0", "12.0"]
     assert model.transform([path]) == pytest.approx(model.transform([as_mne_reads_it]))
 

@@ -69,7 +69,7 @@ def test_a_site_hears_once_and_its_report_repeats_it(make_epochs, estimator):
         "a": [make_epochs(n) for n in range(3)],
         "<b>": [with_header(make_epochs(n), lowpass=n + 4.0) for n in range(3, 6)],
     }
-    model = estimator(1, measure=ITPC(**AXES), max_iter=2, random_state=0)
+    model = estimator(1, measure=ITPC(**AXES, debias=False), max_iter=2, random_state=0)
     with warnings.catch_warnings(record=True, action="always") as caught:
         model.fit(sites["<b>"] if estimator is NCP else sites)
     (said,) = [str(one.message) for one in caught if "filter" in str(one.message)]

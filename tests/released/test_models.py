@@ -125,7 +125,9 @@ CNN = decoding.TensorCNNClassifier(FREQS, n_filters=4, n_hidden=8, dropout=0)
 # By file: the estimator, its input from a seed, its reader, and what to compare.
 MODELS = {
     "fcncp-v1": (
-        FCNCP(2, 1, measure=ITPC(FREQS, n_cycles=2, times=TIMES), tol=1e-5),
+        FCNCP(
+            2, 1, measure=ITPC(FREQS, n_cycles=2, times=TIMES, debias=False), tol=1e-5
+        ),
         labs,
         read_fcncp,
         fcncp_outputs,

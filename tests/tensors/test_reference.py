@@ -97,7 +97,7 @@ def test_a_reference_that_names_nothing_is_refused(epochs, reference):
 
 
 def test_a_saved_model_applies_its_reference_to_new_subjects(epochs, tmp_path):
-    measure = ITPC(**AXES, reference="Cz")
+    measure = ITPC(**AXES, debias=True, reference="Cz")
     NCP(1, measure=measure, random_state=0).fit([epochs]).save(tmp_path / "m.h5")
     other = epochs.copy().set_eeg_reference()
     model = read_fcncp(tmp_path / "m.h5")
@@ -115,13 +115,6 @@ def test_a_study_file_can_name_the_reference(tmp_path):
     assert len({plain.digest, average.digest, linked.digest}) == 3
     assert linked.method.measure.build().reference == ["M1", "M2"]
     assert "reference" not in plain.method.model_dump()["measure"]
-
-
-@pytest.mark.parametrize("debias", [False, True])
-def test_an_estimator_says_when_it_is_not_debiasing(epochs, capsys, debias):
-    measure = ITPC(**AXES, debias=debias)
-    NCP(1, measure=measure, random_state=0, verbose="info").fit([epochs])
-    assert ("Using plain ITPC" in capsys.readouterr().out) != debias
 
 
 @pytest.mark.parametrize("name", ["VEOG", "EKG", "EMG chin", "Status", "GSR1", "Resp"])

@@ -9,7 +9,7 @@ from mne_fcncp.datasets import simulate_epochs
 from mne_fcncp.evaluation import select_rank
 
 def analyse(n_jobs):
-    measure = ITPC([8, 12, 16], n_cycles=2, times=[0, 0.2, 0.4])
+    measure = ITPC([8, 12, 16], n_cycles=2, times=[0, 0.2, 0.4], debias=False)
     settings = {"measure": measure, "n_init": 2, "random_state": 0, "n_jobs": n_jobs}
     model = FCNCP(2, 1, n_resamples=2, max_iter=5, **settings).fit(sites)
     sweep = select_rank(sites["site_1"], [1, 2], n_splits=2, **settings)

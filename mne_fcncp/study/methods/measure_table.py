@@ -122,6 +122,8 @@ class MeasureTable(Table):
 
         given = {key: value for key, value in self if value is not None}
         kind, debias = given.pop("kind"), given.pop("debias")
+        if self.missing == "common" and "missing" not in self.model_fields_set:
+            del given["missing"]  # so that lost channels warn
         if kind == "itpc":
             return ITPC(**given, debias=debias)
         return (Power if kind == "power" else TrialPower)(**given)
