@@ -158,9 +158,11 @@ def namesakes(first: Channels, second: Channels) -> np.ndarray:
 
 def by_position(first: Placement, second: Placement) -> bool:
     """Tell whether two recordings' caps are named in different ways, and are placed."""
-    placed = first.positions.any() and second.positions.any()
-    numbered = first.numbered or second.numbered
-    return bool(placed) and numbered and first.cap != second.cap
+    if first.cap == second.cap or not (
+        first.positions.any() and second.positions.any()
+    ):
+        return False
+    return first.numbered or second.numbered
 
 
 def find_electrodes(wanted: mne.Info, info: mne.Info) -> np.ndarray:

@@ -196,10 +196,10 @@ def channel_faults(
     subject: Sequence[Outline], info: mne.Info, allow_flat: bool = False
 ) -> dict[str, str]:
     """Say which channels are absent, bad or flat in any condition of a subject."""
-    faults = {}
+    faults, infos = {}, {id(one.info): one.info for one in subject}  # mostly one
+    places = {key: find_electrodes(info, own).tolist() for key, own in infos.items()}
     for one in subject:
-        found = find_electrodes(info, one.info)
-        for name, index in zip(info.ch_names, found, strict=True):
+        for name, index in zip(info.ch_names, places[id(one.info)], strict=True):
             if index < 0:
                 faults[name] = "absent"
             elif one.info.ch_names[index] in one.info["bads"]:

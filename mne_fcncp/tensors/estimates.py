@@ -173,7 +173,7 @@ def _estimate(
     """Join any `GroupSums` of runs of trials, and their (channel, group) counts."""
     if not sums:
         return Estimate(values)
-    by_group = reduce(np.add, sums).transpose(4, 0, 3, 1, 2)
+    by_group = np.ascontiguousarray(reduce(np.add, sums).transpose(4, 0, 3, 1, 2))
     return Estimate(values, by_group, reduce(np.add, counts).T)
 
 

@@ -145,13 +145,17 @@ def _store(
     power: np.ndarray,
     live: np.ndarray,
 ) -> None:
-    """Write a tile's sums to ``out``, using up ``power``; where infinite, it adds 0."""
+    """Write a tile's sums to ``out``, using both up; where infinite, it adds 0."""
     scales = power.reshape(*power.shape[:2], *live.shape)
     np.divide(1, np.sqrt(scales, out=scales), out=scales)
     parts = tile.parts.reshape(2, *scales.shape)
     if groups is not None:
         groups.store(tile.freqs, tile.times, parts, scales)
-    if live.shape[1] < 100 or not parts.flags.c_contiguous:  # else BLAS wins
-        out[:2, tile.freqs, tile.times] = np.einsum("pftce,ftce->pftc", parts, scales)
+    if not parts.flags.c_contiguous:
+        sums = np.einsum("pftce,ftce->pftc", parts, scales)
+    elif (n_trials := live.shape[1]) < 100:  # too short for a dot product each
+        parts *= scales
+        sums = parts.reshape(-1, n_trials) @ np.ones(n_trials, parts.dtype)
     else:
-        out[:2, tile.freqs, tile.times] = np.vecdot(parts, scales)
+        sums = np.vecdot(parts, scales)
+    out[:2, tile.freqs, tile.times] = sums.reshape(parts.shape[:-1])

@@ -173,4 +173,6 @@ class SiteData:
         ]
 
     def _energy_of(self, maps: np.ndarray) -> float:
-        return np.nansum(np.square(maps[self._shared], dtype=float))
+        values = maps[self._shared].astype(float, copy=False)
+        values[np.isnan(values)] = 0
+        return float(np.vdot(values, values))
