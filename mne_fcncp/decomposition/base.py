@@ -1,18 +1,27 @@
 """What `NCP`, `FCNCP` and `JointNCP` have in common."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from mne_fcncp.decomposition import projection
+from mne_fcncp.decomposition.comparison import Comparison, is_test_of, marked
 from mne_fcncp.decomposition.components import Components
+from mne_fcncp.decomposition.record import Record, record_of, software_versions
+from mne_fcncp.inputs.roster import take_roster
 from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, register
 from mne_fcncp.tensors import ITPC, Power, TrialPower
+from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
     import mne
+    import xarray as xr
     from matplotlib.figure import Figure
 
 for held in (Components, ITPC, Power, TrialPower):
@@ -23,6 +32,20 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
     """A scikit-learn transformer of tensors that saves, plots and reports itself."""
 
     _format = "decomposition"
+    converged_: bool
+    measure_: Any
+    seed_: int
+
+    def project(self, subjects: Any) -> "xr.DataArray":
+        """Express subjects in the components."""
+        raise NotImplementedError
+
+    def _profiles(self) -> dict[Mode, np.ndarray]:
+        """Return the profiles of the components that are plotted and tested."""
+        raise NotImplementedError
+
+    def _feature_names(self) -> np.ndarray:
+        raise NotImplementedError
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -38,6 +61,53 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         # Notebooks prefer this, and scikit-learn's would hide our table.
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns of `transform`.
+
+        Parameters
+        ----------
+        input_features : None
+            Ignored.
+
+        Returns
+        -------
+        ndarray of str, shape (n_features,)
+            Names such as ``ncp0``, ``joint0_left`` or ``shared0_left_Cz``.
+        """
+        return self._feature_names()
+
+    def plot(
+        self,
+        picks: int | Sequence[int] | None = None,
+        *,
+        axes: Any = None,
+        show: bool = True,
+    ) -> "Figure":
+        """Plot each component's scalp map and time-frequency map, in a row.
+
+        `NCP` adds the loadings of subjects and conditions. `JointNCP` adds each site's
+        strength, and its subjects' where the model holds them. `FCNCP` draws the shared
+        components, with every site's own scalp map.
+
+        Parameters
+        ----------
+        picks : int | list of int | None
+            The components' numbers, or None for all.
+        axes : array of matplotlib.axes.Axes, shape (n_picks, n_panels) | None
+            Where to draw. Each channel type has a scalp map of its own.
+        show : bool
+            Whether to show the figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+        """
+        from mne_fcncp import viz
+
+        check_is_fitted(self)
+        return viz.view_of(self).plot(picks, axes=axes, show=show)
 
     def plot_convergence(self, *, axes: Any = None, show: bool = True) -> "Figure":
         """Plot how the fit converged.
@@ -59,13 +129,19 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
         check_is_fitted(self)
         return viz.plot_convergence(self, axes=axes, show=show)
 
-    def report(self, *, title: str | None = None) -> "mne.Report":
+    def report(
+        self, *, title: str | None = None, tests: Mapping[str, Comparison] | None = None
+    ) -> "mne.Report":
         """Gather the results, warnings, methods and diagnostics in a report.
 
         Parameters
         ----------
         title : str | None
             The report's title. By default it names the study and the method.
+        tests : dict of Comparison | None
+            By name, results of `~mne_fcncp.evaluation.compare_conditions` or
+            `~mne_fcncp.evaluation.compare_groups` for this model. They follow a study's
+            own tests, and replace any of the same name. The model is not changed.
 
         Returns
         -------
@@ -76,4 +152,105 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
         from mne_fcncp import viz
 
         check_is_fitted(self)
-        return viz.make_report(self, title=title)
+        if not isinstance(tests, Mapping | None):
+            raise TypeError(
+                f"tests is a {type(tests).__name__}. Give a dict of name -> result, "
+                "such as {'Hand': compare_conditions(model, X)}."
+            )
+        own = {str(n): self._own_test(n, test) for n, test in (tests or {}).items()}
+        return viz.make_report(self, title=title, tests=own)
+
+    def _own_test(self, name: str, test: Comparison) -> Comparison:
+        """Return ``test`` as the report shows it, if it is a test of this model."""
+        if not isinstance(test, Comparison):
+            raise TypeError(
+                f"tests[{name!r}] is a {type(test).__name__}. Give the result of "
+                "compare_conditions or compare_groups itself."
+            )
+        if not is_test_of(test, self._profiles()):
+            raise ValueError(
+                f"tests[{name!r}] is a test of another model, or of an earlier fit: "
+                f"its components are not those of this {type(self).__name__}. Run the "
+                "test again with this model, or put it in the other model's report."
+            )
+        return test
+
+
+class SitesDecomposition(Decomposition):
+    """A decomposition of several sites, which keeps a record of its study."""
+
+    shared_: dict[Mode, np.ndarray]
+    coords_: dict[Mode, np.ndarray]
+    components_: dict[str, Components]
+    transport: str
+    _record_: Record
+
+    @property
+    def record_(self) -> Record:
+        """The sites, tests and circumstances of the fit."""
+        check_is_fitted(self)
+        return self._record_ if "_record_" in vars(self) else self._plain_record()
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Turn subjects from any lab into features: those of `project`, flattened.
+
+        There is a column per component, condition and, in `FCNCP`, channel: for those
+        that all sites had. If the model knows of none, as at a coordinator, they are
+        those of ``X``.
+
+        Parameters
+        ----------
+        X : list | dict | xarray.DataArray | ndarray
+            Subjects (or trials) or their tensor, or those of several sites as in `fit`.
+
+        Returns
+        -------
+        ndarray, shape (n_subjects, n_features)
+            Features in the units of the tensor; NaN where a subject has no data.
+        """
+        return projection.features(self.project, X, self._feature_axes())
+
+    def _feature_axes(self) -> dict[Mode, np.ndarray] | None:
+        check_is_fitted(self)
+        coords = [self.components_[site].coords for site in sorted(self.components_)]
+        return projection.common_axes(coords, list(self.shared_))
+
+    def _profiles(self) -> dict[Mode, np.ndarray]:
+        return self.shared_
+
+    def _site_names(self) -> list[str]:
+        raise NotImplementedError
+
+    def _record_of(self, sites: Sequence[str], transport: str | None = None) -> Record:
+        n_shared = max(profiles.shape[1] for profiles in self.shared_.values())
+        return record_of(self.components_, sites, n_shared, transport)
+
+    def _plain_record(self) -> Record:
+        transport = None
+        if len(self.components_) > 1:  # only a fit on one machine has several
+            transport = {"socket": "rehearsal"}.get(self.transport, self.transport)
+        return self._record_of(self._site_names(), transport)
+
+    def _begin_record(self, by_site: Mapping[str, Any], *, masked: bool) -> None:
+        self._record_ = self._plain_record()
+        self._record_.files = {site: take_roster(X) for site, X in by_site.items()}
+        self._record_.masked, self._record_.versions = masked, software_versions()
+
+    def _mark_tests(self) -> None:
+        """Mark the record's tests as this model's, unless they say whose they are."""
+        tests = self._record_.tests if "_record_" in vars(self) else {}
+        for name, test in tests.items():
+            if test._mark is None:
+                tests[name] = marked(test, self.shared_)
+
+    def _set_fit(self, fit: dict[str, Any]) -> None:
+        super()._set_fit(fit)
+        self._mark_tests()  # files before version 3 have no marks
+
+    def _own_test(self, name: str, test: Comparison) -> Comparison:
+        if isinstance(test, Comparison) and test._mark is not None:
+            for site, own in self.components_.items():
+                if is_test_of(test, own.factors):
+                    note = f"This test is of the components of site {site!r} alone."
+                    return replace(test, notes=[note, *test.notes])
+        return super()._own_test(name, test)

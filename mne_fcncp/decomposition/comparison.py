@@ -1,18 +1,24 @@
 """The result of a test, which a model of a study keeps and saves."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from mne_fcncp.packing import register
 from mne_fcncp.storage import PathLike
 from mne_fcncp.tables import write_csv
+from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Profiles have unit norm. Those of one fit, made twice, differ by far less than this.
+_ROUNDING = 1e-5
 
 
 @register
@@ -76,6 +82,8 @@ class Comparison:
     by_site: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
     withheld: list[str] = field(default_factory=list)
+    # What was tested, by which a report knows its own model's tests: see `marked`.
+    _mark: np.ndarray | None = None
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.3g}".format)
@@ -118,3 +126,24 @@ class Comparison:
             Whether to replace an existing file.
         """
         write_csv(self.table, fname, overwrite=overwrite)
+
+
+def marked(test: Comparison, profiles: Mapping[Mode, np.ndarray]) -> Comparison:
+    """Return ``test`` as one of the components with these (size, rank) profiles."""
+    return replace(test, _mark=_mark_of(profiles))
+
+
+def is_test_of(test: Comparison, profiles: Mapping[Mode, np.ndarray]) -> bool:
+    """Tell whether ``test`` is of these components; without a mark, of as many."""
+    if test._mark is None:
+        return len(test.table) == max(own.shape[1] for own in profiles.values())
+    mark = _mark_of(profiles)
+    return mark.shape == test._mark.shape and np.allclose(
+        mark, test._mark, 0, _ROUNDING
+    )
+
+
+def _mark_of(profiles: Mapping[Mode, np.ndarray]) -> np.ndarray:
+    return np.concatenate(
+        [profiles[mode].ravel() for mode in sorted(profiles, key=str)]
+    )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import mne
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from mne_fcncp.decomposition import conversion, projection
 from mne_fcncp.inputs.sites import sample_mode
@@ -39,7 +40,7 @@ class Components:
     site : str | None
         The site's name.
     n_shared : int
-        How many of the components are shared.
+        How many of the components are shared or, in `JointNCP`, common: all.
     measure : str | None
         What the tensor measures, such as ``"ITPC"``.
     n_trials : ndarray, shape (n_subjects, n_conditions) | None
@@ -84,7 +85,11 @@ class Components:
     def __repr__(self) -> str:
         site = "" if self.site is None else f" of {self.site!r}"
         sizes = " x ".join(f"{len(axis)} {mode}" for mode, axis in self.coords.items())
-        return f"<Components{site} | {len(self)}, {self.n_shared} shared | {sizes}>"
+        return f"<Components{site} | {len(self)}, {self._coupled} | {sizes}>"
+
+    @property
+    def _coupled(self) -> str:
+        return f"{self.n_shared} {'common' if 'kind' in self._scores else 'shared'}"
 
     def _repr_html_(self) -> str:
         from mne_fcncp import viz
@@ -100,7 +105,8 @@ class Components:
             Indexed by component. ``kind`` is shared or private, or common for
             `JointNCP`, whose own summary says which sites have it. ``peak_channel``,
             ``peak_frequency`` (Hz) and ``peak_time`` (s) are there if the tensor has
-            those modes. ``strength`` is ``weight`` over the tensor's norm.
+            those modes. ``relative_weight`` is ``weight`` over the tensor's norm;
+            ``strength`` is its former name, and not the strength of `JointNCP`.
             ``agreement`` is a shared component's weakest correlation with the other
             sites, before coupling. ``restart_stability`` and ``resample_stability``
             are mean congruences, from 0 to 1, with fits from other random starts and
@@ -109,7 +115,8 @@ class Components:
         kinds = np.where(np.arange(len(self)) < self.n_shared, "shared", "private")
         peaks = conversion.peaks(self.factors, self.coords)
         table = pd.DataFrame({"kind": kinds, **peaks, "weight": self.weights})
-        return table.assign(**self._scores).rename_axis("component")
+        table = table.assign(**self._scores, relative_weight=self._scores["strength"])
+        return table.rename_axis("component")
 
     def project(self, subjects: Any) -> np.ndarray:
         """Find the non-negative loadings of subjects on these components.
@@ -124,6 +131,9 @@ class Components:
         ndarray, shape (n_subjects, n_components)
             Loadings in the units of the tensor.
         """
+        return self._project(subjects).to_numpy()
+
+    def _project(self, subjects: Any) -> xr.DataArray:
         modes = list(self.factors)
         tensor = projection.new_tensor(subjects, self._transformer)
         tensor = on_electrodes_of(projection.as_fitted(tensor, modes), self.info)
@@ -134,7 +144,7 @@ class Components:
             )
         del modes[sample_mode(modes)]
         factors = {mode: self.factors[mode] for mode in modes}
-        return projection.loadings(tensor, factors, self.coords).to_numpy()
+        return projection.loadings(tensor, factors, self.coords)
 
     def to_cp(self) -> "CPTensor":
         """Convert to TensorLy's type.

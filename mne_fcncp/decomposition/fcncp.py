@@ -11,13 +11,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition import conversion, projection
-from mne_fcncp.decomposition.base import Decomposition
-from mne_fcncp.decomposition.components import Components
+from mne_fcncp.decomposition.base import SitesDecomposition
 from mne_fcncp.decomposition.fcncp_results import (
     advise_if_nothing_shared,
     fitted_attributes,
 )
-from mne_fcncp.decomposition.record import Recorded
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.local_run import run_sites
 from mne_fcncp.federation.fcncp.settings import Settings
@@ -34,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class FCNCP(Recorded, Decomposition):
+class FCNCP(SitesDecomposition):
     """Federated coupled non-negative CP decomposition of several sites' tensors.
 
     Each site decomposes its own tensor. A coordinator, which sees only profiles of the
@@ -92,6 +90,8 @@ class FCNCP(Recorded, Decomposition):
 
     Attributes
     ----------
+    n_components_ : int
+        The number of components that are shared in at least one mode.
     shared_ : dict of ndarray, shape (size, n_shared)
         By coupled mode, the global profiles, of unit norm, best match first.
     coords_ : dict of ndarray, shape (size,)
@@ -148,19 +148,13 @@ class FCNCP(Recorded, Decomposition):
     ['shared', 'shared', 'private']
     """
 
-    shared_: dict[Mode, np.ndarray]
-    coords_: dict[Mode, np.ndarray]
     n_shared_: dict[Mode, int]
-    components_: dict[str, Components]
     agreement_: pd.DataFrame
     p_values_: np.ndarray
     candidates_: dict[str, dict[Mode, np.ndarray]]
     relative_error_: dict[str, float]
     n_rounds_: int
-    converged_: bool
     history_: dict[str, Any]
-    measure_: Any
-    seed_: int
 
     def __init__(
         self,
@@ -249,7 +243,10 @@ class FCNCP(Recorded, Decomposition):
     def _site_names(self) -> list[str]:
         return list(self.agreement_.columns)
 
-    def _n_shared(self) -> int:
+    @property
+    def n_components_(self) -> int:
+        """The number of shared components, which are those plotted and tested."""
+        check_is_fitted(self)
         return len(self.agreement_)
 
     @property
@@ -284,44 +281,9 @@ class FCNCP(Recorded, Decomposition):
         profiles = {mode: shared[:, :count] for mode, shared in self.shared_.items()}
         return projection.loadings(tensor, profiles, self.coords_)
 
-    def transform(self, X: Any) -> np.ndarray:
-        """Turn subjects from any lab into features: the maps of `project`, flattened.
-
-        The columns are the conditions and channels that all sites had. If the model
-        knows of none, as at a coordinator, they are those of ``X``.
-
-        Parameters
-        ----------
-        X : list | dict | xarray.DataArray | ndarray
-            Subjects (or trials) or their tensor, or those of several sites as in `fit`.
-
-        Returns
-        -------
-        ndarray, shape (n_subjects, n_features)
-            Features in the units of the tensor; NaN where a subject has no data.
-        """
-        return projection.features(self.project, X, self._feature_axes())
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Name the columns of `transform`.
-
-        Parameters
-        ----------
-        input_features : None
-            Ignored.
-
-        Returns
-        -------
-        ndarray of str, shape (n_features,)
-            Names such as ``shared0_left_Cz``.
-        """
+    def _feature_names(self) -> np.ndarray:
         axes = self._feature_axes()
         return projection.feature_names("shared", min(self.n_shared_.values()), axes)
-
-    def _feature_axes(self) -> dict[Mode, np.ndarray] | None:
-        check_is_fitted(self)
-        coords = [self.components_[site].coords for site in sorted(self.components_)]
-        return projection.common_axes(coords, list(self.shared_))
 
     def summary(self) -> pd.DataFrame:
         """Describe every site's components.
@@ -342,33 +304,7 @@ class FCNCP(Recorded, Decomposition):
                 tables[str(site)] = pd.DataFrame(table)
         return pd.concat(tables, names=["site", "component"])
 
-    def plot_shared(
-        self,
-        picks: int | Sequence[int] | None = None,
-        *,
-        axes: Any = None,
-        show: bool = True,
-    ) -> "Figure":
-        """Plot each shared component once, with every site's topomap beside it.
-
-        Parameters
-        ----------
-        picks : int | list of int | None
-            The shared components' numbers, or None for all.
-        axes : array of matplotlib.axes.Axes | None
-            Where to draw, a row per component.
-        show : bool
-            Whether to show the figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure.
-        """
-        from mne_fcncp import viz
-
-        check_is_fitted(self)
-        return viz.plot_shared(self, picks, axes=axes, show=show)
+    plot_shared = SitesDecomposition.plot
 
     def plot_correlations(
         self, sites: Sequence[str] | None = None, *, axes: Any = None, show: bool = True

@@ -10,9 +10,7 @@ import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition import joint_results, joint_scoring, projection
-from mne_fcncp.decomposition.base import Decomposition
-from mne_fcncp.decomposition.components import Components
-from mne_fcncp.decomposition.record import Recorded
+from mne_fcncp.decomposition.base import SitesDecomposition
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.local_run import make_sites, run_sites
 from mne_fcncp.federation.joint.settings import JointSettings
@@ -22,13 +20,12 @@ from mne_fcncp.inputs.roster import search_sites
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.progress import log_level, warn_unconverged
-from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class JointNCP(Recorded, Decomposition):
+class JointNCP(SitesDecomposition):
     """One non-negative CP model of all sites' subjects, fitted from sums over sites.
 
     This is the fully coupled case of `FCNCP`: every component's scalp map, frequency
@@ -130,20 +127,14 @@ class JointNCP(Recorded, Decomposition):
     """
 
     n_components_: int
-    shared_: dict[Mode, np.ndarray]
-    coords_: dict[Mode, np.ndarray]
     info_: mne.Info | None
     by_site_: pd.DataFrame
-    components_: dict[str, Components]
     loadings_: dict[str, pd.DataFrame]
     rank_evidence_: pd.DataFrame | None
     relative_error_: float
     n_iter_: int
     n_exchanges_: int
-    converged_: bool
     history_: np.ndarray
-    measure_: Any
-    seed_: int
     # The coordinator's last requests, as dicts: see `joint_scoring`.
     _run_: dict[str, Any]
 
@@ -226,9 +217,6 @@ class JointNCP(Recorded, Decomposition):
     def _site_names(self) -> list[str]:
         return self._run_["sites"]
 
-    def _n_shared(self) -> int:
-        return self.n_components_
-
     @property
     def presence_(self) -> pd.DataFrame:
         """Whether each component is found at each site.
@@ -264,45 +252,9 @@ class JointNCP(Recorded, Decomposition):
         with log_level(self.verbose):
             return joint_scoring.project(self._run_, self.measure_, subjects)
 
-    def transform(self, X: Any) -> np.ndarray:
-        """Turn subjects from any lab into features: the loadings of `project`.
-
-        There is a column per component and condition, for the conditions that all
-        sites had. If the model knows of none, as at a coordinator, they are those of
-        ``X``.
-
-        Parameters
-        ----------
-        X : list | dict | xarray.DataArray | ndarray
-            Subjects (or trials) or their tensor, or those of several sites as in `fit`.
-
-        Returns
-        -------
-        ndarray, shape (n_subjects, n_features)
-            Features in the units of the tensor; NaN where a subject has no data.
-        """
-        return projection.features(self.project, X, self._feature_axes())
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Name the columns of `transform`.
-
-        Parameters
-        ----------
-        input_features : None
-            Ignored.
-
-        Returns
-        -------
-        ndarray of str, shape (n_features,)
-            Names such as ``joint0_left``.
-        """
+    def _feature_names(self) -> np.ndarray:
         axes = self._feature_axes()
         return projection.feature_names("joint", self.n_components_, axes)
-
-    def _feature_axes(self) -> dict[Mode, np.ndarray] | None:
-        check_is_fitted(self)
-        coords = [self.components_[site].coords for site in sorted(self.components_)]
-        return projection.common_axes(coords, list(self.shared_))
 
     def find_presence(self, subjects: Any) -> pd.DataFrame:
         """Test for each component in the subjects of a lab that took no part.
@@ -344,38 +296,6 @@ class JointNCP(Recorded, Decomposition):
         """
         check_is_fitted(self)
         return joint_results.summary(self)
-
-    def plot(
-        self,
-        picks: int | Sequence[int] | None = None,
-        *,
-        axes: Any = None,
-        show: bool = True,
-    ) -> "Figure":
-        """Plot each component's scalp map, time-frequency map and strength by site.
-
-        A site's strength is the mean over its subjects, with its standard error. The
-        subjects are drawn too, where the model holds them.
-
-        Parameters
-        ----------
-        picks : int | list of int | None
-            The components' numbers, or None for all.
-        axes : array of matplotlib.axes.Axes | None
-            Where to draw, a row per component. The columns are a scalp map per channel
-            type, the time-frequency map and the strengths.
-        show : bool
-            Whether to show the figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            The figure.
-        """
-        from mne_fcncp.viz.components import plot_joint
-
-        check_is_fitted(self)
-        return plot_joint(self, picks, axes=axes, show=show)
 
     def plot_rank(self, *, axes: Any = None, show: bool = True) -> "Figure":
         """Plot ``rank_evidence_``, from which ``"auto"`` chose the rank.

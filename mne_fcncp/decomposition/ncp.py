@@ -4,8 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
+from mne_fcncp.decomposition import projection
 from mne_fcncp.decomposition.base import Decomposition
 from mne_fcncp.decomposition.labelling import label_components
 from mne_fcncp.inputs.sites import sample_mode
@@ -53,6 +55,8 @@ class NCP(Decomposition):
 
     Attributes
     ----------
+    n_components_ : int
+        The number of components.
     components_ : Components
         The components, by weight.
     relative_error_ : float
@@ -157,6 +161,32 @@ class NCP(Decomposition):
             warn_unconverged(self, "sweep")
         return self
 
+    @property
+    def n_components_(self) -> int:
+        """The number of components."""
+        check_is_fitted(self)
+        return len(self.components_)
+
+    def _profiles(self) -> dict[Mode, np.ndarray]:
+        return self.components_.factors
+
+    def project(self, subjects: Any) -> xr.DataArray:
+        """Find the loadings of `transform`, with the subjects' names.
+
+        Parameters
+        ----------
+        subjects : list | xarray.DataArray | ndarray
+            Subjects or trials as in fitting, or their tensor.
+
+        Returns
+        -------
+        xarray.DataArray
+            With the dims ``subject, component``, in the units of the tensor.
+        """
+        check_is_fitted(self)
+        with log_level(self.verbose):
+            return self.components_._project(subjects)
+
     def transform(self, X: Any) -> np.ndarray:
         """Find the non-negative loadings of subjects or trials on the components.
 
@@ -170,25 +200,10 @@ class NCP(Decomposition):
         ndarray, shape (n_samples, n_components)
             Loadings in the units of the tensor.
         """
-        check_is_fitted(self)
-        with log_level(self.verbose):
-            return self.components_.project(X)
+        return self.project(X).to_numpy()
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Name the columns of `transform`.
-
-        Parameters
-        ----------
-        input_features : None
-            Ignored.
-
-        Returns
-        -------
-        ndarray of str, shape (n_components,)
-            ``ncp0``, ``ncp1`` and so on.
-        """
-        check_is_fitted(self)
-        return np.array([f"ncp{r}" for r in range(len(self.components_))], dtype=object)
+    def _feature_names(self) -> np.ndarray:
+        return projection.feature_names("ncp", self.n_components_, {})
 
     def summary(self) -> pd.DataFrame:
         """Describe each component in a row.

@@ -9,11 +9,10 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.decomposition.components import Components
-from mne_fcncp.inputs.roster import Roster, take_roster
+from mne_fcncp.inputs.roster import Roster
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.packing import register
 
@@ -102,37 +101,6 @@ class Record:
         self.n_subjects, self.n_trials = (
             None if pd.isna(n) else int(n) for n in totals
         )
-
-
-class Recorded:
-    """Gives an estimator of several sites its ``record_``."""
-
-    components_: dict[str, Components]
-    transport: str
-    _record_: Record
-
-    @property
-    def record_(self) -> Record:
-        """The sites, tests and circumstances of the fit."""
-        check_is_fitted(self)
-        return self._record_ if "_record_" in vars(self) else self._plain_record()
-
-    def _site_names(self) -> list[str]:
-        raise NotImplementedError
-
-    def _n_shared(self) -> int:
-        raise NotImplementedError
-
-    def _plain_record(self) -> Record:
-        sites, transport = self._site_names(), None
-        if len(self.components_) > 1:  # only a fit on one machine has several
-            transport = {"socket": "rehearsal"}.get(self.transport, self.transport)
-        return record_of(self.components_, sites, self._n_shared(), transport)
-
-    def _begin_record(self, by_site: Mapping[str, Any], *, masked: bool) -> None:
-        self._record_ = self._plain_record()
-        self._record_.files = {site: take_roster(X) for site, X in by_site.items()}
-        self._record_.masked, self._record_.versions = masked, software_versions()
 
 
 def software_versions() -> dict[str, str]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from mne_fcncp.decomposition.comparison import Comparison
+from mne_fcncp.decomposition.comparison import Comparison, marked
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.decomposition.fcncp import FCNCP
 from mne_fcncp.decomposition.joint import JointNCP
@@ -265,7 +265,7 @@ class _Call:
             result = site.compare(test, samples[""])
         for note in result.notes:
             warnings.warn(note, RuntimeWarning, stacklevel=3)
-        return result
+        return marked(result, self.model.shared_ if self.across else self.model.factors)
 
     def _regress(self, test: PlannedTest, samples: dict[str, Sample]) -> Comparison:
         if not self.across:

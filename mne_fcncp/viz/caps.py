@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from mne_fcncp.inputs.electrodes import BY_NAME, BY_POSITION, UNMATCHED
 from mne_fcncp.inputs.placement import CENTRE, SCALP, Placement, locate_info
-from mne_fcncp.viz.labels import held_components, is_joint, site_title
+from mne_fcncp.viz.labels import held_components, site_title
 from mne_fcncp.viz.style import COLORS, GREY, distinct_names, finish, paper_style
 
 if TYPE_CHECKING:
@@ -43,10 +43,9 @@ class SiteCap:
     places: np.ndarray
 
 
-def site_caps(model: Any) -> list[SiteCap]:
-    """Return the caps of the sites that a model holds, or has matched."""
+def site_caps(model: Any, arranged: Mapping[str, Any]) -> list[SiteCap]:
+    """Return the caps of the sites that a model holds, or has ``arranged``."""
     held = {c.site: locate_info(c.info) for c in held_components(model) if c.info}
-    arranged = model._run_["arrangement"] if is_joint(model) else {}
     if not arranged.get("matched"):
         return [
             SiteCap(site, own, np.full(len(own.names), USED), [], own.positions)

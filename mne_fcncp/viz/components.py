@@ -31,25 +31,7 @@ _TITLE_WIDTH = 17  # characters above a topomap
 def plot_components(
     components: Components, picks: Picks = None, *, axes: Any = None, show: bool = True
 ) -> Figure:
-    """Plot each component's topomap, time-frequency map and loadings.
-
-    Parameters
-    ----------
-    components : Components
-        One site's components.
-    picks : int | slice | list of int | None
-        The components' numbers, or None for all.
-    axes : array of matplotlib.axes.Axes, shape (n_picks, n_panels) | None
-        Where to draw. The panels are a topomap per channel type, the time-frequency
-        map, and one for each other mode.
-    show : bool
-        Whether to show the figure.
-
-    Returns
-    -------
-    figure : matplotlib.figure.Figure
-        The figure.
-    """
+    """Plot each component's topomap, time-frequency map and loadings."""
     if not len(components) and picks is None:
         return plot_note(NO_COMPONENT, axes, show)
     headings, is_matched = {}, "agreement" in components.summary()
@@ -70,25 +52,7 @@ def plot_components(
 def plot_shared(
     model: FCNCP, picks: Picks = None, *, axes: Any = None, show: bool = True
 ) -> Figure:
-    """Plot each shared component once, with every site's topomap beside it.
-
-    Parameters
-    ----------
-    model : FCNCP
-        A fitted model. Only the sites whose maps it holds have a topomap.
-    picks : int | slice | list of int | None
-        The shared components' numbers, or None for all.
-    axes : array of matplotlib.axes.Axes, shape (n_picks, n_panels) | None
-        Where to draw. The panels are the time-frequency map, one for each other
-        coupled mode, and a topomap per site and channel type.
-    show : bool
-        Whether to show the figure.
-
-    Returns
-    -------
-    figure : matplotlib.figure.Figure
-        The figure.
-    """
+    """Plot each shared component once, with every site's topomap beside it."""
     n_shared = max(model.n_shared_.values())
     if n_shared == 0 and picks is None:
         return plot_note("The sites share no component.", axes, show)

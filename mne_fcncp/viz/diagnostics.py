@@ -34,22 +34,7 @@ STABILITIES = {"restart_stability": "Other starts", "resample_stability": "Resam
 
 
 def plot_convergence(model: Model, *, axes: Any = None, show: bool = True) -> Figure:
-    """Plot the relative error, and its change against the stopping rule.
-
-    Parameters
-    ----------
-    model : FCNCP | JointNCP | NCP
-        A fitted model.
-    axes : array of matplotlib.axes.Axes | None
-        Where to draw: two, and for `FCNCP` a third for the objective.
-    show : bool
-        Whether to show the figure.
-
-    Returns
-    -------
-    figure : matplotlib.figure.Figure
-        The figure.
-    """
+    """Plot the relative error, and its change against the stopping rule."""
     history = model.history_
     if isinstance(history, dict):
         errors, objective = history["relative_error"], history["objective"]
@@ -129,24 +114,7 @@ def plot_correlations(
     axes: Any = None,
     show: bool = True,
 ) -> Figure:
-    """Plot the correlations between the sites' profiles before coupling.
-
-    Parameters
-    ----------
-    model : FCNCP
-        A fitted model.
-    sites : list of str | None
-        Two sites or more, or None for all. Each pair of them has a block of the map.
-    axes : array of matplotlib.axes.Axes | None
-        Where to draw, one per coupled mode.
-    show : bool
-        Whether to show the figure.
-
-    Returns
-    -------
-    figure : matplotlib.figure.Figure
-        The figure.
-    """
+    """Plot the correlations between the sites' profiles before coupling."""
     candidates = model.candidates_
     if not candidates:
         note = "Only the coordinator's model has every site's profiles."

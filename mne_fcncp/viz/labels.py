@@ -12,7 +12,7 @@ from mne_fcncp.tensors.modes import Mode, is_text
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mne_fcncp.decomposition import FCNCP, NCP, Components, JointNCP, Record
+    from mne_fcncp.decomposition import FCNCP, NCP, Components, JointNCP
 
     Model = FCNCP | JointNCP | NCP
 
@@ -120,21 +120,6 @@ def sample_text(table: pd.DataFrame) -> str:
 def site_title(site: str) -> str:
     """Return a site's name; a bare number, as in a list of sites, would say little."""
     return f"Site {site}" if site.isdecimal() else site
-
-
-def is_coupled(model: Model) -> bool:
-    """Tell whether a model is an `FCNCP`, which this layer may not import."""
-    return hasattr(model, "n_shared")
-
-
-def is_joint(model: Model) -> bool:
-    """Tell whether a model is a `JointNCP`."""
-    return hasattr(model, "find_presence")
-
-
-def record_of(model: Model) -> Record | None:
-    """Return the record of a model of several sites."""
-    return getattr(model, "record_", None)
 
 
 def measure_name(model: Model) -> str | None:

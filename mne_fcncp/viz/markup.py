@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -13,20 +13,16 @@ from pandas.api.types import is_number
 from mne_fcncp.viz.labels import (
     count,
     extent,
-    is_coupled,
-    is_joint,
-    measure_name,
     number,
-    shared_count,
 )
 
 if TYPE_CHECKING:
     from mne_fcncp.decomposition import Components
-    from mne_fcncp.viz.labels import Model
 
 # The last two stop notebooks from reading dollar signs in names as mathematics.
 _CLASSES = "table table-sm table-hover w-auto small tex2jax_ignore mathjax_ignore"
 _CELL = "padding-right: 1.2em; text-align: {}"
+PROSE = 'style="max-width: 52em; overflow-wrap: anywhere"'
 _SHORT = 24  # characters in a cell that stays on one line
 _MOST_ROWS = 60  # in a notebook
 _HEADERS = {
@@ -46,6 +42,7 @@ _HEADERS = {
 }
 _TWO_DECIMALS = (
     "strength",
+    "relative_weight",
     "agreement",
     "congruence",
     "map_correlation",
@@ -58,75 +55,14 @@ _TWO_DECIMALS = (
 
 
 def components_html(components: Components) -> str:
-    """Describe one site's components for a notebook.
-
-    Parameters
-    ----------
-    components : Components
-        The components.
-
-    Returns
-    -------
-    html : str
-        Their tensor, and the table of ``summary()``.
-    """
+    """Describe one site's components for a notebook."""
     facts = {
         "Site": components.site,
         "Measure": components.measure,
         "Tensor": tensor_shape(components),
-        "Components": f"{len(components)}, {components.n_shared} shared",
+        "Components": f"{len(components)}, {components._coupled}",
     }
-    return _titled("Components", facts_html(facts) + _summary_html(components))
-
-
-def model_html(model: Model) -> str:
-    """Describe an estimator for a notebook.
-
-    Parameters
-    ----------
-    model : FCNCP | JointNCP | NCP
-        The estimator, fitted or not.
-
-    Returns
-    -------
-    html : str
-        The outcome of its fit and the table of ``summary()``, or else its parameters.
-    """
-    name = type(model).__name__
-    if not hasattr(model, "components_"):
-        return _titled(f"{name} (not fitted)", facts_html(parameters(model)))
-    return _titled(name, facts_html(outcome(model)) + _summary_html(model))
-
-
-def outcome(model: Any) -> dict[str, str | None]:
-    """Return the facts of a fit that a reader wants first."""
-    facts = {"Measure": measure_name(model)}
-    stopped = "Converged" if model.converged_ else "Did not converge"
-    if is_joint(model):
-        return facts | {
-            "Sites": ", ".join(model.presence_.columns),
-            "Components": str(model.n_components_),
-            "Common axes": ", ".join(extent(*item) for item in model.coords_.items()),
-            "Fit": f"{stopped} in {count(model.n_iter_, 'sweep')}"
-            if model.n_iter_
-            else None,
-            "Relative error": f"{model.relative_error_:.4f}",
-        }
-    if not is_coupled(model):
-        return facts | {
-            "Tensor": tensor_shape(model.components_),
-            "Components": str(len(model.components_)),
-            "Fit": f"{stopped} in {count(model.n_iter_, 'sweep')}",
-            "Relative error": f"{model.relative_error_:.4f}",
-        }
-    return facts | {
-        "Shared components": shared_count(model),
-        "Coupled axes": ", ".join(extent(*item) for item in model.coords_.items()),
-        "Fit": f"{stopped} in {count(model.n_rounds_, 'round')}",
-        "Relative error": ", ".join(
-            f"{error:.4f} at {site}" for site, error in model.relative_error_.items()
-        ),
-    }
+    return titled("Components", facts_html(facts) + summary_html(components))
 
 
 def parameters(model: Any) -> dict[str, str]:
@@ -154,6 +90,8 @@ def facts_html(facts: Mapping[str, str | None]) -> str:
 def table_html(table: pd.DataFrame) -> str:
     """Return a table with its index, leaving out empty columns."""
     table = table.dropna(axis="columns", how="all")
+    if "relative_weight" in table:  # not under its former name as well
+        table = table.drop(columns="strength")
     names = list(map(str, [*table.index.names, *table.columns]))
     styles = [_CELL.format("left")] * table.index.nlevels + [
         _CELL.format("right" if any(map(is_number, column.dropna())) else "left")
@@ -189,7 +127,24 @@ def figure_text(value: float) -> str:
     return format(value, ".0f" if whole else "#.3g").replace("-", "\N{MINUS SIGN}")
 
 
-def _summary_html(described: Any) -> str:
+def paragraph(text: str, classes: str = "") -> str:
+    """Return ``text`` as a paragraph, or nothing if it is empty."""
+    return text and f'<p class="{classes}" {PROSE}>{escape(text)}</p>'
+
+
+def footnote(text: str) -> str:
+    """Return ``text`` as a note below a table."""
+    return paragraph(text, "figure-caption")
+
+
+def bullets(texts: Iterable[str], classes: str = "") -> str:
+    """Return ``texts`` as a list, or nothing if there are none."""
+    items = "".join(f"<li>{escape(text)}</li>" for text in texts)
+    return items and f'<ul class="{classes}" {PROSE}>{items}</ul>'
+
+
+def summary_html(described: Any) -> str:
+    """Return the start of the ``summary()`` of a model or of its components."""
     table = described.summary()
     if table.empty:
         return ""
@@ -198,7 +153,8 @@ def _summary_html(described: Any) -> str:
     return table_html(table.head(_MOST_ROWS)) + note
 
 
-def _titled(title: str, html: str) -> str:
+def titled(title: str, html: str) -> str:
+    """Return ``html`` under a title."""
     return f"<div><strong>{escape(title)}</strong>{html}</div>"
 
 
@@ -227,6 +183,8 @@ def _cell(column: str, value: Any) -> str:
         return p_text(float(value))
     if column in ("explained", "i_squared"):
         return f"{value:.1%}"
+    if column == "found":
+        return f"{value:.0%}"
     if column in _TWO_DECIMALS:
         return f"{value:.2f}".replace("-", "\N{MINUS SIGN}")
     return figure_text(float(value))

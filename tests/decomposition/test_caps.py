@@ -17,6 +17,7 @@ from mne_fcncp.federation.joint.layout import describe
 from mne_fcncp.fusion.responses import gather
 from mne_fcncp.messaging.codec import pack
 from mne_fcncp.study import check_site, init_study
+from mne_fcncp.viz import view_of
 from mne_fcncp.viz.report.electrodes import electrodes_html
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -152,7 +153,7 @@ def test_a_guessed_cap_and_few_matches_give_warnings(labs):
     with pytest.warns(RuntimeWarning, match="only 6 of its") as caught:
         found = JointNCP(1, **QUICK).fit(sites)
     assert sum("only 6" in str(each.message) for each in caught) == 2
-    assert "only 6 of its 20" in electrodes_html(found, "")
+    assert "only 6 of its 20" in electrodes_html(view_of(found).caps(), "")
 
 
 def test_mirrored_positions_give_a_warning_that_names_the_site(labs):
@@ -208,7 +209,7 @@ def test_one_subject_s_larger_cap_changes_nothing(labs):
     plain = JointNCP(1, **QUICK).fit({"a": [*labs["named"], cut], "b": other})
     assert len(found.coords_["channel"]) == 32
     assert_allclose(found.shared_["channel"], plain.shared_["channel"], atol=1e-9)
-    assert "Left out, since fewer than 2" in electrodes_html(found, "")
+    assert "Left out, since fewer than 2" in electrodes_html(view_of(found).caps(), "")
     # In projection, no subject depends on the others.
     wide = JointNCP(1, **QUICK).fit({"a": large, "b": other})
     among = wide.project([*labs["named"], large[0]])[-1]
@@ -255,7 +256,7 @@ def test_the_companions_see_the_same_caps(labs):
 
 
 def test_the_report_lists_every_match(model):
-    html = electrodes_html(model, "")
+    html = electrodes_html(view_of(model).caps(), "")
     assert "<b>" not in html
     for text in ("BioSemi 128", "EGI HydroCel 128", "D19 as C3", "E36 as C3", "<b>"):
         assert text in unescape(html)

@@ -6,6 +6,7 @@ import pytest
 
 from mne_fcncp import FCNCP, ITPC, NCP, JointNCP, Power, TrialPower
 from mne_fcncp.artifacts.spectrogram import check_freqs
+from mne_fcncp.viz import view_of
 from mne_fcncp.viz.report.document import _warnings
 
 AXES = {"freqs": [6, 9, 12], "n_cycles": 3, "times": [0, 0.1, 0.2]}
@@ -74,7 +75,7 @@ def test_a_site_hears_once_and_its_report_repeats_it(make_epochs, estimator):
         model.fit(sites["<b>"] if estimator is NCP else sites)
     (said,) = [str(one.message) for one in caught if "filter" in str(one.message)]
     assert "1 and 2 more" in said and "low-pass filter at 7 Hz" in said
-    shown = _warnings(model)
+    shown = _warnings(view_of(model))
     assert shown.count("filter at") == 1 and "low-pass filter at 7 Hz" in shown
     assert estimator is NCP or ("'<b>'" in said and "&lt;b&gt;:" in shown)
 

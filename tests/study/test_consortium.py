@@ -22,6 +22,7 @@ from mne_fcncp.study import (
 )
 from mne_fcncp.study.admission import admit
 from mne_fcncp.study.study_file import read_policy, read_study
+from mne_fcncp.viz import view_of
 from mne_fcncp.viz.report import outputs
 from mne_fcncp.viz.report.document import assemble_report
 
@@ -199,7 +200,7 @@ def test_a_test_that_every_site_withholds_has_one_reason_and_no_method(
     init_study(study_file(THREE, TEST, MASK), tmp_path / "kits")
     policies = dict.fromkeys(SITES, write_policy(*ALL))
     model = run_study(tmp_path / "kits", folders, tmp_path, policies)["coordinator"]
-    html = "".join(assemble_report(model, []).html)
+    html = "".join(assemble_report(view_of(model), []).html)
     assert html.count("would single out a small cell") == 1
     assert "The test was not run: see" in html
     for untrue in ("can be scored", "Least squares", "Holm", "a score per component"):

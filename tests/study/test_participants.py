@@ -13,6 +13,7 @@ from mne_fcncp.study import check_site, init_study, join, serve
 from mne_fcncp.study.flower import prepare_site
 from mne_fcncp.study.flower.store import read_site
 from mne_fcncp.study.running import fit_study
+from mne_fcncp.viz import view_of
 from mne_fcncp.viz.report.document import assemble_report
 
 GROUPS = ["patient", "control"] * 3
@@ -46,7 +47,7 @@ def study(study_file, joint):
 
 
 def page(model):
-    return "".join(assemble_report(model, []).html)
+    return "".join(assemble_report(view_of(model), []).html)
 
 
 def test_a_site_sees_its_subjects_and_the_coordinator_does_not(

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from mne_fcncp.datasets.simulated_tensors import cap_info, positions
-from mne_fcncp.viz.caps import plot_caps, site_caps
+from mne_fcncp.viz import view_of
+from mne_fcncp.viz.caps import plot_caps
 from mne_fcncp.viz.report.electrodes import electrodes_html
 from mne_fcncp.viz.topography import plot_topography, why_no_map
 
@@ -15,10 +16,10 @@ from mne_fcncp.viz.topography import plot_topography, why_no_map
 def test_each_party_sees_all_matches_and_only_its_own_cap(
     joint_models, who, n_own, assert_tidy
 ):
-    caps = site_caps(joint_models[who])
+    caps = view_of(joint_models[who]).caps()
     counts = {cap.site: np.sum(cap.ways == "name") for cap in caps}
     assert counts == {"Oslo": 16, "<b>$a$": 16, "front": 5}
-    html = electrodes_html(joint_models[who], "")
+    html = electrodes_html(view_of(joint_models[who]).caps(), "")
     assert (html.count("10-05 system"), html.count("not known")) == (n_own, 3 - n_own)
     figure = plot_caps(caps, range(3), show=False)
     assert_tidy(figure)

@@ -5,7 +5,8 @@ import pytest
 from mne_fcncp import FCNCP, NCP, JointNCP
 from mne_fcncp.inputs.channels import sensor_positions
 from mne_fcncp.tensors.labelled import label_tensor
-from mne_fcncp.viz.report.cautions import cautions, map_agreement
+from mne_fcncp.viz import view_of
+from mne_fcncp.viz.report.cautions import map_agreement
 
 FREQS, TIMES = np.arange(4.0, 24), np.arange(24) / 24
 FRONT, BACK = [0, 0.08, 0.08], [0, -0.08, 0.08]
@@ -32,7 +33,7 @@ def fit(**sites):
 
 
 def warned(model):
-    return dict(cautions(model)[["warning", "explanation"]].to_numpy())
+    return dict(view_of(model).cautions()[["warning", "explanation"]].to_numpy())
 
 
 @pytest.mark.parametrize("montage", ["biosemi32", "GSN-HydroCel-65_1.0", "biosemi128"])
@@ -86,6 +87,8 @@ def test_a_forced_match_and_a_peak_at_the_edge_are_warned_of():
 def test_components_of_noise_do_not_reproduce():
     noise = np.random.default_rng(0).random((8, 9, 10))
     model = NCP(6, n_init=3, tol=1e-3, random_state=0).fit(noise)
-    unstable = cautions(model).query("warning == 'does not reproduce'")["component"]
+    unstable = (
+        view_of(model).cautions().query("warning == 'does not reproduce'")["component"]
+    )
     low = model.summary()["restart_stability"] < 0.7
     assert low.any() and unstable.tolist() == np.flatnonzero(low).tolist()

@@ -10,6 +10,7 @@ import pytest
 from mne_fcncp import FCNCP, NCP, read_fcncp
 from mne_fcncp.viz import check_outputs, write_outputs
 from mne_fcncp.viz.report import outputs
+from mne_fcncp.viz.report.views import View
 
 
 def figures(folder):
@@ -100,7 +101,7 @@ def test_the_model_survives_a_failure_in_drawing(small, tmp_path, monkeypatch):
     def fail(*args):
         raise MemoryError
 
-    monkeypatch.setattr(outputs, "plan_pages", fail)
+    monkeypatch.setattr(View, "pages", fail)
     with pytest.raises(MemoryError):
         write_outputs(small, tmp_path)
     saved = read_fcncp(tmp_path / "model-fcncp.h5")
@@ -130,7 +131,7 @@ def test_a_table_open_in_excel_costs_neither_the_old_results_nor_the_new(
 
         return refuse_if_open
 
-    monkeypatch.setattr(outputs, "plan_pages", lambda *_: [])
+    monkeypatch.setattr(View, "pages", lambda *_: [])
     write_outputs(small, tmp_path)
     before, new = (
         contents(tmp_path),
@@ -160,7 +161,7 @@ def test_a_full_disk_is_found_before_the_fit(tmp_path, monkeypatch):
 
 
 def test_a_joint_models_tables_hold_its_results(joint_models, tmp_path, monkeypatch):
-    monkeypatch.setattr(outputs, "plan_pages", lambda *_: [])
+    monkeypatch.setattr(View, "pages", lambda *_: [])
     model = joint_models["all"]
     write_outputs(model, tmp_path)
     assert {path.name for path in tmp_path.glob("*.csv")} < set(outputs.TABLE_NAMES)

@@ -9,16 +9,16 @@ import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 from mne_fcncp import FCNCP, ITPC, NCP, JointNCP, Power, read_fcncp
 from mne_fcncp.datasets import simulate_epochs
 from mne_fcncp.evaluation import compare_conditions
-from mne_fcncp.federation.joint import responses
-from mne_fcncp.viz import write_outputs
+from mne_fcncp.federation.joint import rules
+from mne_fcncp.viz import view_of, write_outputs
 from mne_fcncp.viz.report import document
-from mne_fcncp.viz.report.methods import methods_text, references
-from mne_fcncp.viz.report.pages import PAGE_NAME, plan_pages
-from mne_fcncp.viz.report.tables import csv_tables
+from mne_fcncp.viz.report.methods import references
+from mne_fcncp.viz.report.pages import PAGE_NAME
 
 NAME = '<blink id="x">Tromsø</blink> & $\\a$'
 
@@ -137,11 +137,15 @@ def test_the_seed_reported_repeats_an_unseeded_fit():
     assert again.relative_error_ == model.relative_error_
 
 
-def text_of(model):
+def methods_text(model):
+    return view_of(model).methods_text()
+
+
+def text_of(model, **options):
     """The report's text. Figures are planned and captioned, but not drawn."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(document, "print_figure", lambda *_: {"png": b""})
-        return Page("".join(model.report().html)).text
+        return Page("".join(model.report(**options).html)).text
 
 
 def test_a_joint_report_has_results_first_and_diagnostics_last(joint_models):
@@ -211,7 +215,7 @@ def test_methods_give_the_transport_and_versions_of_the_fit(
     text = methods_text(model)
     assert wanted in text and "used MNE-Python 1.2.3" in text
     assert any("Bonawitz" in source for source in references(text)) == masked
-    assert f"(p < {responses.LEVEL}," in text and "sign flips" in text
+    assert f"(p < {rules.LEVEL})" in text and "sign flips" in text
 
 
 def test_a_joint_model_of_noise_says_that_it_has_no_component(make_epochs, tmp_path):
@@ -239,11 +243,69 @@ def test_ready_tensors_are_not_said_to_be_tested(study, rough_fit):
     assert "fixed beforehand at 2" in text and "sign flips" not in text
 
 
+def released(name, folder):
+    stored = Path(__file__).parents[1] / "released" / "models" / f"{name}.h5.gz"
+    (folder / "old.h5").write_bytes(gzip.decompress(stored.read_bytes()))
+    return read_fcncp(folder / "old.h5")
+
+
+def test_a_released_joint_model_has_a_report_and_knows_its_tests(tmp_path):
+    model, other = released("joint-v2", tmp_path), released("joint-v2", tmp_path)
+    test = model.record_.tests["sides"]
+    text = text_of(other, tests={"again": test})
+    assert "|Test: sides|" in text and "|Test: again|" in text
+    assert "the other half confirmed" in text and "searches" not in text
+    other.shared_["time"] = other.shared_["time"][::-1]
+    with pytest.raises(ValueError, match="another model"):
+        other.report(tests={"again": test})
+
+
+@pytest.mark.parametrize("estimator", [NCP(2), FCNCP(3, 2), JointNCP(2)], ids=repr)
+def test_every_estimator_reports_its_own_tests_and_no_others(
+    estimator, study, rough_fit, tmp_path
+):
+    one = study.sites["site_1"]
+    X = one if isinstance(estimator, NCP) else study.sites
+    model = rough_fit(clone(estimator), X)
+    assert model.n_components_ == 2 == model.project(one).sizes["component"]
+    assert model.project(one)["subject"].equals(one["subject"])
+    assert len(model.plot().axes) > len(model.plot(1).axes) > 1
+    test = compare_conditions(model, X, refit=False, n_permutations=99)
+    model.save(tmp_path / "model.h5")
+    loaded = read_fcncp(tmp_path / "model.h5")
+    text = text_of(loaded, tests={NAME: test})
+    assert f"|Test: {NAME}|" in text and f'The test "{NAME}"' in text
+    assert f'Test "{NAME}"' in text.split("|Methods|")[-1]
+    assert "|Test: " not in text_of(loaded)
+
+    with pytest.warns(match="did not converge"):
+        model.set_params(random_state=1).fit(X)
+    with pytest.raises(ValueError, match=r"tests\['a'\] is a test of another model"):
+        model.report(tests={"a": test})
+    unmarked = replace(test, _mark=None, table=test.table[:1])
+    with pytest.raises(ValueError, match="another model"):
+        loaded.report(tests={"a": unmarked})
+    for wrong in (test, [test], {"a": test.table}):
+        with pytest.raises(TypeError, match="compare_conditions"):
+            loaded.report(tests=wrong)
+
+
+def test_a_test_of_one_sites_components_is_said_to_be(model, study):
+    own, X = model.components_["site_2"], study.sites["site_2"]
+    test = compare_conditions(own, X, refit=False, n_permutations=99)
+    assert "of site 'site_2' alone" in text_of(model, tests={"a": test})
+
+
+def test_strength_is_never_the_name_shown_for_a_relative_weight(model):
+    table = model.summary()
+    assert table["relative_weight"].equals(table["strength"])
+    for text in (text_of(model), Page(model._repr_html_()).text):
+        assert "|Relative weight|" in text and "strength" not in text.lower()
+
+
 @pytest.mark.parametrize("name", ["fcncp", "ncp"])
 def test_a_model_of_the_first_release_gives_a_report(name, tmp_path):
-    stored = Path(__file__).parents[1] / "released" / "models" / f"{name}-v1.h5.gz"
-    (tmp_path / "old.h5").write_bytes(gzip.decompress(stored.read_bytes()))
-    text = text_of(read_fcncp(tmp_path / "old.h5"))
+    text = text_of(released(f"{name}-v1", tmp_path))
     assert "loadings by channel" in text and "scalp map" not in text  # no montage
     assert "This text was written by" in text
 
@@ -282,9 +344,9 @@ def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):
     cited = re.findall(r"[A-Z][\w .]+, \d{4}(?=\))", methods_text(model))
     assert len(references(methods_text(model))) == len(set(cited)) >= 7
     assert methods_text(model).count("a score per component") == 1
-    forests = [page.name for page in plan_pages(model) if page.topic == "test"]
+    forests = [page.name for page in view_of(model).pages() if page.topic == "test"]
     assert forests[1] == "test2-again_forest" and PAGE_NAME.fullmatch(forests[0])
-    table = csv_tables(model)["test-results.csv"].set_index(["test", "component"])
+    table = view_of(model).tables()["test-results.csv"].set_index(["test", "component"])
     assert table["estimate"]["again", 0] == result.table["estimate"][0]
 
 

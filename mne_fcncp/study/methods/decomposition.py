@@ -326,6 +326,7 @@ class DecompositionMethod(Method):
             model._record_.tests = dict(
                 zip(titles, comparisons(party, sites), strict=True)
             )
+            model._mark_tests()
 
     def stamp(self, result: Any, study: str, transport: str) -> None:
         """Note the study's name, and how its messages travelled, in ``result``."""

@@ -9,7 +9,7 @@ import xarray as xr
 
 from mne_fcncp.decomposition import FCNCP, Components, JointNCP
 from mne_fcncp.decomposition.fcncp_results import agreement_table
-from mne_fcncp.decomposition.record import Record, describe_cap, record_of
+from mne_fcncp.decomposition.record import Record, describe_cap
 from mne_fcncp.federation.joint.caps import Cap
 from mne_fcncp.federation.summaries.messages import Counted, Cover, Share, SiteReport
 from mne_fcncp.tensors.labelled import tensor_info
@@ -33,7 +33,7 @@ def site_report(
 ) -> SiteReport:
     """Return what a site tells of itself: nothing of under ``min_cell`` subjects."""
     ((site, own),) = model.components_.items()
-    record = record_of(model.components_, [site], own.n_shared, None)
+    record = model._record_of([site])
     table = record.components.droplevel("site")
     common = {
         mode: _common(tensor, mode, min_cell) for mode in ("channel", "condition")
@@ -98,7 +98,7 @@ def adopt(model: FCNCP | JointNCP, results: Share | None) -> Record:
     What the model knows of its own sites stays as it is.
     """
     sites = list(results.reports) if results else model._site_names()
-    record = record_of(model.components_, sites, model._n_shared(), None)
+    record = model._record_of(sites)
     if results is None:
         return record
     record.n_subjects = results.totals.get("subjects")

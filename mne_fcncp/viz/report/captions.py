@@ -7,7 +7,7 @@ from typing import Any
 import mne
 
 from mne_fcncp.inputs.channels import channel_groups
-from mne_fcncp.viz.labels import is_coupled, is_joint, listed, mode_name, site_title
+from mne_fcncp.viz.labels import listed, mode_name, site_title
 from mne_fcncp.viz.topography import why_no_map
 
 CORRELATIONS = (
@@ -20,6 +20,19 @@ RANK = (
     "splits a response. So the confirmed components were gathered into distinct "
     "responses and fitted again, until none was split. What one subject carries, or "
     "most searches missed, was then set aside."
+)
+_ERROR = "The relative error is the norm of the residual over that of"
+CONVERGENCE = f"{_ERROR} the tensor. The fit stops once it changes by less than tol."
+COUPLED_CONVERGENCE = (
+    f"{CONVERGENCE} The objective sums the sites' misfit and any penalties."
+)
+JOINT_CONVERGENCE = (
+    f"{_ERROR} all sites' data. The final fit runs until it changes by less than tol, "
+    "first on a compressed copy and then on the data."
+)
+STRAYING = (
+    " The error may rise, when a response that has strayed from what the searches "
+    "confirmed is brought back."
 )
 _PEAK = "Colours are relative to each map's own peak."
 
@@ -90,27 +103,6 @@ def stability(model: Any) -> str:
     return (
         f"Each component's mean congruence with its partner in {listed(fits)}. At 1 a "
         "component always comes back; one far below should not be interpreted."
-    )
-
-
-def convergence(model: Any) -> str:
-    """Describe the figure of the fit's history."""
-    error = "The relative error is the norm of the residual over that of"
-    if is_joint(model):
-        text = (
-            f"{error} all sites' data. The final fit runs until it changes by less "
-            "than tol, first on a compressed copy and then on the data."
-        )
-        if model.rank_evidence_ is not None:
-            text += (
-                " The error may rise, when a response that has strayed from what the "
-                "searches confirmed is brought back."
-            )
-        return text
-    objective = " The objective sums the sites' misfit and any penalties."
-    return (
-        f"{error} the tensor. The fit stops once it changes by less than "
-        f"tol.{objective * is_coupled(model)}"
     )
 
 

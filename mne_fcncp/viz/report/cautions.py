@@ -17,7 +17,7 @@ from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.solvers.matching import standardize
 from mne_fcncp.tensors.modes import Mode, is_text
-from mne_fcncp.viz.labels import entry, is_coupled, is_joint, listed, site_title
+from mne_fcncp.viz.labels import entry, listed, site_title
 
 if TYPE_CHECKING:
     from mne_fcncp.decomposition import FCNCP, Components, JointNCP, Record
@@ -32,20 +32,7 @@ _FEWEST_SUBJECTS = 3
 
 _ONE_SUBJECT, UNSTABLE = "one subject carries it", "does not reproduce"
 _OVER_HALF = "It may be that person's artifact."
-_Caution = tuple[int, str, str]  # a component, a warning, and its explanation
-
-
-def cautions(model: Any) -> pd.DataFrame:
-    """Return a row per ``warning``, with its ``component`` and an ``explanation``.
-
-    For `FCNCP`, these concern the shared components.
-    """
-    if is_joint(model):
-        found = _of_joint(model)
-    else:
-        found = _of_shared(model) if is_coupled(model) else _of_own(model.components_)
-    rows = sorted(found, key=lambda row: row[0])
-    return pd.DataFrame(rows, columns=["component", "warning", "explanation"])
+Caution = tuple[int, str, str]  # a component, a warning, and its explanation
 
 
 def filter_cuts(model: Any) -> Iterator[tuple[str, str]]:
@@ -61,7 +48,7 @@ def filter_cuts(model: Any) -> Iterator[tuple[str, str]]:
 
 def own_warnings(components: Components) -> list[str]:
     """Return the warnings of each of one site's components, in short."""
-    found = list(_of_own(components))
+    found = list(of_own(components))
     return [
         "; ".join(warning for n, warning, _ in found if n == component)
         for component in range(len(components))
@@ -97,7 +84,7 @@ def _same_channels(record: Record, *sites: str) -> tuple[np.ndarray, np.ndarray]
     return np.flatnonzero(places >= 0), places[places >= 0]
 
 
-def _of_joint(model: JointNCP) -> Iterator[_Caution]:
+def of_joint(model: JointNCP) -> Iterator[Caution]:
     """Explain the warnings of ``summary()``."""
     edges = {row[:2]: row[2] for row in _at_edges(model.shared_, model.coords_)}
     for component, (_, row) in enumerate(model.summary().iterrows()):
@@ -124,7 +111,8 @@ def _carrier(model: JointNCP, component: int) -> str:
     return f"Subject {subject} at {site_title(site)}"
 
 
-def _of_shared(model: FCNCP) -> Iterator[_Caution]:
+def of_shared(model: FCNCP) -> Iterator[Caution]:
+    """Yield the warnings of the shared components."""
     record = model.record_
     agreement = map_agreement(record)
     few = record.sites["subjects"].lt(_FEWEST_SUBJECTS).fillna(False)
@@ -165,7 +153,8 @@ def _of_shared(model: FCNCP) -> Iterator[_Caution]:
     yield from _at_edges(model.shared_, model.coords_)
 
 
-def _of_own(components: Components) -> Iterator[_Caution]:
+def of_own(components: Components) -> Iterator[Caution]:
+    """Yield the warnings of one site's components."""
     modes = list(components.factors)
     samples = modes[sample_mode(modes)]
     loadings, names = components.factors[samples], components.coords[samples]
@@ -183,7 +172,7 @@ def _of_own(components: Components) -> Iterator[_Caution]:
 
 def _at_edges(
     profiles: Mapping[Mode, np.ndarray], coords: Mapping[Mode, np.ndarray]
-) -> Iterator[_Caution]:
+) -> Iterator[Caution]:
     for mode in ("frequency", "time"):
         if mode in profiles and len(axis := coords[mode]) > 2 and not is_text(axis):
             for component, peak in enumerate(axis[profiles[mode].argmax(axis=0)]):

@@ -1,13 +1,12 @@
 """The report's section on the caps, and on how their electrodes were matched."""
 
 from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mne_fcncp.inputs.electrodes import BY_NAME, BY_POSITION, UNMATCHED, few_matches
-from mne_fcncp.viz.caps import USED, SiteCap, site_caps
+from mne_fcncp.viz.caps import USED, SiteCap
 from mne_fcncp.viz.labels import site_title
 from mne_fcncp.viz.markup import facts_html, table_html
 
@@ -24,9 +23,9 @@ _COLUMNS = {
 }
 
 
-def electrodes_html(model: Any, figures: str) -> str:
+def electrodes_html(caps: list[SiteCap], figures: str) -> str:
     """Return the section with its ``figures``, or nothing if no cap is known."""
-    if not (caps := site_caps(model)):
+    if not caps:
         return ""
     rows = [
         {"cap": cap.own.title if cap.own else "not known here"}

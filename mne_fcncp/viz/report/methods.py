@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from importlib.metadata import version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,9 @@ from mne_fcncp.tensors.reference import AVERAGE, check_reference
 from mne_fcncp.viz.labels import (
     count,
     extent,
-    held_components,
-    is_coupled,
-    is_joint,
     listed,
     mode_name,
     number,
-    record_of,
     sample_text,
     shared_count,
     was_run,
@@ -55,6 +52,8 @@ _REFERENCES = {
     "Paule and Mandel, 1982": "Paule RC, Mandel J (1982). Consensus values and "
     "weighting factors. Journal of Research of the National Bureau of Standards "
     "87:377-385. doi:10.6028/jres.087.022",
+    "Rüger, 1978": "Rüger B (1978). Das maximale Signifikanzniveau des Tests: Lehne H0 "
+    "ab, wenn k unter n gegebenen Tests zur Ablehnung führen. Metrika 25:171-178.",
     "Vinck et al., 2010": "Vinck M, van Wingerden M, Womelsdorf T, Fries P, Pennartz "
     "CMA (2010). The pairwise phase consistency: a bias-free measure of rhythmic "
     "neuronal synchronization. NeuroImage 51:112-122. "
@@ -78,33 +77,59 @@ _HALVES = (
 )
 
 
-def methods_text(model: Any) -> str:
+class Wording(NamedTuple):
+    """A method's paragraphs on its fit, and its sentences on what was exchanged."""
+
+    fit: list[list[str]]
+    exchange: list[str]
+
+
+def methods_text(
+    model: Any, record: Any, own: Wording, tests: Mapping[str, Any]
+) -> str:
     """Return how ``model`` was fitted and tested, as plain text; a line a paragraph."""
-    record = record_of(model)
-    if is_joint(model):
-        fit, presence = [*_joint(model), *_joint_rank(model)], _presence(model)
-    else:
-        fit = _decomposition(model) + (_coupling(model) if is_coupled(model) else [])
-        fit, presence = [*fit, _stopping(model), *_stability(model)], []
-    run = [f"The random seed was {model.seed_}.", _software(record)]
-    tests: list[str] = []
-    if record is not None:
-        tests, run = _tests(record), _transport(model, record) + run
-    paragraphs = [_data(record) + _measure(model), fit, presence, tests, run]
+    run = [*own.exchange, f"The random seed was {model.seed_}.", _software(record)]
+    paragraphs = [_data(record) + _measure(model), *own.fit, _tests(tests), run]
     return "\n".join(" ".join(sentences) for sentences in paragraphs if sentences)
 
 
-def _tests(record: Any) -> list[str]:
+def of_ncp(model: Any) -> Wording:
+    """Describe the fit of an `NCP`."""
+    modes = listed([mode_name(mode) for mode in model.components_.factors])
+    found = count(model.n_components_, "non-negative CP component")
+    fit = [f"The tensor of {modes} was decomposed into {found} {_solver(model)}."]
+    return Wording([[*fit, *_options(model), _sweeps(model), *_stability(model)]], [])
+
+
+def of_fcncp(model: Any) -> Wording:
+    """Describe the fit of an `FCNCP`."""
+    errors = listed([f"{e:.3f} at {s}" for s, e in model.relative_error_.items()])
+    end = _stopping(model, count(model.n_rounds_, "round"), "every site's", errors)
+    fit = [*_local_fits(model), *_options(model), *_coupling(model), end]
+    exchange = _transport(model.record_, "the totals of counts and tests")
+    if model.record_.transport in ("socket", "flower"):
+        modes = listed([mode_name(mode) for mode in model.n_shared_])
+        exchange.insert(1, f"The coordinator received each site's profiles in {modes}.")
+    return Wording([fit + _stability(model)], exchange)
+
+
+def of_joint(model: Any) -> Wording:
+    """Describe the fit of a `JointNCP`, and its test of presence."""
+    fit = [_joint(model) + _joint_rank(model), _presence(model)]
+    return Wording(fit, _transport(model.record_, "every sum over sites"))
+
+
+def _tests(tests: Mapping[str, Any]) -> list[str]:
     """Describe each test, and then once what they all have in common."""
     each = {
         name: re.split(r"(?<=\.) (?=[A-Z])", test.method)
-        for name, test in record.tests.items()
+        for name, test in tests.items()
         if was_run(test.table)
     }
     first = next(iter(each.values()), [])
     common = [s for s in first[1:] if all(s in own for own in each.values())]
     described = [
-        f'Test "{name}"{sample_text(record.tests[name].table)}: '
+        f'Test "{name}"{sample_text(tests[name].table)}: '
         + " ".join(s for s in own if s not in common)
         for name, own in each.items()
     ]
@@ -129,17 +154,12 @@ def _data(record: Any) -> list[str]:
     return [f"The data came from {sites}{f' ({listed(known)})' * bool(known)}."]
 
 
-def _transport(model: Any, record: Any) -> list[str]:
+def _transport(record: Any, sums: str) -> list[str]:
     sentences = [_TRANSPORTS[record.transport]] if record.transport else []
-    if is_coupled(model) and record.transport in ("socket", "flower"):
-        modes = listed([mode_name(mode) for mode in model.n_shared_])
-        sentences.append(f"The coordinator received each site's profiles in {modes}.")
     if record.masked:
-        sums = "the totals of counts and tests"
         sentences.append(
-            f"In {sums if is_coupled(model) else 'every sum over sites'}, pairwise "
-            "masks (Bonawitz et al., 2017) hid each site's own term from the "
-            "coordinator."
+            f"In {sums}, pairwise masks (Bonawitz et al., 2017) hid each site's own "
+            "term from the coordinator."
         )
     return sentences
 
@@ -189,9 +209,9 @@ def _joint_rank(model: Any) -> list[str]:
             "To leave local minima, a component was swapped for a pattern in the "
             "residual if that lowered the error."
         )
-        return [chosen, swaps, _stopping(model)]
+        return [chosen, swaps, _sweeps(model)]
     if _by_halves(model):
-        return [f"{_HALVES} This gave {found}.", _stopping(model)]
+        return [f"{_HALVES} This gave {found}.", _sweeps(model)]
     if not model.n_components_:
         return [*_searches(model), "No response was confirmed."]
     apart = count(len(model.set_aside_), "further component")
@@ -203,7 +223,7 @@ def _joint_rank(model: Any) -> list[str]:
         f"gave {found}."
         + f" The model also held {apart}, carried by one subject or missed by most "
         "searches, and not analysed." * (len(model.set_aside_) > 0),
-        _stopping(model),
+        _sweeps(model),
     ]
 
 
@@ -287,32 +307,30 @@ def _measure(model: Any) -> list[str]:
     return sentences
 
 
-def _decomposition(model: Any) -> list[str]:
-    sites = held_components(model)
-    starts = "from one random start"
+def _solver(model: Any) -> str:
     if model.n_init > 1:
-        starts = f"keeping the best of {model.n_init} random starts"
-    solver = f"by {_HALS}, {starts}"
-    if is_coupled(model):
-        ranks = {site.site: len(site) for site in sites} or {
-            site: next(iter(profiles.values())).shape[1]
-            for site, profiles in model.candidates_.items()
-        }
-        by_site = [f"{count(rank, 'component')} at {s}" for s, rank in ranks.items()]
-        if len(ranks) > 1 and len(set(ranks.values())) == 1:
-            by_site = [f"{count(max(ranks.values()), 'component')} at each site"]
-        sentences = [
-            "The sites' tensors were analysed by federated coupled non-negative CP "
-            "decomposition (FCNCP; Cai et al., 2024).",
-            f"Each site first decomposed its own tensor {solver}, with "
-            f"{listed(by_site)}.",
-        ]
-    else:
-        modes = listed([mode_name(mode) for mode in sites[0].factors])
-        sentences = [
-            f"The tensor of {modes} was decomposed into "
-            f"{count(len(sites[0]), 'non-negative CP component')} {solver}."
-        ]
+        return f"by {_HALS}, keeping the best of {model.n_init} random starts"
+    return f"by {_HALS}, from one random start"
+
+
+def _local_fits(model: Any) -> list[str]:
+    ranks = {site: len(own) for site, own in model.components_.items()} or {
+        site: next(iter(profiles.values())).shape[1]
+        for site, profiles in model.candidates_.items()
+    }
+    by_site = [f"{count(rank, 'component')} at {s}" for s, rank in ranks.items()]
+    if len(ranks) > 1 and len(set(ranks.values())) == 1:
+        by_site = [f"{count(max(ranks.values()), 'component')} at each site"]
+    return [
+        "The sites' tensors were analysed by federated coupled non-negative CP "
+        "decomposition (FCNCP; Cai et al., 2024).",
+        f"Each site first decomposed its own tensor {_solver(model)}, with "
+        f"{listed(by_site)}.",
+    ]
+
+
+def _options(model: Any) -> list[str]:
+    sentences = []
     asked = model.n_components
     if "pca" in (asked.values() if isinstance(asked, dict) else [asked]):
         sentences.append(
@@ -359,13 +377,12 @@ def _coupling(model: Any) -> list[str]:
     return [matched, chosen, coupled]
 
 
-def _stopping(model: Any) -> str:
-    if is_coupled(model):
-        steps, whose = count(model.n_rounds_, "round"), "every site's"
-        errors = listed([f"{e:.3f} at {s}" for s, e in model.relative_error_.items()])
-    else:
-        steps, whose = count(model.n_iter_, "sweep"), "the"
-        errors = f"{model.relative_error_:.3f}"
+def _sweeps(model: Any) -> str:
+    steps = count(model.n_iter_, "sweep")
+    return _stopping(model, steps, "the", f"{model.relative_error_:.3f}")
+
+
+def _stopping(model: Any, steps: str, whose: str, errors: str) -> str:
     ending = (
         "converged after {}, when" if model.converged_ else "stopped after {}, before"
     )

@@ -20,9 +20,9 @@ from mne_fcncp.storage import (
 )
 from mne_fcncp.tables import TABLE_NAMES, write_csv
 from mne_fcncp.viz.report.document import assemble_report
-from mne_fcncp.viz.report.pages import PAGE_NAME, plan_pages
+from mne_fcncp.viz.report.pages import PAGE_NAME
 from mne_fcncp.viz.report.printing import print_figure
-from mne_fcncp.viz.report.tables import csv_tables
+from mne_fcncp.viz.report.views import View, view_of
 
 if TYPE_CHECKING:
     from mne_fcncp.viz.labels import Model
@@ -89,10 +89,11 @@ def write_outputs(model: Model, folder: PathLike, *, overwrite: bool = False) ->
         (draft / FIGURES).mkdir(parents=True, exist_ok=True)
     model.save(draft / MODEL)  # first: nothing later can lose it
     logger.info("Saved the model. Drawing the figures.")
+    view = view_of(model)
     try:
-        for name, table in csv_tables(model).items():
+        for name, table in view.tables().items():
             write_csv(table, draft / name, overwrite=False)
-        _write_pages(model, draft)
+        _write_pages(view, draft)
         if earlier:
             _replace_results(path, draft)
     except OSError as error:
@@ -135,16 +136,16 @@ def _check_folder(path: Path, overwrite: bool) -> list[Path]:
     return earlier
 
 
-def _write_pages(model: Model, folder: Path) -> None:
+def _write_pages(view: View, folder: Path) -> None:
     drawn = []
-    for page in plan_pages(model):
+    for page in view.pages():
         files = print_figure(page.plot, _FORMATS)
         for kind, content in files.items():
             path = folder / FIGURES / f"{page.name}.{kind}"
             with atomic_path(path, False) as scratch:
                 scratch.write_bytes(content)
         drawn.append((page, files["png"]))
-    report = assemble_report(model, drawn)
+    report = assemble_report(view, drawn)
     with atomic_path(folder / REPORT, False) as scratch:
         report.save(scratch, open_browser=False, overwrite=True, verbose=False)
 

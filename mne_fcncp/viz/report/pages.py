@@ -2,32 +2,38 @@
 
 from __future__ import annotations
 
+import base64
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from html import escape
 from typing import TYPE_CHECKING, Any
 
-from mne_fcncp.viz.caps import plot_caps, site_caps
-from mne_fcncp.viz.components import plot_components, plot_joint, plot_shared
+from mne_fcncp.viz.caps import SiteCap, plot_caps
+from mne_fcncp.viz.components import plot_components
 from mne_fcncp.viz.diagnostics import (
     STABILITIES,
-    plot_convergence,
-    plot_correlations,
     plot_stability,
 )
-from mne_fcncp.viz.labels import held_components, is_coupled, is_joint, record_of
+from mne_fcncp.viz.labels import held_components
+from mne_fcncp.viz.markup import PROSE
 from mne_fcncp.viz.report import captions, electrodes
+from mne_fcncp.viz.report.printing import png_width
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Every name that `plan_pages` gives, and no other.
+    from mne_fcncp.decomposition import Components
+    from mne_fcncp.decomposition.comparison import Comparison
+
+# Every name that a `Page` gets, and no other.
 PAGE_NAME = re.compile(
     r"(caps|convergence|correlations|stability|shared|rank|test\d+[a-z0-9-]*_forest"
     r"|(site\d+[a-z0-9-]*_)?components)(_page\d+)?"
 )
+_PIXELS_PER_INCH = 125
 _ROWS = 6  # fit a printed page
 
 
@@ -42,39 +48,26 @@ class Page:
     of: str | None = None
 
 
-def plan_pages(model: Any) -> list[Page]:
-    """Return every figure that ``model`` has data for, in the report's order."""
-    return [
-        *_results(model),
-        *_own_components(model),
-        *_caps(model),
-        *_diagnostics(model),
-    ]
+Pages = Sequence[tuple[Page, bytes]]  # each with its PNG file
 
 
-def _results(model: Any) -> Iterator[Page]:
-    if (record := record_of(model)) is None:
-        return
-    if is_joint(model):
-        plot = partial(plot_joint, model)
-        page = Page("common", "components", captions.joint(model), plot)
-        yield from _paginate(page, model.n_components_)
-    else:
-        page = Page(
-            "common", "shared", captions.shared(model), partial(plot_shared, model)
-        )
-        yield from _paginate(page, max(model.n_shared_.values()))
-    for index, (name, test) in enumerate(record.tests.items()):
+def main_pages(name: str, caption: str, model: Any) -> Iterator[Page]:
+    """Yield the figure of the components that all sites have in common."""
+    return _paginate(Page("common", name, caption, model.plot), model.n_components_)
+
+
+def forest_pages(tests: Mapping[str, Comparison]) -> Iterator[Page]:
+    """Yield the forest plot of each test that has an estimate."""
+    for index, (name, test) in enumerate(tests.items()):
         if "estimate" in test.table and test.table["estimate"].notna().any():
             plot = partial(test.plot, show=False)
             file = f"{_file_name('test', index, name)}_forest"
             yield Page("test", file, captions.forest(test), plot, name)
 
 
-def _own_components(model: Any) -> Iterator[Page]:
-    sites = held_components(model)
-    # A joint model's sites differ only in their subjects, whom its main figure shows.
-    for index, own in enumerate([] if is_joint(model) and len(sites) > 1 else sites):
+def own_pages(sites: Sequence[Components]) -> Iterator[Page]:
+    """Yield the figures of each site's own components."""
+    for index, own in enumerate(sites):
         site = "" if own.site is None else f"{_file_name('site', index, own.site)}_"
         plot = partial(plot_components, own)
         page = Page(
@@ -83,28 +76,42 @@ def _own_components(model: Any) -> Iterator[Page]:
         yield from _paginate(page, len(own))
 
 
-def _caps(model: Any) -> Iterator[Page]:
-    caps = [cap for cap in site_caps(model) if cap.places.any()]
+def cap_pages(caps: Sequence[SiteCap]) -> Iterator[Page]:
+    """Yield the figure of the caps whose electrodes have places."""
+    caps = [cap for cap in caps if cap.places.any()]
     caption = electrodes.CAPTION + electrodes.ELSEWHERE * any(not c.own for c in caps)
     page = Page("caps", "caps", caption, partial(plot_caps, caps))
     yield from _paginate(page, len(caps))
 
 
-def _diagnostics(model: Any) -> Iterator[Page]:
-    plot: Callable[[], Figure]
-    sites = [] if is_joint(model) else held_components(model)
-    if is_joint(model) and model.rank_evidence_ is not None:
-        plot = partial(model.plot_rank, show=False)
-        yield Page("diagnostics", "rank", captions.RANK, plot)
+def diagnostic(name: str, caption: str, plot: Callable[..., Figure]) -> Page:
+    """Return the page of a model's method ``plot``."""
+    return Page("diagnostics", name, caption, partial(plot, show=False))
+
+
+def stability_pages(model: Any) -> Iterator[Page]:
+    """Yield the figure of the congruences with other fits, if there were any."""
+    sites = held_components(model)
     if any(site.summary()[list(STABILITIES)].notna().any(axis=None) for site in sites):
         plot = partial(plot_stability, sites)
         yield Page("diagnostics", "stability", captions.stability(model), plot)
-    if is_coupled(model) and model.candidates_:
-        plot = partial(plot_correlations, model, show=False)
-        yield Page("diagnostics", "correlations", captions.CORRELATIONS, plot)
-    if len(model.history_["objective"] if is_coupled(model) else model.history_):
-        plot = partial(plot_convergence, model, show=False)
-        yield Page("diagnostics", "convergence", captions.convergence(model), plot)
+
+
+def figures_html(pages: Pages, topic: str, of: str | None = None) -> str:
+    """Return a topic's figures; the pages of one figure have one caption."""
+    images: dict[str, str] = {}
+    for page, png in pages:
+        if (page.topic, page.of) == (topic, of):
+            images[page.caption] = images.get(page.caption, "") + (
+                f'<img class="img-fluid d-block" alt="Figure: {page.name}" '
+                f'width="{round(_PIXELS_PER_INCH * png_width(png))}" '
+                f'src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+            )
+    return "".join(
+        f'<figure class="mb-4">{html}<figcaption class="figure-caption" {PROSE}>'
+        f"{escape(caption)}</figcaption></figure>"
+        for caption, html in images.items()
+    )
 
 
 def _paginate(whole: Page, n_rows: int) -> Iterator[Page]:

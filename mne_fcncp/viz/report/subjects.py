@@ -5,7 +5,7 @@ It shows only what the model holds. A coordinator's holds neither files nor scor
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,12 +22,12 @@ if TYPE_CHECKING:
 _NO_COLUMNS = ("subject", "site", "included")
 
 
-def subjects_html(record: Record) -> str:
+def subjects_html(record: Record, tests: Mapping[str, Any]) -> str:
     """Return a table for each site whose files or groups the model knows of."""
     html = ""
     for site in record.sites.index:
         folder, roster = shortened(record.files.get(site, {}))
-        rows = _rows(record, site, roster)
+        rows = _rows(tests, site, roster)
         table = pd.DataFrame([*rows.values()], pd.Index([*rows], name="subject"))
         if table.empty:
             continue
@@ -51,7 +51,9 @@ def _summary(site: str, n_rows: int, roster: Roster) -> str:
     return f"{site_title(site)}: {', '.join(facts)}"
 
 
-def _rows(record: Record, site: str, roster: Roster) -> dict[str, dict[str, Any]]:
+def _rows(
+    tests: Mapping[str, Any], site: str, roster: Roster
+) -> dict[str, dict[str, Any]]:
     rows: dict[str, dict[str, Any]] = {}
     for name, (taken, others) in roster.items():
         folders = {Path(path).parent for path in taken}
@@ -61,7 +63,7 @@ def _rows(record: Record, site: str, roster: Roster) -> dict[str, dict[str, Any]
             "Passed over": ",\n".join(short) or None,
         }
     missed: dict[str, list[str]] = {}
-    for title, name, values, included in _tested(record, site):
+    for title, name, values, included in _tested(tests, site):
         rows.setdefault(name, {}).update(values)
         if not included:
             missed.setdefault(name, []).append(f'"{title}"')
@@ -71,10 +73,10 @@ def _rows(record: Record, site: str, roster: Roster) -> dict[str, dict[str, Any]
 
 
 def _tested(
-    record: Record, site: str
+    tests: Mapping[str, Any], site: str
 ) -> Iterator[tuple[str, str, dict[str, Any], bool]]:
     """Yield a test, a subject, its values as the test read them, and if it entered."""
-    for title, test in record.tests.items():
+    for title, test in tests.items():
         if test.scores is None or "site" not in test.scores.coords:
             continue
         own = test.scores.isel(subject=test.scores["site"].to_numpy() == site)

@@ -2,52 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from mne_fcncp.viz.labels import held_components, is_coupled, is_joint, record_of
-from mne_fcncp.viz.report.cautions import cautions, map_agreement
+from mne_fcncp.viz.report.cautions import map_agreement
 
 
-def csv_tables(model: Any) -> dict[str, pd.DataFrame]:
-    """Return, by the name of its file, every table that ``model`` has data for."""
-    loadings = {site.site: site.to_data_frame() for site in held_components(model)}
-    tables = {
-        "components.csv": model.summary(),
-        "component-warnings.csv": cautions(model),
+def stacked(key: str, frames: Mapping[Any, pd.DataFrame | None]) -> pd.DataFrame | None:
+    """Put any tables below one another, with their keys in a first column."""
+    flat = {
+        k: f.reset_index(drop=not any(f.index.names))
+        for k, f in frames.items()
+        if f is not None
     }
-    if (record := record_of(model)) is None:
-        return tables | {"loadings.csv": loadings[None]}
-    tables |= {"shared.csv": _shared(model), "study-sites.csv": record.sites}
-    tables["components-by-site.csv"] = by_site(model)
-    parts: dict[str, tuple[str, dict[Any, Any]]] = {
-        "loadings.csv": ("site", loadings),
-        "test-results.csv": ("test", {n: t.table for n, t in record.tests.items()}),
-        "test-results-by-site.csv": (
-            "test",
-            {name: test.by_site for name, test in record.tests.items()},
-        ),
-    }
-    if is_coupled(model):
-        maps = {site: _tidy(own, "loading") for site, own in record.maps.items()}
-        parts["site-maps.csv"] = ("site", maps)
-    else:
-        own = {site: _tidy(own, "strength") for site, own in model.loadings_.items()}
-        parts["subject-strengths.csv"] = ("site", own)
-        if model.rank_evidence_ is not None:
-            tables["rank-evidence.csv"] = model.rank_evidence_
-            tables["set-aside.csv"] = model.set_aside_
-    for name, (key, frames) in parts.items():
-        if known := {k: frame for k, frame in frames.items() if frame is not None}:
-            tables[name] = _stacked(known, key)
-    return tables
+    rows = [
+        row for k, f in flat.items() for row in f.assign(**{key: k}).to_dict("records")
+    ]
+    columns = dict.fromkeys([key, *(name for f in flat.values() for name in f.columns)])
+    return pd.DataFrame(rows, columns=list(columns), dtype=object) if flat else None
 
 
-def by_site(model: Any) -> pd.DataFrame:
-    """Return what is known of each common component at each site."""
-    if is_joint(model):
-        return model.by_site_
+def agreement_by_site(model: Any) -> pd.DataFrame:
+    """Return what an `FCNCP` knows of each shared component at each site."""
     table = model.record_.components
     agreements = {
         "agreement": model.agreement_,
@@ -60,7 +38,8 @@ def by_site(model: Any) -> pd.DataFrame:
     return table
 
 
-def _shared(model: Any) -> pd.DataFrame:
+def common_profiles(model: Any) -> pd.DataFrame:
+    """Return the common profiles, a row per loading."""
     profiles = [
         (component, mode, label, loading)
         for mode, shared in model.shared_.items()
@@ -71,16 +50,6 @@ def _shared(model: Any) -> pd.DataFrame:
     return pd.DataFrame(profiles, columns=columns, dtype=object)
 
 
-def _tidy(wide: pd.DataFrame, name: str) -> pd.DataFrame:
+def tidy(wide: pd.DataFrame, name: str) -> pd.DataFrame:
     """Turn a column per component into a row per component."""
     return wide.melt(var_name="component", value_name=name, ignore_index=False)
-
-
-def _stacked(frames: dict[Any, pd.DataFrame], key: str) -> pd.DataFrame:
-    """Put tables below one another, with their keys in a first column."""
-    flat = {k: f.reset_index(drop=not any(f.index.names)) for k, f in frames.items()}
-    rows = [
-        row for k, f in flat.items() for row in f.assign(**{key: k}).to_dict("records")
-    ]
-    columns = dict.fromkeys([key, *(name for f in flat.values() for name in f.columns)])
-    return pd.DataFrame(rows, columns=list(columns), dtype=object)
