@@ -315,5 +315,4 @@ class JointNCP(SitesDecomposition):
         from mne_fcncp.viz.rank import plot_evidence
 
         check_is_fitted(self)
-        evidence = self.rank_evidence_
-        return plot_evidence(evidence, self.n_components_, axes=axes, show=show)
+        return plot_evidence(self, axes=axes, show=show)

@@ -43,10 +43,10 @@ def plot_convergence(model: Model, *, axes: Any = None, show: bool = True) -> Fi
         errors, objective = {"": history}, None
         step, what = "sweep", "relative error and its change"
     n_steps = max(map(len, errors.values()), default=0)
-    if n_steps == 0:
+    if n_steps == 0 or (objective is None and not model.n_components_):
         note = "Only the coordinator's model has the history of the rounds."
         if objective is None:
-            note = "There was no final fit, as no response was confirmed."
+            note = "There is no fit to show, as no response was confirmed."
         return plot_note(note, axes, show)
     steps = np.arange(1, n_steps + 1)
     has_legend = 1 < len(errors) <= len(COLORS) * len(DASHES)

@@ -122,6 +122,11 @@ def site_title(site: str) -> str:
     return f"Site {site}" if site.isdecimal() else site
 
 
+def by_halves(model: JointNCP) -> bool:
+    """Tell whether a model is of release 0.1: it split the data, without searches."""
+    return model._run_["conclusion"]["halves"]
+
+
 def measure_name(model: Model) -> str | None:
     """Return what the tensors measure, if the model knows."""
     names = [site.measure for site in held_components(model) if site.measure]

@@ -90,8 +90,9 @@ def facts_html(facts: Mapping[str, str | None]) -> str:
 def table_html(table: pd.DataFrame) -> str:
     """Return a table with its index, leaving out empty columns."""
     table = table.dropna(axis="columns", how="all")
-    if "relative_weight" in table:  # not under its former name as well
-        table = table.drop(columns="strength")
+    if "relative_weight" in table:  # once, in the place of its former name
+        table = table.drop(columns="relative_weight")
+        table = table.rename(columns={"strength": "relative_weight"})
     names = list(map(str, [*table.index.names, *table.columns]))
     styles = [_CELL.format("left")] * table.index.nlevels + [
         _CELL.format("right" if any(map(is_number, column.dropna())) else "left")

@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mne_fcncp.viz.grid import make_axes
+from mne_fcncp.viz.labels import by_halves
 from mne_fcncp.viz.style import COLORS, GREY, finish, literal, paper_style, plot_note
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from mne_fcncp.decomposition import JointNCP
 
 # By panel: its label, and each curve's column and name.
 _PANELS: dict[str, dict[str, str | None]] = {
@@ -116,33 +119,33 @@ def plot_variance(
     return finish(ax.figure, show)
 
 
-def plot_evidence(
-    evidence: pd.DataFrame | None, n_components: int, *, axes: Any, show: bool
-) -> Figure:
-    """Plot, by rank tried, the confirmed components and the responses among them."""
+def plot_evidence(model: JointNCP, *, axes: Any, show: bool) -> Figure:
+    """Plot, step by step, the confirmed components and the responses among them."""
+    evidence, n_components = model.rank_evidence_, model.n_components_
     if evidence is None:
         note = f"The rank was fixed at {n_components}. Only 'auto' compares ranks."
         return plot_note(note, axes, show)
     with paper_style():
         (ax,) = make_axes(axes, (1, 1), (4.6, 2.5), "both counts share it")
-        ranks = evidence.index.to_numpy()
-        ax.plot(
-            ranks,
-            evidence["n_reproducible"],
-            "s--",
-            color=COLORS[1],
-            markerfacecolor="white",
-            markersize=6,
-            label="Confirmed components",
-        )
-        responses = evidence["n_responses"]
-        label = "Distinct responses"
-        ax.plot(ranks, responses, "o-", color=COLORS[0], markersize=3.5, label=label)
-        label = f"Kept: {n_components}"
-        ax.axhline(n_components, color=GREY, linestyle=":", zorder=0, label=label)
+        evidence = evidence.sort_index(ascending=by_halves(model))
+        steps, names = np.arange(len(evidence)), list(map(str, evidence.index))
+        if by_halves(model):
+            ax.set_xlabel("Rank")
+        else:
+            stages = ["Searches", *(f"Fit {step}" for step in steps[1:])]
+            names = [f"{s}\nrank {n}" for s, n in zip(stages, names, strict=True)]
+        for column, label, shift, color in (
+            ("n_reproducible", "Confirmed components", -0.18, "0.75"),
+            ("n_responses", "Distinct responses", 0.18, COLORS[0]),
+        ):
+            bars = ax.bar(steps + shift, evidence[column], 0.36, color=color)
+            bars.set_label(label)
+            ax.bar_label(bars, size=7, padding=1)
+        label = f"Reported: {n_components}"
+        ax.axhline(n_components, color="black", linestyle=":", lw=0.8, label=label)
         most = max(evidence["n_reproducible"].max(), n_components, 1)
-        ax.set(xticks=ranks, ylim=(-0.06 * most, 1.12 * most), ylabel="Count")
-        ax.set_xlabel("Rank")
+        ax.set_xticks(steps, names)
+        ax.set(xlim=(-0.7, len(steps) - 0.3), ylim=(0, 1.12 * most), ylabel="Count")
         ax.locator_params(axis="y", integer=True, nbins=6)
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderpad=0)
     return finish(ax.figure, show)

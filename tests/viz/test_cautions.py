@@ -73,6 +73,9 @@ def test_one_subjects_component_is_named_unless_the_site_has_two():
     alone = NCP(1, random_state=0).fit(carried)
     assert "Subject b has" in warned(alone)["one subject carries it"]
     joint = JointNCP(1, random_state=0).fit({"x": pair, "y": carried})
+    assert "Subject b at y has" in warned(joint)["uneven across subjects"]
+    sites = {"x": site(BACK, (1, 2), 20), "y": site(FRONT, (0, 9, 0, 0))}
+    joint = JointNCP(1, random_state=0).fit(sites)
     assert "Subject b at y has" in warned(joint)["one subject carries it"]
 
 

@@ -114,12 +114,12 @@ def test_the_rank_figure_shows_the_evidence(joint_models, assert_tidy):
     model = joint_models["coordinator"]
     figure = model.plot_rank()
     assert_tidy(figure)
-    confirmed, distinct, kept = figure.axes[0].lines
-    evidence = model.rank_evidence_.reset_index()
-    assert (confirmed.get_xydata() == evidence[["rank", "n_reproducible"]]).all(
-        axis=None
-    )
-    assert (distinct.get_ydata() == evidence["n_responses"]).all()
+    ax, evidence = figure.axes[0], model.rank_evidence_[::-1]
+    (confirmed, distinct), (kept,) = ax.containers, ax.lines
+    assert confirmed.datavalues.tolist() == evidence["n_reproducible"].tolist()
+    assert distinct.datavalues.tolist() == evidence["n_responses"].tolist()
+    first, *_, last = (label.get_text() for label in ax.get_xticklabels())
+    assert first == "Searches\nrank 16" and last.endswith(f"rank {evidence.index[-1]}")
     assert kept.get_ydata()[0] == 3
 
 

@@ -224,7 +224,7 @@ def test_a_joint_model_of_noise_says_that_it_has_no_component(make_epochs, tmp_p
     model = JointNCP(measure=measure, random_state=0).fit(sites)
     report = Page(write_outputs(model, tmp_path).read_text("utf-8")).text
     assert "found 0 components" in report and "sign flips" not in report
-    assert [path.name for path in tmp_path.glob("figures/*.png")] == [
+    assert sorted(path.name for path in tmp_path.glob("figures/*.png")) == [
         "caps.png",
         "rank.png",
     ]
@@ -260,6 +260,7 @@ def test_a_released_joint_model_has_a_report_and_knows_its_tests(tmp_path):
         other.report(tests={"again": test})
 
 
+@pytest.mark.filterwarnings("ignore:No p-value can fall")
 @pytest.mark.parametrize("estimator", [NCP(2), FCNCP(3, 2), JointNCP(2)], ids=repr)
 def test_every_estimator_reports_its_own_tests_and_no_others(
     estimator, study, rough_fit, tmp_path
@@ -290,6 +291,7 @@ def test_every_estimator_reports_its_own_tests_and_no_others(
             loaded.report(tests=wrong)
 
 
+@pytest.mark.filterwarnings("ignore:No p-value can fall")
 def test_a_test_of_one_sites_components_is_said_to_be(model, study):
     own, X = model.components_["site_2"], study.sites["site_2"]
     test = compare_conditions(own, X, refit=False, n_permutations=99)

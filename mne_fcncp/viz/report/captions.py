@@ -16,10 +16,14 @@ CORRELATIONS = (
     "components. A shared component matches in every coupled mode."
 )
 RANK = (
-    "How the number of components came about, from right to left. Too high a rank "
-    "splits a response. So the confirmed components were gathered into distinct "
-    "responses and fitted again, until none was split. What one subject carries, or "
-    "most searches missed, was then set aside."
+    "How the number of components came about. Too high a rank splits a response, so a "
+    "search confirms more components than there are responses. Those that most "
+    "searches found were fitted to all the data, and merged until none was split. "
+    "What one subject carries, or most searches missed, was then set aside."
+)
+RANK_BY_HALVES = (
+    "At each rank, the components of half of the data that the other half confirmed, "
+    "and the distinct responses among them."
 )
 _ERROR = "The relative error is the norm of the residual over that of"
 CONVERGENCE = f"{_ERROR} the tensor. The fit stops once it changes by less than tol."
@@ -31,8 +35,8 @@ JOINT_CONVERGENCE = (
     "first on a compressed copy and then on the data."
 )
 STRAYING = (
-    " The error may rise, when a response that has strayed from what the searches "
-    "confirmed is brought back."
+    " The error may rise, when a response that has strayed from what was confirmed "
+    "is brought back."
 )
 _PEAK = "Colours are relative to each map's own peak."
 

@@ -93,8 +93,8 @@ def of_joint(model: JointNCP) -> Iterator[Caution]:
             + _OVER_HALF,
             "uneven across subjects": f"{_carrier(model, component)} has over half of "
             "its energy. The other subjects confirm it, but shape it less.",
-            UNSTABLE: "Most searches did not find it in a part of the data, or did not "
-            "confirm it in the rest. It may be noise, or a part of another component.",
+            UNSTABLE: "It was not reliably found in a part of the data and confirmed "
+            "in the rest. It may be noise, or a part of another component.",
         }
         for warning in filter(None, row["warnings"].split("; ")):
             otherwise = edges.get((component, warning), "")

@@ -12,6 +12,7 @@ import numpy as np
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.tensors.reference import AVERAGE, check_reference
 from mne_fcncp.viz.labels import (
+    by_halves,
     count,
     extent,
     listed,
@@ -210,7 +211,7 @@ def _joint_rank(model: Any) -> list[str]:
             "residual if that lowered the error."
         )
         return [chosen, swaps, _sweeps(model)]
-    if _by_halves(model):
+    if by_halves(model):
         return [f"{_HALVES} This gave {found}.", _sweeps(model)]
     if not model.n_components_:
         return [*_searches(model), "No response was confirmed."]
@@ -231,8 +232,8 @@ def _searches(model: Any) -> list[str]:
     levels = model._run_["levels"]
     part = "three quarters of the trials" if _has_trials(model) else "half the subjects"
     return [
-        f"{levels['n_searches']} searches, each with its own random start, fitted "
-        f"means of up to {levels['panel']} subjects of a site, from {part}. Their "
+        f"Each of {levels['n_searches']} searches, from its own random start, fitted "
+        f"{part}, averaged over up to {levels['panel']} subjects of a site. Its "
         "components were tested on the rest, with Bonferroni correction."
     ]
 
@@ -248,7 +249,7 @@ def _presence(model: Any) -> list[str]:
         f"(p < {model._run_['levels']['presence']:g})."
     )
     start = "To test whether a component was present at a site,"
-    if _by_halves(model):
+    if by_halves(model):
         return [
             f"{start} its like in half of the trials was scored on the rest.",
             tested,
@@ -260,11 +261,6 @@ def _presence(model: Any) -> list[str]:
         tested,
         "The p-value is the one that most searches reached (Rüger, 1978).",
     ]
-
-
-def _by_halves(model: Any) -> bool:
-    """Tell whether the model is of release 0.1, which made no searches."""
-    return model._run_["conclusion"]["halves"]
 
 
 def _has_trials(model: Any) -> bool:

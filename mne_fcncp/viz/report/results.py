@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 
 Section = tuple[str, str, str]  # its title, tag and HTML
 _SET_ASIDE = (
-    "These stay in the fit, to take up their variance. They are not counted, shown or "
-    "tested:"
+    "What is listed here stays in the fit, to take up its variance. It is not counted, "
+    "plotted or tested."
 )
 
 
@@ -71,7 +71,8 @@ def joint_sections(model: Any, pages: Pages) -> Iterator[Section]:
     """Yield the components of a `JointNCP`, and where they are present."""
     apart = ""
     if len(model.set_aside_):
-        apart = paragraph(_SET_ASIDE) + table_html(model.set_aside_.set_index("reason"))
+        listing = table_html(model.set_aside_.set_index("reason"))
+        apart = f"<h6>Set aside</h6>{listing}{footnote(_SET_ASIDE)}"
     if not model.n_components_:
         advice = (
             "Check that time zero is the stimulus, and that the frequencies and times "
@@ -95,11 +96,16 @@ def joint_sections(model: Any, pages: Pages) -> Iterator[Section]:
             f"Presence is not known for {count(n_silent, 'site')} that gave no "
             f"summaries. {note}"
         )
-    if table["congruence"].notna().any():
+    if table["found"].notna().any():
         note += (
             " Found is the share of the searches that found it in a part of the data, "
             "and confirmed it in the rest. Congruence, from 0 to 1, is its likeness to "
             "their versions of it, and p is their corrected test."
+        )
+    elif table["congruence"].notna().any():  # a model of release 0.1
+        note += (
+            " Congruence, from 0 to 1, is its likeness to a component of half of the "
+            "data, and p is that component's test on the other half."
         )
     html = figures_html(pages, "common") + table_html(table) + footnote(note)
     yield "Components", "results", html + apart

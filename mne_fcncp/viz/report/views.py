@@ -11,6 +11,7 @@ import pandas as pd
 from mne_fcncp.viz.caps import SiteCap, site_caps
 from mne_fcncp.viz.components import Picks, plot_components, plot_joint, plot_shared
 from mne_fcncp.viz.labels import (
+    by_halves,
     count,
     extent,
     held_components,
@@ -290,9 +291,11 @@ class _Joint(_Sites):
         found = count(model.n_components_, "component")
         text = f"JointNCP {verb} {found} in {self._data()}"
         kinds = model.summary()["kind"].value_counts(sort=False)
-        if kinds.index.astype(str).str.startswith("not tested").all():
-            return text
-        return f"{text}: " + listed([f"{n} {kind_text(k)}" for k, n in kinds.items()])
+        if not kinds.index.astype(str).str.startswith("not tested").all():
+            text += ": " + listed([f"{n} {kind_text(k)}" for k, n in kinds.items()])
+        if n_apart := len(model.set_aside_):
+            text += f". It set aside {n_apart} more"
+        return text
 
     def sections(self, pages: Pages) -> Iterator[Section]:
         yield "Sites", "data", results.sites_html(self.model, self.record)
@@ -318,8 +321,9 @@ class _Joint(_Sites):
         if len(model.components_) == 1:
             yield from own_pages(held_components(model))
         if searched := model.rank_evidence_ is not None:
-            yield diagnostic("rank", captions.RANK, model.plot_rank)
-        if len(model.history_):
+            caption = captions.RANK_BY_HALVES if by_halves(model) else captions.RANK
+            yield diagnostic("rank", caption, model.plot_rank)
+        if model.n_components_:
             caption = captions.JOINT_CONVERGENCE + captions.STRAYING * searched
             yield diagnostic("convergence", caption, model.plot_convergence)
 
