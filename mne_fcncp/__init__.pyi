@@ -1,10 +1,11 @@
 from . import datasets, evaluation, study, viz
 from .decomposition import FCNCP, NCP, Components, JointNCP, read_fcncp
 from .inputs.bids import find_subjects
-from .tensors import ITPC, Power, TrialPower
+from .tensors import ERSP, ITPC, Power, TrialPower
 
 __version__: str
 __all__ = [
+    "ERSP",
     "FCNCP",
     "ITPC",
     "NCP",

@@ -22,7 +22,7 @@ from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import mne_fcncp
-from mne_fcncp import FCNCP, ITPC, NCP, JointNCP, Power, TrialPower
+from mne_fcncp import ERSP, FCNCP, ITPC, NCP, JointNCP, Power, TrialPower
 from mne_fcncp.artifacts import TensorDenoiser
 from mne_fcncp.decoding import (
     EMDAugmentedClassifier,
@@ -140,6 +140,7 @@ ESTIMATORS = [
     (FCNCP(1, 1, coupled_modes=(1, 2), **QUICK), as_sites),
     (JointNCP(1, **QUICK), as_sites),
     (ITPC(**AXES), as_subjects),
+    (ERSP(**AXES, baseline=(0.3, None)), as_subjects),
     (Power(**AXES), as_subjects),
     (TrialPower(**AXES), as_epochs),
     (TensorDenoiser(2, freqs=[4, 8], tol=1e-2), as_epochs),
@@ -187,6 +188,7 @@ AXES_ONLY = {
 }
 ALSO_EXEMPT = {
     ITPC: NO_CHANNELS | AXES_ONLY,
+    ERSP: NO_CHANNELS | AXES_ONLY,
     Power: NO_CHANNELS | AXES_ONLY,
     TrialPower: NO_CHANNELS | AXES_ONLY,
     SplitHalfSearch: NO_CHANNELS,

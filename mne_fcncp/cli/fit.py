@@ -11,6 +11,7 @@ import typer
 from mne_fcncp.cli.results import Method, Out, Overwrite, Quiet, Seed, finish
 from mne_fcncp.cli.values import (
     parse_axis,
+    parse_baseline,
     parse_count,
     parse_joint_rank,
     parse_ranks,
@@ -29,6 +30,7 @@ class Measure(StrEnum):
 
     DEBIASED_ITPC = "debiased-itpc"
     ITPC = "itpc"
+    ERSP = "ersp"
     POWER = "power"
 
 
@@ -120,6 +122,15 @@ def fit(
             "with commas. Default: the window that all subjects have.",
         ),
     ] = None,
+    baseline: Annotated[
+        str,
+        typer.Option(
+            metavar="FIRST:LAST",
+            help="For ersp: the baseline in seconds, either end of which may be left "
+            "out; or none, for log power.",
+            show_default="what is clean before 0 s",
+        ),
+    ] = ":0",
     n_cycles: Annotated[
         float | None,
         typer.Option(
@@ -242,13 +253,17 @@ def fit(
     }
     if "missing" in given or missing is Missing.MASK:  # or else lost channels warn
         settings["missing"] = missing.value
-    from mne_fcncp import FCNCP, ITPC, JointNCP, Power
+    if measure is Measure.ERSP:
+        settings["baseline"] = parse_baseline(baseline)
+    else:
+        _refuse(given & {"baseline"}, "is for --measure ersp")
+    from mne_fcncp import ERSP, FCNCP, ITPC, JointNCP, Power
 
+    itpc = partial(ITPC, debias=measure is Measure.DEBIASED_ITPC)
+    build: Any = {Measure.ERSP: ERSP, Measure.POWER: Power}.get(measure, itpc)
     model = (JointNCP if method is Method.JOINT else FCNCP)(
         **parameters,
-        measure=Power(**settings)
-        if measure is Measure.POWER
-        else ITPC(**settings, debias=measure is Measure.DEBIASED_ITPC),
+        measure=build(**settings),
         random_state=seed,
         n_jobs=n_jobs,
     )

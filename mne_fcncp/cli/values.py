@@ -1,6 +1,7 @@
 """The values of options, from what users type."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -150,6 +151,22 @@ def parse_axis(text: str | None, option: str, step: float) -> list[float] | None
             "larger step, and give frequencies in Hz and times in seconds."
         )
     return [round(first + n * step, 10) + 0.0 for n in range(int(n_steps) + 1)]
+
+
+def parse_baseline(text: str) -> tuple[float | None, ...] | None:
+    """Return ``FIRST:LAST``, or the pair as Python writes it; None for ``none``."""
+    ends = [end.strip() for end in re.split("[:,]", text.lower().strip("()[] "))]
+    if ends == ["none"]:
+        return None
+    if len(ends) != 2:
+        raise ValueError(
+            f"--baseline is {text!r}. Give FIRST:LAST in seconds, as in "
+            "--baseline=-0.5:-0.2, or none."
+        )
+    return tuple(
+        None if end in ("", "none") else _numbers(end, ":", "--baseline")[0]
+        for end in ends
+    )
 
 
 def _numbers(text: str, separator: str, option: str) -> list[float]:

@@ -1,4 +1,4 @@
-"""Epochs with planted phase-locked responses, in simulated or real background EEG."""
+"""Epochs with planted responses, in simulated or real background EEG."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -44,6 +44,8 @@ _NOISE_RMS = 10e-6  # V
 _NOISE_REACH = 0.04  # m, over which the background is correlated
 _RESPONSE_REACH = 0.04  # m
 _DURATION = 0.25  # s
+_CHANGE = 6.0  # dB at the peak of an induced response, for an snr of 1
+_NARROWEST, _CYCLES = 2.5, 6  # its band's deviation: in Hz, or the frequency over this
 
 
 def add_response(
@@ -54,8 +56,9 @@ def add_response(
     *,
     duration: float = _DURATION,
     gains: Mapping[str, float] | None = None,
+    induced: bool = False,
 ) -> mne.BaseEpochs:
-    """Add a phase-locked oscillatory burst to every trial of a copy of ``epochs``.
+    """Add an oscillatory response to every trial of a copy of ``epochs``.
 
     Parameters
     ----------
@@ -71,6 +74,9 @@ def add_response(
         The full width of its Gaussian envelope at half height, in seconds.
     gains : dict of str to float | None
         A factor on the amplitude, by condition; 1 for those not named.
+    induced : bool
+        If false, add a phase-locked burst. If true, make the background's own activity
+        near ``frequency`` swell or fade: ``topography`` is then in dB, of either sign.
 
     Returns
     -------
@@ -100,12 +106,15 @@ def add_response(
         epochs = epochs.copy().load_data()
     by_code = {epochs.event_id[name]: gain for name, gain in (gains or {}).items()}
     by_trial = np.array([by_code.get(code, 1.0) for code in epochs.events[:, 2]])
-    response = np.outer(amplitudes, _burst(epochs.times, frequency, latency, duration))
-    return epochs.apply_function(
-        lambda data: data + by_trial[:, None, None] * response,
-        picks="all",
-        channel_wise=False,
-    )
+    peaks, times = np.outer(by_trial, amplitudes)[..., None], epochs.times
+
+    def added(data: np.ndarray) -> np.ndarray:
+        if induced:
+            change = peaks * _envelope(times, latency, duration)
+            return _modulated(data, 2 * nyquist, frequency, change)
+        return data + peaks * _burst(times, frequency, latency, duration)
+
+    return epochs.apply_function(added, picks="all", channel_wise=False)
 
 
 def simulate_epochs(
@@ -119,11 +128,12 @@ def simulate_epochs(
     montage: str | Sequence[str] | None = None,
     snr: float = 1.0,
     shared_by: Sequence[Sequence[str]] = (),
+    induced: bool | Sequence[float] = False,
     random_state: Seed = None,
 ) -> Simulation:
     """Simulate several sites' EEG epochs with shared and private responses.
 
-    Responses are phase-locked bursts with a smooth topography, whose strength varies
+    Responses have a smooth topography, and a strength that varies
     by subject and by condition (``"left"``, ``"right"``). The background is 1/f noise
     of 10 µV, correlated between nearby electrodes. Epochs run from -0.5 to 1.25 s.
     There is room for twelve distinct responses in all, from 5 to 36 Hz; the first
@@ -152,6 +162,10 @@ def simulate_epochs(
     shared_by : list of list of str
         For each response that only some sites have, their names, as in
         ``[["site_1", "site_3"]]``.
+    induced : bool | list of float
+        If false, responses are phase-locked bursts. Otherwise the background's power
+        changes and its phase stays random: by ``snr`` times these dB at each response's
+        peak, taken in turn. True means ``[6, -6]``, an increase and a decrease.
     random_state : int | numpy.random.Generator | None
         The seed.
 
@@ -161,7 +175,8 @@ def simulate_epochs(
         Each site's list of ``Epochs``. Its truth has ``"response"`` (a number that is
         the same at every site), ``"frequency"`` (Hz) and ``"latency"`` (s), of shape
         (n_responses,), and the gains ``"channel"`` (the topography), ``"subject"`` and
-        ``"condition"``, of shape (size, n_responses).
+        ``"condition"``, of shape (size, n_responses). Induced responses also have
+        ``"change"``, in dB. Wavelets blur the peak, so the ERSP shows less.
     """
     names = site_names(n_sites)
     n_shared = check_count(n_shared, "n_shared", 0)
@@ -182,6 +197,13 @@ def simulate_epochs(
             f"{len(owners)} shared and {sum(privates)} private. Plant fewer."
         )
     check_amount(snr, "snr")
+    changes = np.array([_CHANGE, -_CHANGE] if induced is True else induced, float)
+    if induced is not False and not (
+        changes.ndim == 1 and changes.size and np.isfinite(changes).all()
+    ):
+        raise ValueError(
+            f"induced must be True, False or a list of changes in dB, got {induced!r}."
+        )
     sizes = per_site(n_subjects, "n_subjects", n_sites)
     counts = _cycled(n_trials, _TRIALS, "n_trials", n_sites)
     rates = _cycled(sfreq, _RATES, "sfreq", n_sites)
@@ -211,6 +233,8 @@ def simulate_epochs(
             "subject": rng.uniform(0.7, 1.3, (size, len(planted))),
             "condition": rng.uniform(0.7, 1.0, (2, len(planted))),
         }
+        if induced is not False:
+            truth[name]["change"] = snr * changes[numbers % len(changes)]
         count = check_count(counts[k], "n_trials", 1)
         sites[name] = _site_epochs(info, truth[name], count, snr, rng)
     return Simulation(sites, truth, n_shared)
@@ -222,9 +246,24 @@ def _cycled(value: Any, defaults: Sequence[Any], name: str, n_sites: int) -> lis
     return per_site(value, name, n_sites)
 
 
+def _envelope(times: np.ndarray, latency: Any, width: float) -> np.ndarray:
+    return 0.5 ** ((2 * (times - latency) / width) ** 2)
+
+
 def _burst(times: np.ndarray, frequency: Any, latency: Any, width: float) -> np.ndarray:
-    lags = times - latency
-    return 0.5 ** ((2 * lags / width) ** 2) * np.cos(2 * np.pi * frequency * lags)
+    wave = np.cos(2 * np.pi * frequency * (times - latency))
+    return _envelope(times, latency, width) * wave
+
+
+def _modulated(
+    data: np.ndarray, sfreq: float, frequency: float, change: np.ndarray
+) -> np.ndarray:
+    """Change the power of ``data`` near ``frequency`` by so many dB at each sample."""
+    n_fft = fft.next_fast_len(data.shape[-1], real=True)
+    offsets = fft.rfftfreq(n_fft, 1 / sfreq) - frequency
+    band = np.exp(-0.5 * (offsets / max(_NARROWEST, frequency / _CYCLES)) ** 2)
+    rhythm = fft.irfft(fft.rfft(data, n_fft) * band, n_fft)[..., : data.shape[-1]]
+    return data + (10 ** (change / 20) - 1) * rhythm
 
 
 def _topographies(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
@@ -266,8 +305,14 @@ def _site_epochs(
         white = rng.standard_normal((*shape[:2], n_fft))
         data = mixing @ fft.irfft(fft.rfft(white) * colour, n_fft)[..., : len(times)]
         conditions = rng.permutation(np.repeat([0, 1], n_trials))
-        responses = (truth["channel"] * (gains * truth["condition"])[:, None]) @ bursts
-        data += responses[conditions]
+        peaks = truth["channel"] * (gains * truth["condition"])[:, None]
+        if "change" in truth:
+            courses = truth["change"][:, None] * _envelope(times, latencies, _DURATION)
+            for n, frequency in enumerate(truth["frequency"]):
+                change = peaks[..., n, None] * courses[n]
+                data = _modulated(data, sfreq, frequency, change[conditions])
+        else:
+            data += (peaks @ bursts)[conditions]
         onsets = len(times) * np.arange(1, len(data) + 1)
         events = np.column_stack([onsets, np.zeros_like(onsets), conditions + 1])
         event_id = {"left": 1, "right": 2}

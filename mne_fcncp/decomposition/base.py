@@ -16,7 +16,7 @@ from mne_fcncp.decomposition.record import Record, record_of, software_versions
 from mne_fcncp.inputs.roster import take_roster
 from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, register
-from mne_fcncp.tensors import ITPC, Power, TrialPower
+from mne_fcncp.tensors import ERSP, ITPC, Power, TrialPower
 from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-for held in (Components, ITPC, Power, TrialPower):
+for held in (Components, ERSP, ITPC, Power, TrialPower):
     register(held)
 
 

@@ -1,14 +1,15 @@
-"""Whether an ``AverageTFR`` holds power or inter-trial coherence (ITC)."""
+"""Whether an ``AverageTFR`` holds power, its log ratio, or coherence (ITC)."""
 
 import re
 
 import numpy as np
-from mne.time_frequency import AverageTFR
+from mne.time_frequency import AverageTFR, EpochsTFR
 
 from mne_fcncp.inputs.notes import Note
 
 _ITC = re.compile(r"(?<![a-z])(itc|itpc|inter.?trial)(?![a-z])")
 _MNE_METHODS = ("morlet", "multitaper", "stockwell")
+_LOG_RATIOS = 1e-3, 3  # where a log ratio peaks: 0.01 to 30 dB
 
 
 def check_content(tfr: AverageTFR, phase: bool, notes: list[Note]) -> None:
@@ -20,10 +21,11 @@ def check_content(tfr: AverageTFR, phase: bool, notes: list[Note]) -> None:
     if recorded == "power" and phase:
         raise ValueError(
             "the AverageTFR says that it is power, so it does not hold ITC. Give the "
-            "second result of compute_tfr(..., return_itc=True), or use Power. If you "
+            "second result of compute_tfr(..., return_itc=True), or use ERSP. If you "
             f"have put ITC into it, {declare}."
         )
-    if recorded is None and could_be_itc(np.nanmax(tfr.data, initial=0)):
+    open_to_doubt = recorded is None and (phase or tfr.baseline is None)
+    if open_to_doubt and could_be_itc(np.nanmax(tfr.data, initial=0)):
         notes.append(
             Note(
                 "the AverageTFR does not say whether it holds power or ITC, and its "
@@ -31,6 +33,45 @@ def check_content(tfr: AverageTFR, phase: bool, notes: list[Note]) -> None:
                 f"that is right, {declare}."
             )
         )
+
+
+def check_logratio(
+    tfr: AverageTFR | EpochsTFR, relative: bool, notes: list[Note]
+) -> None:
+    """Refuse a TFR that was corrected for a baseline, unless by ``"logratio"``.
+
+    MNE does not record the mode, but only this one makes the ratios in the baseline
+    average to 1.
+    """
+    if not relative or isinstance(tfr, EpochsTFR):
+        raise ValueError(
+            "the TFR is corrected for a baseline, which loses the power of "
+            f"{'single trials' if relative else 'the recording'}. Give it as computed, "
+            "without apply_baseline."
+        )
+    start, stop = tfr.baseline
+    data = tfr.data[np.isin(tfr.ch_names, tfr.info["bads"], invert=True)]
+    peak = np.nanpercentile(np.abs(data), 99) if data.size else 0
+    fits = _LOG_RATIOS[0] < peak < _LOG_RATIOS[1] and np.nanmin(data) < 0
+    whole = (
+        tfr.times[0] - 1 / tfr.sfreq < start and stop < tfr.times[-1] + 1 / tfr.sfreq
+    )
+    if fits and whole:
+        ratios = 10 ** data[..., (tfr.times >= start) & (tfr.times <= stop)]
+        fits = np.nanmedian(np.abs(ratios.mean(axis=-1) - 1)) < 1e-5
+    if not fits:
+        raise ValueError(
+            'the TFR is corrected for a baseline, but not by mode="logratio", or it '
+            "was averaged or decimated since. Give it as computed, or call "
+            'apply_baseline(..., mode="logratio") last.'
+        )
+    text = f"the TFR keeps its own baseline, {start:.3g} to {stop:.3g} s."
+    if not whole:
+        text += (
+            ' That is cropped, so mode="logratio" is assumed and cannot be checked. '
+            "Give the whole TFR, and choose `times`."
+        )
+    notes.append(Note(text, warn=not whole))
 
 
 def could_be_itc(peak: float) -> bool:

@@ -16,6 +16,7 @@ from mne_fcncp.tensors.wavelets import half_widths
 
 _LOWEST, _HIGHEST = 4, 40  # default frequencies, in Hz
 _MAX_TIMES = 200  # on the default time axis
+_EDGE = 2  # deviations of a wavelet between the default times and the epochs' ends
 _STEPS = [mantissa * 10.0**power for power in range(-4, 4) for mantissa in (1, 2, 5)]
 
 
@@ -27,18 +28,32 @@ class Axes:
     n_cycles: np.ndarray
     times: np.ndarray
 
+    @property
+    def deviation(self) -> float:
+        """The standard deviation of the longest wavelet's envelope, in seconds."""
+        return float(np.max(self.n_cycles / (2 * np.pi * self.freqs)))
+
 
 def resolve_axes(
-    freqs: Any, n_cycles: Any, times: Any, outlines: Sequence[Outline]
+    freqs: Any,
+    n_cycles: Any,
+    times: Any,
+    outlines: Sequence[Outline],
+    longest: float = np.inf,
+    edge: float | None = None,
 ) -> Axes:
-    """Fill in what the user left as ``None``, and check the result for everyone."""
+    """Fill in what the user left as ``None``, and check the result for everyone.
+
+    Default wavelets have a deviation of at most ``longest`` seconds. With ``edge``,
+    default times keep so many deviations from the data's ends, even from a TFR's.
+    """
     freqs, times = _axis(freqs, "freqs", "Hz"), _axis(times, "times", "seconds")
     tfrs = [one for one in outlines if one.freqs is not None]
     signals = [one for one in outlines if one.freqs is None]
     if tfrs:
         freqs = _tfr_axis(tfrs, "freqs") if freqs is None else freqs
-        times = _tfr_axis(tfrs, "times") if times is None else times
     duration = min((one.times[-1] - one.times[0] for one in signals), default=np.inf)
+    duration = min(duration, 10 * longest)
     if freqs is None:
         freqs = _default_freqs(signals, duration, n_cycles)
     if freqs[0] <= 0:
@@ -54,8 +69,11 @@ def resolve_axes(
     for one in signals:
         with blame(one.subject):
             _check_wavelets(freqs, n_cycles, one)
-    if times is None:
-        times = _default_times(signals, n_cycles / (2 * np.pi * freqs))
+    sigmas = n_cycles / (2 * np.pi * freqs)
+    if times is None and tfrs:
+        times = _inner_times(_tfr_axis(tfrs, "times"), (edge or 0) * sigmas.max())
+    elif times is None:
+        times = _default_times(signals, sigmas, edge or _EDGE)
     axes = Axes(freqs, n_cycles, times)
     check_axes(axes, outlines)
     if guessed and tfrs and signals:
@@ -94,6 +112,11 @@ def locate(wanted: np.ndarray, axis: np.ndarray, name: str) -> np.ndarray:
             f"Compute the TFR on that axis, or choose `{name}` among its own."
         )
     return nearest
+
+
+def round_step(most: float) -> float:
+    """Return the largest of 1, 2 or 5 times a power of ten, up to ``most``."""
+    return max((step for step in _STEPS if step <= most), default=_STEPS[0])
 
 
 def _numbers(values: Any, name: str) -> np.ndarray:
@@ -177,7 +200,17 @@ def _default_freqs(
     return np.arange(lowest, math.floor(round(highest, 4)) + 1.0)
 
 
-def _default_times(signals: Sequence[Outline], sigmas: np.ndarray) -> np.ndarray:
+def _inner_times(times: np.ndarray, margin: float) -> np.ndarray:
+    """Leave out a TFR's edges. One that starts at 0 s or later has been cropped."""
+    margin = min(margin, np.ptp(times) / 3)
+    first, last = times[0] + margin * (times[0] < 0), times[-1] - margin
+    inner = times[(times >= first) & (times <= last)]
+    return inner if len(inner) else times
+
+
+def _default_times(
+    signals: Sequence[Outline], sigmas: np.ndarray, edge: float
+) -> np.ndarray:
     """Cover the common window, less the edges, in round steps through time zero."""
     latest = max(signals, key=lambda one: one.times[0])
     earliest = min(signals, key=lambda one: one.times[-1])
@@ -187,11 +220,11 @@ def _default_times(signals: Sequence[Outline], sigmas: np.ndarray) -> np.ndarray
             f"{latest.subject.where}: the epochs start at {start:g} s, but those of "
             f"{earliest.subject.name} end at {stop:g} s. Cut epochs that overlap."
         )
-    margin = min(2 * sigmas.max(), (stop - start) / 4)
+    margin = edge * min(sigmas.max(), (stop - start) / 8)
     start, stop = start + margin, stop - margin
     fine = min(sigmas.min(), (stop - start) / 10)
     step = max(
-        max((step for step in _STEPS if step <= fine), default=_STEPS[0]),
+        round_step(fine),
         min(step for step in _STEPS if (stop - start) / step < _MAX_TIMES),
     )
     ticks = np.arange(math.ceil(start / step), math.floor(stop / step) + 1)
@@ -201,8 +234,8 @@ def _default_times(signals: Sequence[Outline], sigmas: np.ndarray) -> np.ndarray
             f"{latest.subject.where}: the epochs start at {latest.times[0]:g} s, and "
             "the default times leave out their edges, so they start at "
             f"{times[0]:g} s and miss any earlier response. To keep it, cut epochs "
-            f"from {-np.ceil(20 * sigmas.max()) / 10:g} s or earlier; or give `times` "
-            "from 0 s, where the wavelets then reach beyond the data.",
+            f"from {-np.ceil(10 * edge * sigmas.max()) / 10:g} s or earlier; or "
+            "give `times` from 0 s, where the wavelets then reach beyond the data.",
             RuntimeWarning,
             stacklevel=3,
         )

@@ -79,14 +79,17 @@ def measure_subjects(
     values, survey, first = np.full((n_rows, *shape[-3:]), np.nan), [], 0
     folds = None
     if grid is not None:
-        folds = Folds.empty(n_rows, info["nchan"], n_most, grid, estimator.axes)
+        n_parts = 2 if needs.phase else 1
+        folds = Folds.empty(
+            n_rows, info["nchan"], n_most, grid, estimator.axes, n_parts
+        )
     title = needs.label if site is None else f"{needs.label}, {site}"
     tasks = [(subject, estimator, info) for subject in subjects]
     for outlines, usable, estimates in map_subjects(
         _measure_subject, tasks, n_workers, title
     ):
         survey.append(outlines)
-        for name, (part, sums, n_summed) in estimates.items():
+        for name, (part, sums, n_summed, _) in estimates.items():
             if needs.per_trial:
                 values[first : first + len(part), usable] = part
                 continue
@@ -97,6 +100,8 @@ def measure_subjects(
     tensor = label_tensor(values.reshape(shape), axes, needs.label, info, n_trials)
     if needs.mask:
         tensor.attrs["missing"] = "mask"
+    if needs.decibels:
+        tensor.attrs["signed"] = 1
     return Measurement(tensor, folds), survey
 
 
@@ -111,4 +116,7 @@ def _measure_subject(
         for name, recording in recordings.items() if usable.any() else ():
             channels = find_electrodes(info, recording.info)[usable]
             estimates[name] = estimator(recording, channels)
+    relative = [one for one in estimates.values() if one.baseline is not None]
+    for one in relative:  # one baseline for all conditions adds no noise to contrasts
+        one.values[:] -= np.mean([each.baseline for each in relative], axis=0)
     return outlines, usable, estimates

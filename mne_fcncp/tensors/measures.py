@@ -74,7 +74,7 @@ class ITPC(Measure):
 
     See Also
     --------
-    Power : For activity whose phase is not locked to the stimulus.
+    ERSP : For activity whose phase is not locked to the stimulus.
     TrialPower : For single trials.
 
     Examples
@@ -91,8 +91,6 @@ class ITPC(Measure):
     >>> course.idxmax().item()  # the simulated response's latency
     0.2
     """
-
-    _has_folds = True
 
     def __init__(
         self,
@@ -119,6 +117,9 @@ class ITPC(Measure):
         self.verbose = verbose
         self.reference = reference
 
+    def _has_folds(self) -> bool:
+        return True
+
     def _needs(self) -> Needs:
         if self.debias not in (False, True):  # in JSON, the default becomes 0
             raise TypeError(f"debias must be True or False, got {self.debias!r}.")
@@ -142,6 +143,16 @@ class ITPC(Measure):
             )
 
 
+def reference_rate(sfreq: Any, outlines: Sequence[Outline]) -> float | None:
+    """Return the rate that power refers to: by default, the epochs' highest."""
+    if sfreq is None:
+        rates = [one.info["sfreq"] for one in outlines if one.freqs is None]
+        return max(rates, default=None)
+    if not (isinstance(sfreq, Real) and 0 < sfreq < np.inf):
+        raise ValueError(f"sfreq must be a rate in Hz or None, got {sfreq!r}.")
+    return float(sfreq)
+
+
 class _PowerMeasure(Measure):
     """Power, made comparable across sampling rates and channel types."""
 
@@ -149,19 +160,12 @@ class _PowerMeasure(Measure):
     scalings: Mapping[str, float] | None
 
     def _settings(self, outlines: Sequence[Outline]) -> dict[str, Any]:
-        return super()._settings(outlines) | {"sfreq": self._rate(outlines)}
-
-    def _rate(self, outlines: Sequence[Outline]) -> float | None:
-        if self.sfreq is None:
-            rates = [one.info["sfreq"] for one in outlines if one.freqs is None]
-            return max(rates, default=None)
-        if not (isinstance(self.sfreq, Real) and 0 < self.sfreq < np.inf):
-            raise ValueError(f"sfreq must be a rate in Hz or None, got {self.sfreq!r}.")
-        return float(self.sfreq)
+        settings = super()._settings(outlines)
+        return settings | {"sfreq": reference_rate(self.sfreq, outlines)}
 
     def _fit(self, survey: Survey) -> None:
         super()._fit(survey)
-        self.sfreq_ = self._rate(flatten(survey))
+        self.sfreq_ = reference_rate(self.sfreq, flatten(survey))
         given = {} if self.scalings is None else self.scalings
         if not isinstance(given, Mapping) or not all(
             kind in get_channel_type_constants()
@@ -257,7 +261,7 @@ class Power(_PowerMeasure):
 
     See Also
     --------
-    ITPC : For activity whose phase is locked to the stimulus.
+    ERSP : The change of power from a baseline, for induced activity.
     TrialPower : The power of each trial.
 
     Examples

@@ -20,7 +20,7 @@ from mne_fcncp.inputs.copies import Identity, identify
 from mne_fcncp.inputs.notes import Note
 from mne_fcncp.inputs.projectors import pending_projectors
 from mne_fcncp.inputs.subjects import Subject, blame, loaded, opened
-from mne_fcncp.tensors.averages import check_content
+from mne_fcncp.tensors.averages import check_content, check_logratio
 from mne_fcncp.tensors.reference import Reference, check_own_average, rereference
 
 
@@ -30,7 +30,8 @@ class Needs:
 
     With ``mask``, a condition of too few trials is missing, and not refused. With
     ``disjoint``, the conditions were found and not chosen, so none includes another.
-    Without ``signals``, a header will do, and epochs have no samples.
+    Without ``signals``, a header will do, and epochs have no samples. Power in
+    ``decibels`` may be ``relative`` to a baseline.
     """
 
     name: str
@@ -42,10 +43,14 @@ class Needs:
     mask: bool = False
     disjoint: bool = False
     signals: bool = True
+    decibels: bool = False
+    relative: bool = False
 
     @property
     def label(self) -> str:
         """What the tensor is said to hold."""
+        if self.decibels and not self.relative:
+            return "Log power"
         return "Debiased ITPC" if self.debias else self.name.removeprefix("Trial")
 
 
@@ -54,7 +59,8 @@ class Recording:
     """The trials of one condition, which are ``data[trials]``.
 
     ``data`` is (trial, channel, time) for epochs, and (trial, channel, taper,
-    frequency, time) for TFRs, an average having one trial.
+    frequency, time) for TFRs, an average having one trial. One that is ``corrected``
+    holds the common logarithm of the ratio to its baseline.
     """
 
     info: mne.Info
@@ -64,6 +70,7 @@ class Recording:
     freqs: np.ndarray | None = None
     taper_weights: np.ndarray | None = None
     n_averaged: int | None = None
+    corrected: bool = False
 
     @property
     def n_trials(self) -> int:
@@ -85,6 +92,7 @@ class Outline:
     flat: np.ndarray  # (n_channels,) of bool
     identity: Identity  # of the whole subject, as are the notes
     notes: list[Note]
+    corrected: bool = False
 
 
 def join_single_trials(subjects: list[Subject]) -> list[Subject]:
@@ -215,6 +223,7 @@ def read(subject: Subject, needs: Needs) -> tuple[dict[str, Recording], list[Out
             _flat(one, needs),
             identity,
             notes,
+            one.corrected,
         )
         for name, one in recordings.items()
     ]
@@ -305,6 +314,8 @@ def _tfr_recording(
     tfr: AverageTFR | EpochsTFR, needs: Needs, notes: list[Note]
 ) -> Recording:
     data, n_averaged = tfr.data, None
+    if corrected := needs.decibels and tfr.baseline is not None:
+        check_logratio(tfr, needs.relative, notes)
     if isinstance(tfr, AverageTFR):
         if needs.per_trial:
             raise TypeError(
@@ -335,7 +346,7 @@ def _tfr_recording(
         data = data[:, :, None]
     trials = np.arange(len(data))
     return Recording(
-        tfr.info, tfr.times, data, trials, tfr.freqs, tfr.weights, n_averaged
+        tfr.info, tfr.times, data, trials, tfr.freqs, tfr.weights, n_averaged, corrected
     )
 
 

@@ -40,14 +40,13 @@ from mne_fcncp.tensors.workers import map_subjects, plan_workers
 
 
 class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
-    """What `ITPC`, `Power` and `TrialPower` have in common.
+    """What `ITPC`, `ERSP`, `Power` and `TrialPower` have in common.
 
     The subjects' headers come first, so that anything unfit is refused before the
     work starts. Then each subject is read and measured once, one at a time.
     """
 
     _per_trial: ClassVar[bool] = False
-    _has_folds: ClassVar[bool] = False
     freqs: Any
     n_cycles: Any
     times: Any
@@ -123,7 +122,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         check_is_fitted(self, "info_")
         with log_level(self.verbose):
             subjects, headers = self._survey(X, None, self._fitted_needs())
-            check_axes(self._axes(), flatten(headers))
+            self._check_axes(headers)
             self._check_filters(headers)
             self._require_all(headers)
             measurement, survey = self._measure(subjects, headers)
@@ -205,9 +204,15 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
     def _check_counts(self, outlines: Sequence[Outline]) -> None:
         """Warn if the measure is biased by these trial counts."""
 
+    def _check_axes(self, survey: Survey) -> None:
+        check_axes(self._axes(), flatten(survey))
+
     def _check_filters(self, survey: Survey) -> None:
         named = [(one.subject.where, one.info) for one in flatten(survey)]
         warn_of_filters(self.freqs_, named)
+
+    def _has_folds(self) -> bool:
+        return False
 
     def _mixes_units(self) -> bool:
         return False
@@ -219,10 +224,13 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
             require_conditions(survey, conditions)
         self._set_channels(align_channels(survey, self.picks, self.missing), survey)
         self.conditions_ = None if self._per_trial else conditions
+        self._adopt(settings)
+        self._check_filters(survey)
+
+    def _adopt(self, settings: dict[str, Any]) -> None:
         self.freqs_ = np.array(settings["freqs"])
         self.n_cycles_ = np.array(settings["n_cycles"])
         self.times_ = np.array(settings["times"])
-        self._check_filters(survey)
 
     def _set_channels(self, info: mne.Info, survey: Survey) -> None:
         band = common_band(one.info for one in flatten(survey))
@@ -262,10 +270,11 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
     ) -> tuple[Measurement, Survey]:
         """Run the pass. It keeps ``folds`` only if all subjects have single trials."""
         n_workers, n_threads = plan_workers(self.n_jobs)
-        folds &= self._has_folds and not any(one.averaged for one in flatten(headers))
+        folds &= self._has_folds() and not any(one.averaged for one in flatten(headers))
         axes, sfreq = self._axes(), getattr(self, "sfreq_", None)
         grid = Grid.thinned(axes) if folds else None
-        estimator = Estimator(self._fitted_needs(), axes, sfreq, n_threads, grid)
+        needs, baseline = self._fitted_needs(), getattr(self, "baseline_", None)
+        estimator = Estimator(needs, axes, sfreq, n_threads, grid, baseline)
         return measure_subjects(subjects, headers, estimator, self.info_, n_workers)
 
 

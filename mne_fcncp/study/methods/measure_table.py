@@ -62,12 +62,15 @@ def _check_positive(values: list[float]) -> list[float]:
 
 
 Axis = Annotated[list[float] | Range, AfterValidator(_check_axis)]
+Window = Annotated[
+    list[float], Field(min_length=2, max_length=2), AfterValidator(_check_axis)
+]
 
 
 class MeasureTable(Table):
     """What each site computes from its recordings."""
 
-    kind: Literal["itpc", "power", "trial_power"] = "itpc"
+    kind: Literal["itpc", "ersp", "power", "trial_power"] = "itpc"
     freqs: Annotated[Axis, AfterValidator(_check_positive)]
     n_cycles: Annotated[Positive | list[Positive] | Range, AfterValidator(_expand)]
     times: Axis
@@ -77,13 +80,15 @@ class MeasureTable(Table):
     debias: bool = True
     sfreq: Positive | None = None
     reference: Annotated[str, Field(min_length=1)] | Names | None = None
+    baseline: Window | Literal["none"] | None = None
 
     @model_serializer(mode="wrap")
     def _omit_unused(self, serialize: SerializerFunctionWrapHandler) -> Any:
-        """Leave out ``reference`` if it is unused, to keep earlier files' digest."""
+        """Leave out later keys that are unused, to keep earlier files' digest."""
         content = serialize(self)
-        if self.reference is None:
-            content.pop("reference", None)
+        for key in ("reference", "baseline"):
+            if getattr(self, key) is None:
+                content.pop(key, None)
         return content
 
     @model_validator(mode="after")
@@ -96,14 +101,16 @@ class MeasureTable(Table):
                 f"one for each of the {n_freqs} freqs"
             )
         unused = {
-            "itpc": ["sfreq"],
-            "power": ["debias"],
-            "trial_power": ["debias", "conditions"],
+            "itpc": ["sfreq", "baseline"],
+            "ersp": ["debias"],
+            "power": ["debias", "baseline"],
+            "trial_power": ["debias", "baseline", "conditions"],
         }
         for key in unused[self.kind]:
             if key in self.model_fields_set:
                 raise ValueError(f"{key} does not apply to {self.kind!r}. Remove it")
-        if self.kind != "itpc" and self.sfreq is None:
+        absolute = self.kind in ("power", "trial_power") or self.baseline == "none"
+        if absolute and self.sfreq is None:
             raise ValueError(
                 "sfreq is missing. Power depends on the sampling rate, so give the "
                 "rate in Hz that all sites refer theirs to"
@@ -118,7 +125,7 @@ class MeasureTable(Table):
 
     def build(self) -> Any:
         """Return the measure as an estimator."""
-        from mne_fcncp.tensors import ITPC, Power, TrialPower
+        from mne_fcncp.tensors import ERSP, ITPC, Power, TrialPower
 
         given = {key: value for key, value in self if value is not None}
         kind, debias = given.pop("kind"), given.pop("debias")
@@ -126,4 +133,7 @@ class MeasureTable(Table):
             del given["missing"]  # so that lost channels warn
         if kind == "itpc":
             return ITPC(**given, debias=debias)
+        if kind == "ersp":
+            window = given.pop("baseline", (None, 0))
+            return ERSP(**given, baseline=None if window == "none" else tuple(window))
         return (Power if kind == "power" else TrialPower)(**given)
