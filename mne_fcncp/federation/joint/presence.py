@@ -5,8 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mne_fcncp.federation.joint.responses import is_majority, majority_p_values
-from mne_fcncp.federation.joint.rules import LEAK, LEAST_COVERAGE
+from mne_fcncp.federation.joint.responses import (
+    MAJORITY,
+    is_majority,
+    majority_p_values,
+)
+from mne_fcncp.federation.joint.rules import LEAK, LEAST_COVERAGE, N_SEARCHES
 from mne_fcncp.solvers.evidence import CUMULANTS, Evidence, beyond_neighbours, p_value
 from mne_fcncp.solvers.model import Stack
 
@@ -32,9 +36,9 @@ def in_searches(
     tested = p_values_of(evidence, searches)
     found = stand_ins >= 0
     p_values = np.where(found, tested[np.arange(len(tested)), stand_ins], 1)
-    return np.where(
-        is_majority(found.mean(axis=1)), majority_p_values(p_values), np.nan
-    )
+    # This factor is Rüger's, and holds however much the searches depend on each other.
+    combined = majority_p_values(p_values) * N_SEARCHES / MAJORITY
+    return np.where(is_majority(found.mean(axis=1)), combined.clip(max=1), np.nan)
 
 
 def verdicts(

@@ -33,12 +33,8 @@ def p_values_of(totals: Totals) -> np.ndarray:
 
 
 def majority_p_values(p_values: np.ndarray) -> np.ndarray:
-    """Combine the searches' p-values, on the last axis, into the one that most reach.
-
-    This is Rüger's rule, which holds however much the searches depend on each other.
-    """
-    reached = np.sort(p_values, axis=-1)[..., MAJORITY - 1]
-    return np.minimum(reached * N_SEARCHES / MAJORITY, 1)
+    """Return the p-value that most searches reach, of those on the last axis."""
+    return np.sort(p_values, axis=-1)[..., MAJORITY - 1]
 
 
 @dataclass(frozen=True)
@@ -76,8 +72,8 @@ class Searches:
 
     @property
     def confirmed(self) -> np.ndarray:
-        """Which components pass, at a level at which the majority's p is `LEVEL`."""
-        return (self.p_values < LEVEL * MAJORITY / N_SEARCHES) & (self.weights > 0)
+        """Which components pass their test."""
+        return (self.p_values < LEVEL) & (self.weights > 0)
 
     def usual_count(self) -> int:
         """Return how many components most searches confirmed, at least."""

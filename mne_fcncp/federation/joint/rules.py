@@ -16,7 +16,8 @@ SEARCH_RANK = 16
 # would do better still, but their totals would tell too much about each site.
 PANEL_SIZE = 3
 
-# The chance that noise alone puts a "present" anywhere in the table.
+# The chance that noise alone gets a component confirmed in a search, or puts a
+# "present" anywhere in the table. It is the convention.
 LEVEL = 0.05
 
 # The likeness from which two components are parts of one response. A response and a

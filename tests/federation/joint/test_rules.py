@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.stats import norm
 
 from mne_fcncp import JointNCP
 from mne_fcncp.federation.joint import presence, responses
@@ -56,19 +57,24 @@ def test_head_and_tail_are_one_response_if_the_same_people_have_them(
 
 @pytest.mark.parametrize(
     ("p_values", "expected"),
-    [([0.025] * 5 + [1] * 3, 1), ([1e-9] * 4 + [1] * 4, 0), ([0.04] * 8, 0)],
+    [([0.04] * 5 + [1] * 3, 1), ([1e-9] * 4 + [1] * 4, 0), ([0.06] * 8, 0)],
 )
 def test_most_searches_must_confirm_a_response(p_values, expected):
     assert responses.vote(searches((50, 50, 50), p_values))[0].shape[1] == expected
 
 
-def test_the_majoritys_p_value_holds_however_the_searches_depend_on_each_other():
+def test_presence_keeps_its_level_however_the_searches_depend_on_each_other():
     # At worst, five of eight are small together, each five times in eight.
-    firsts = np.linspace(0, 1, 1000, endpoint=False)[:, None, None] + 5e-4
+    firsts = np.linspace(0, 1, 40, endpoint=False)[:, None, None] + 1 / 80
     small = (np.arange(8) - np.arange(8)[:, None]) % 8 < 5
     p_values = np.where(small, 5 / 8 * firsts, 5 / 8 + 3 / 8 * firsts).reshape(-1, 8)
-    assert np.mean(p_values < 0.05, axis=0) == pytest.approx(0.05, abs=1e-3)
-    assert np.mean(responses.majority_p_values(p_values) < 0.05) == pytest.approx(0.05)
+    assert np.mean(p_values < 0.05, axis=0) == pytest.approx(0.05, abs=0.005)
+    z, ones = norm.isf(p_values).T[..., None], np.ones((8, len(p_values), 1))
+    # Each case is a component of its own, which overlaps with no other.
+    apart = [np.repeat(np.eye(len(p_values))[None], 8, axis=0)]
+    stand_ins = np.repeat(np.arange(len(p_values))[:, None], 8, axis=1)
+    found = presence.in_searches(Evidence(z, ones, z, ones, 0 * ones), apart, stand_ins)
+    assert np.mean(found < 0.05) == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize(("offset", "share"), [(2.5, 1), (3.5, 0)])
