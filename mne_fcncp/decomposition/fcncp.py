@@ -228,8 +228,7 @@ class FCNCP(SitesDecomposition):
                 Site(*item, settings, n_jobs=self.n_jobs) for item in tensors.items()
             ]
             run_sites(coordinator, members, self.transport)
-            advise_if_nothing_shared(settings, coordinator.selection.counts)
-        self.__dict__.update(fitted_attributes(measure, coordinator, members))
+            self._adopt(settings, measure, coordinator, members)
         self._begin_record(by_site, masked=False)
         if not self.converged_:
             warnings.warn(
@@ -238,6 +237,18 @@ class FCNCP(SitesDecomposition):
                 ConvergenceWarning,
                 stacklevel=2,
             )
+        return self
+
+    def _adopt(
+        self,
+        settings: Settings,
+        measure: Any,
+        coordinator: Coordinator | None,
+        sites: Sequence[Site],
+    ) -> Self:
+        """Become the model that a finished coordinator, sites or both know of."""
+        self.__dict__.update(fitted_attributes(measure, coordinator, sites))
+        advise_if_nothing_shared(settings, self.n_shared_)
         return self
 
     def _site_names(self) -> list[str]:
@@ -329,16 +340,3 @@ class FCNCP(SitesDecomposition):
 
         check_is_fitted(self)
         return viz.plot_correlations(self, sites, axes=axes, show=show)
-
-
-def model_of_run(
-    settings: Settings,
-    measure: Any,
-    coordinator: Coordinator | None = None,
-    sites: Sequence[Site] = (),
-) -> FCNCP:
-    """Return the model that a finished coordinator, finished sites or both know of."""
-    model = FCNCP(measure=measure, **settings.to_parameters())
-    model.__dict__.update(fitted_attributes(measure, coordinator, sites))
-    advise_if_nothing_shared(settings, model.n_shared_)
-    return model

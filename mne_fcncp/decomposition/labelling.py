@@ -31,7 +31,7 @@ def label_components(
             f"components {dead}, whose weight is zero. Use fewer components"
             f"{', fewer shared ones' * (dead[0] < len(agreement))} or less sparsity.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=3 if site is None else 5,  # the caller of fit
         )
     scores = {"strength": model.weights}
     if site is not None:

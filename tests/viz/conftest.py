@@ -6,7 +6,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from mne_fcncp import FCNCP, ITPC, NCP, JointNCP
 from mne_fcncp.datasets import simulate_epochs, simulate_tensors
-from mne_fcncp.decomposition.fcncp import model_of_run
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.local_run import run_sites
 from mne_fcncp.federation.fcncp.settings import Settings
@@ -60,8 +59,12 @@ def partial_models(study):
     sites = [Site(name, tensor, settings) for name, tensor in study.sites.items()]
     run_sites(coordinator, sites, "in_process")
     return {
-        "coordinator": model_of_run(settings, None, coordinator),
-        "site": model_of_run(settings, None, sites=sites[:1]),
+        "coordinator": FCNCP(**settings.to_parameters())._adopt(
+            settings, None, coordinator, []
+        ),
+        "site": FCNCP(**settings.to_parameters())._adopt(
+            settings, None, None, sites[:1]
+        ),
     }
 
 

@@ -212,9 +212,11 @@ class FCNCPMethod(DecompositionMethod):
         }
 
     def _model(self, leader: Any, sites: Sequence[Any]) -> "FCNCP":
-        from mne_fcncp.decomposition.fcncp import model_of_run
+        from mne_fcncp.decomposition import FCNCP
 
-        model = model_of_run(self.model, self.measure.build(), leader, sites)
+        measure = self.measure.build()
+        model = FCNCP(measure=measure, **self.model.to_parameters())
+        model._adopt(self.model, measure, leader, sites)
         if not model.converged_:
             logger.warning(
                 f"The study did not converge in {model.n_rounds_} rounds. Raise "

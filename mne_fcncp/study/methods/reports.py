@@ -108,9 +108,7 @@ def adopt(model: FCNCP | JointNCP, results: Share | None) -> Record:
         if report is not None and site not in model.components_:
             _enter(record, site, report)
             if isinstance(model, JointNCP):
-                rows = model.by_site_.index.get_level_values("site") == site
-                model.by_site_.loc[rows, "result"] = report.presence
-                _fill(model.by_site_, rows, report)
+                _fill(model.by_site_, site, report)
         elif report is not None and report.subjects:  # single trials do not tell
             record.sites.loc[site, "subjects"] = report.subjects
     if not results.totals:
@@ -134,11 +132,7 @@ def _enter(record: Record, site: str, report: SiteReport) -> None:
     }
     for column, value in row.items():
         record.sites.loc[site, column] = value
-    table = record.components
-    rows = table.index.get_level_values("site") == site
-    table.loc[rows, "peak_channel"] = pd.array(report.peak_channels, "string")
-    table.loc[rows, "one_subject"] = pd.array(report.one_subject, "boolean")
-    _fill(table, rows, report)
+    _fill(record.components, site, report)
     if cap is not None and report.maps is not None:
         maps = pd.DataFrame(report.maps.T, cap.names, copy=True)
         maps.iloc[:, report.few] = np.nan
@@ -147,10 +141,17 @@ def _enter(record: Record, site: str, report: SiteReport) -> None:
             record.infos[site] = info
 
 
-def _fill(table: pd.DataFrame, rows: np.ndarray, report: SiteReport) -> None:
-    for name, values in report.figures.items():
-        if name in table:
-            table.loc[rows, name] = np.array(values, float)
+def _fill(table: pd.DataFrame, site: str, report: SiteReport) -> None:
+    """Copy into the rows of ``site`` each column that its report has too."""
+    told: dict[Any, Any] = {
+        "peak_channel": report.peak_channels,
+        "one_subject": report.one_subject,
+        "result": report.presence,
+    }
+    rows = table.index.get_level_values("site") == site
+    for name, values in (told | report.figures).items():
+        if name in table and values is not None:
+            table.loc[rows, name] = pd.array(values, table[name].dtype)
 
 
 def _withheld(site: str, report: SiteReport | None, cover: Cover) -> list[str]:

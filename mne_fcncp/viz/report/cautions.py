@@ -30,7 +30,7 @@ _FEWEST_CHANNELS = 6  # for a correlation between maps
 # Of two subjects, one always has over half of a component.
 _FEWEST_SUBJECTS = 3
 
-_ONE_SUBJECT, UNSTABLE = "one subject carries it", "does not reproduce"
+_ONE_SUBJECT, _UNSTABLE = "one subject carries it", "does not reproduce"
 _OVER_HALF = "It may be that person's artifact."
 Caution = tuple[int, str, str]  # a component, a warning, and its explanation
 
@@ -93,7 +93,7 @@ def of_joint(model: JointNCP) -> Iterator[Caution]:
             + _OVER_HALF,
             "uneven across subjects": f"{_carrier(model, component)} has over half of "
             "its energy. The other subjects confirm it, but shape it less.",
-            UNSTABLE: "It was not reliably found in a part of the data and confirmed "
+            _UNSTABLE: "It was not reliably found in a part of the data and confirmed "
             "in the rest. It may be noise, or a part of another component.",
         }
         for warning in filter(None, row["warnings"].split("; ")):
@@ -147,7 +147,7 @@ def of_shared(model: FCNCP) -> Iterator[Caution]:
         if (stability < STABLE).any():
             yield (
                 component,
-                UNSTABLE,
+                _UNSTABLE,
                 _unstable(_values(stability[stability < STABLE])),
             )
     yield from _at_edges(model.shared_, model.coords_)
@@ -166,7 +166,7 @@ def of_own(components: Components) -> Iterator[Caution]:
     table = components.summary()[["restart_stability", "resample_stability"]]
     for component, stability in enumerate(table.min(axis=1)):
         if stability < STABLE:
-            yield component, UNSTABLE, _unstable(f"{stability:.2f}")
+            yield component, _UNSTABLE, _unstable(f"{stability:.2f}")
     yield from _at_edges(components.factors, components.coords)
 
 

@@ -21,7 +21,7 @@ from mne_fcncp.viz.markup import (
     table_html,
     tensor_shape,
 )
-from mne_fcncp.viz.report.cautions import UNSTABLE, own_warnings
+from mne_fcncp.viz.report.cautions import own_warnings
 from mne_fcncp.viz.report.pages import Pages, figures_html
 from mne_fcncp.viz.report.tables import agreement_by_site
 
@@ -80,10 +80,8 @@ def joint_sections(model: Any, pages: Pages) -> Iterator[Section]:
         )
         yield "Components", "results", paragraph(f"{NO_COMPONENT} {advice}") + apart
         return
-    table = model.summary().rename(columns={"n_sites": "Present at (sites)"})
-    # A partner that is unlike the component is no evidence for it.
-    unlike = table.pop("warnings").str.contains(UNSTABLE) & (table["p_value"] < 0.05)
-    table["p_value"] = table["p_value"].mask(unlike)
+    table = model.summary().drop(columns="warnings")  # which stand at the top
+    table = table.rename(columns={"n_sites": "Present at (sites)"})
     table["kind"] = table["kind"].map(kind_text)
     note = "Explained is a component's share of the data's sum of squares."
     untold = model.by_site_[model.by_site_["result"] == "known to the site only"]

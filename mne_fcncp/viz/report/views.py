@@ -55,7 +55,7 @@ _Tables = dict[str, pd.DataFrame | None]
 def view_of(model: Any, tests: Mapping[str, Comparison] | None = None) -> View:
     """Return the view of a fitted model, with any ``tests`` beyond its study's."""
     # By name, as this layer may not import the estimators.
-    views = {"NCP": _NCP, "FCNCP": _FCNCP, "JointNCP": _Joint}
+    views: dict[str, type[View]] = {"NCP": _NCP, "FCNCP": _FCNCP, "JointNCP": _Joint}
     return views[model._saved_as.__name__](model, tests or {})
 
 

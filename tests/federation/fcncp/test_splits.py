@@ -7,7 +7,6 @@ from mne.utils import catch_logging
 
 from mne_fcncp import FCNCP
 from mne_fcncp.datasets import simulate_epochs
-from mne_fcncp.decomposition.fcncp import model_of_run
 from mne_fcncp.federation.fcncp import messages as m
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.settings import Settings
@@ -117,8 +116,8 @@ def test_sharing_nothing_logs_what_to_try_in_a_fit_and_in_a_study():
     coordinator, members = finish(settings, sites)
     for conclude in (
         lambda: FCNCP(1).fit(sites),
-        lambda: model_of_run(settings, None, coordinator),
-        lambda: model_of_run(settings, None, sites=[members["a"]]),
+        lambda: FCNCP(1)._adopt(settings, None, coordinator, []),
+        lambda: FCNCP(1)._adopt(settings, None, None, [members["a"]]),
     ):
         with catch_logging("warning") as log:
             conclude()
