@@ -37,11 +37,6 @@ sites = ["oslo", "turku"]
 port = {free_port}
 timeout = 120
 
-[measure]
-freqs = {{ start = 5, stop = 30, step = 1 }}
-n_cycles = 4
-times = {{ start = -0.1, stop = 0.8, step = 0.02 }}
-
 [model]
 n_components = 2
 n_shared = 1

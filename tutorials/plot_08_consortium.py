@@ -69,11 +69,6 @@ sites = ["lyon", "oslo", "turku"]
 port = {free_port}
 timeout = 300
 
-[measure]
-freqs = {{ start = 4, stop = 26, step = 2 }}
-n_cycles = 4
-times = {{ start = -0.1, stop = 1.05, step = 0.05 }}
-
 [joint]
 
 [[test]]

@@ -71,13 +71,8 @@ class Checkpoint:
             raise ValueError(f"The checkpoint in {self._folder} is damaged. {RESTART}")
         self._sequence, payload = max(intact)
         stored = unpack(payload)
-        for what, value in self._identity.items():
-            if not _same(stored["identity"].get(what), value):
-                raise ValueError(
-                    f"Cannot resume the run in {self._folder}: {what} changed since "
-                    f"it began. Undo the change to go on, or keep that run and give "
-                    f"another output folder. {RESTART}"
-                )
+        run = f"the run in {self._folder}"
+        require_unchanged(stored["identity"], self._identity, run)
         return stored["state"]
 
     def previous(self) -> State | None:
@@ -116,6 +111,16 @@ class Checkpoint:
             flush_to_disk(file.fileno())
             held[kept:] = payload[kept:]
         self._held[slot], self._sequence = held, sequence
+
+
+def require_unchanged(stored: State, identity: State, run: str) -> None:
+    """Raise `ValueError` unless ``identity`` is that with which ``run`` began."""
+    for what, value in identity.items():
+        if not _same(stored.get(what), value):
+            raise ValueError(
+                f"Cannot resume {run}: {what} changed since it began. Undo the change "
+                f"to go on, or keep that run and give another output folder. {RESTART}"
+            )
 
 
 def _common_start(old: bytearray, new: memoryview) -> int:

@@ -10,12 +10,14 @@ from mne_fcncp.inputs.parameters import Count
 from mne_fcncp.inputs.sites import PERSONAL_MODES
 
 # The consents of a decomposition study, under a policy's key ``allow``.
-TOTALS, SUMMARIES = "totals", "summaries"
+TOTALS, SUMMARIES, SAMPLING_RATE = "totals", "summaries", "sampling-rate"
 _CONSENTS = {
     TOTALS: "lets masked sums over the site's subjects leave, of which the "
     "coordinator reads only the total over all sites",
     SUMMARIES: "lets counts, effects, presence, scalp maps and stability leave under "
     "the site's name",
+    SAMPLING_RATE: "lets the site's highest sampling rate leave, which a study file "
+    "that gives measure.sfreq does not need",
 }
 
 
@@ -134,6 +136,7 @@ min_subjects = {Policy().min_subjects}
 #       sites. JointNCP and tests across sites need it.
 #   "summaries": counts, effects, presence, scalp maps and stability, under the site's
 #       name. Without it the site takes part all the same.
+#   "sampling-rate": for a study of power whose file gives no sfreq.
 #   "exact-coupling", "transfer-learning": for studies of these kinds.
 allow = []
 """

@@ -122,7 +122,7 @@ def join(
     own, rules, subjects = open_site(kit, subjects, policy, participants)
     study, network = own.study, own.study.network
     with claim_folder(out, study, restart) as folder:
-        prepared = study.method.prepare(own.site, subjects, n_jobs)
+        prepared = study.method.prepare_to_join(own.site, subjects, n_jobs)
         logger.info(f"Site {own.site!r} has {prepared.description}.")
         if restart:
             discard_checkpoint(folder)

@@ -14,7 +14,7 @@ from mne_fcncp.tensors.modes import describe_axis, same_axis, tolerance
 from mne_fcncp.tensors.recordings import Outline
 from mne_fcncp.tensors.wavelets import half_widths
 
-_LOWEST, _HIGHEST = 4, 40  # default frequencies, in Hz
+LOWEST, HIGHEST = 4, 40  # default frequencies, in Hz
 _MAX_TIMES = 200  # on the default time axis
 _EDGE = 2  # deviations of a wavelet between the default times and the epochs' ends
 _STEPS = [mantissa * 10.0**power for power in range(-4, 4) for mantissa in (1, 2, 5)]
@@ -59,7 +59,7 @@ def resolve_axes(
     if freqs[0] <= 0:
         raise ValueError(
             f"{outlines[0].subject.where}: there is no wavelet at {freqs[0]:g} Hz. "
-            f"Use freqs above 0 Hz, such as range({_LOWEST}, 31)."
+            f"Use freqs above 0 Hz, such as range({LOWEST}, 31)."
         )
     guessed = n_cycles is None
     if guessed:
@@ -188,9 +188,9 @@ def _default_freqs(
     cycles = 1.5 if n_cycles is None else _numbers(n_cycles, "n_cycles").max()
     highpass = max(pass_band(one.info)[0] for one in signals)
     fitting = cycles / _most_cycles(1, max(duration, 1e-9))
-    lowest = math.ceil(round(max(_LOWEST, highpass, fitting), 4))
+    lowest = math.ceil(round(max(LOWEST, highpass, fitting), 4))
     narrowest = min(signals, key=ceiling)
-    highest = min(ceiling(narrowest), _HIGHEST if lowest < _HIGHEST else 2 * lowest)
+    highest = min(ceiling(narrowest), HIGHEST if lowest < HIGHEST else 2 * lowest)
     if highest < lowest:
         raise ValueError(
             f"{narrowest.subject.where}: no default frequencies suit these data. "

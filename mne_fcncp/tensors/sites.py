@@ -20,6 +20,7 @@ from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.measures import ITPC
 from mne_fcncp.tensors.modes import find_labels, is_text
 from mne_fcncp.tensors.ready import check_tensor
+from mne_fcncp.tensors.recordings import Outline
 from mne_fcncp.tensors.transformer import Measure, flatten
 
 
@@ -74,6 +75,13 @@ def measure_sites(
         found = {n: fitted[n]._fit_measure(*listed[n], folds) for n in sites}
         measure._check_sample([one for _, survey in found.values() for one in survey])
     return resolved, {name: measurement for name, (measurement, _) in found.items()}
+
+
+def outline_sites(measure: Measure, sites: Mapping[Any, Any]) -> list[Outline]:
+    """Outline all sites' recordings by their headers."""
+    needs = measure._needs()
+    surveys = [measure._survey(X, name, needs)[1] for name, X in sites.items()]
+    return [one for survey in surveys for one in flatten(survey)]
 
 
 def to_tensors(

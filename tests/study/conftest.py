@@ -60,6 +60,12 @@ def joint():
 
 
 @pytest.fixture
+def no_axes():
+    """The replacement that leaves the axes to their defaults."""
+    return STUDY[STUDY.index("freqs") : STUDY.index("\n[model]")].format(), ""
+
+
+@pytest.fixture
 def write_policy(tmp_path):
     def write(*consents, min_cell=3):
         path = tmp_path / f"policy-{'-'.join(consents)}-{min_cell}.toml"

@@ -21,7 +21,7 @@ from flwr.app import ConfigRecord, Context, RecordDict
 from flwr.common.config import parse_config_args
 from flwr.supercore.task_identity import TaskIdentity
 
-from mne_fcncp import FCNCP, JointNCP, __version__, read_fcncp
+from mne_fcncp import FCNCP, ITPC, JointNCP, __version__, read_fcncp
 from mne_fcncp.evaluation import compare_groups
 from mne_fcncp.hdf5 import read_file, write_file
 from mne_fcncp.messaging.certificates import Authority, new_key
@@ -38,6 +38,7 @@ from mne_fcncp.study.flower.store import read_site
 from mne_fcncp.study.kits.reading import read_certificate
 from mne_fcncp.study.methods.fcncp import FCNCPMethod
 from mne_fcncp.study.study_file import read_study
+from mne_fcncp.tensors import site_tensors
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 FEW = ("max_iter = 8", "max_iter = 2")
@@ -479,3 +480,32 @@ def test_only_what_a_member_signed_for_this_run_and_node_is_opened():
     ]:
         with pytest.raises(ProtocolError, match=cause):
             seal.unwrap(5, content)
+
+
+def test_like_sites_need_no_axes_in_the_study_file(deploy, no_axes, sites):
+    found = deploy(no_axes).run()
+    expected = FCNCP(3, 2, n_init=1, max_iter=2, tol=0, random_state=0).fit(sites)
+    assert found.measure_.get_params() == expected.measure_.get_params()
+    np.testing.assert_allclose(
+        found.shared_["time"], expected.shared_["time"], atol=1e-6
+    )
+
+
+def test_unlike_sites_are_told_the_lines_to_add(deploy, study_file, no_axes, sites):
+    sites["turku"] = [epochs.crop(tmax=0.35) for epochs in sites["turku"]]
+    grid = deploy(no_axes)
+    with (
+        catch_logging("warning") as log,
+        pytest.raises(ValueError, match="oslo") as error,
+    ):
+        grid.run()
+    lines = str(error.value).split("\n\n")[1]
+    assert lines in log.getvalue()  # the site's
+    assert not any(
+        "Candidates" in str(read_audit(f).to_dict()) for f in grid.nodes.values()
+    )
+    table = read_study(study_file((no_axes[0], lines))).method.measure
+    assert (
+        table.build().get_params()
+        == site_tensors(ITPC(debias=True), sites)[0].get_params()
+    )

@@ -100,9 +100,7 @@ def test_the_real_recordings_run_as_separate_commands(tmp_path, data_path, free_
         for process in [*parties, start("serve", "kits/coordinator")]:
             assert "Warning" not in output(process)
         assert "left the site: frequency, time\n" in output(start("audit", "dalian"))
-    times, freqs = np.linspace(-0.2, 0.8, 41), np.arange(3, 31)
-    measure = ITPC(freqs, n_cycles=freqs / 2, times=times.round(9), debias=True)
-    expected = FCNCP(8, 2, measure=measure, local_sweeps=5, random_state=0).fit(sites)
+    expected = FCNCP(8, 2, local_sweeps=5, random_state=0).fit(sites)
     for folder, own in [("kits/coordinator/results", []), *((s, [s]) for s in sites)]:
         (model,) = (tmp_path / folder).glob("*.h5")
         assert_same(read_fcncp(model), expected, own)

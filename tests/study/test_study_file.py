@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from mne_fcncp import ITPC
 from mne_fcncp.federation.fcncp.messages import Candidates
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.study.study_file import read_policy, read_study
@@ -18,9 +19,7 @@ def test_the_example_files_mean_what_they_say():
     study = read_study(EXAMPLES / "study.toml")
     measure = study.method.measure.build()
     assert study.sites == ["dalian", "jyväskylä"]
-    assert measure.freqs == list(range(3, 31))
-    assert measure.n_cycles == [freq / 2 for freq in range(3, 31)]
-    np.testing.assert_allclose(measure.times, np.linspace(-0.2, 0.8, 41), atol=1e-12)
+    assert measure.get_params() == ITPC(debias=True).get_params()
     assert read_policy(EXAMPLES / "policy.toml").allow == [
         "totals",
         "summaries",
@@ -83,7 +82,11 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         ("[model]", "[modle]", r"modle: unknown key\. Use 'model'"),
         ("port", "colour", r"network\.colour: unknown key\. The keys here are address"),
         ("stop = 24", "end = 24", r"measure\.freqs\.stop: this key is missing"),
-        ("n_cycles = 3\n", "", r"measure\.n_cycles: this key is missing"),
+        (
+            "freqs = { start = 6, stop = 24, step = 2 }\nn_cycles = 3",
+            "n_cycles = [3, 4]",
+            "give their freqs too",
+        ),
         ("n_cycles = 3", "n_cycles = [3, 4]", "n_cycles has 2 values.*10 freqs"),
         (
             "n_cycles = 3",
@@ -102,7 +105,6 @@ def test_a_huge_file_is_refused_unread(tmp_path):
         ("tol = 0", 'coupled_modes = ["freq"]', r"model\.coupled_modes: .*no mode"),
         ("tol = 0", 'coupled_modes = ["channel"]', r"measure\.picks: .*list the names"),
         ("tol = 0", "tol = 0\ntol = 1", "line 19.*tol = 1"),
-        ("[measure]", '[measure]\nkind = "power"', "sfreq is missing"),
         ("[measure]", "[measure]\ndebias = True", "line 9.*lower case"),
         (
             "[network]",

@@ -1,6 +1,7 @@
 """A site on disk, for Flower, which starts a new process for every message."""
 
-from dataclasses import dataclass, fields
+import json
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from mne_fcncp.federation.effects.design import Sample
 from mne_fcncp.hdf5 import read_file, write_file
 from mne_fcncp.storage import atomic_path
+from mne_fcncp.study.methods.agreement import Limits
 from mne_fcncp.study.methods.decomposition import Measured
 from mne_fcncp.tensors.folds import Folds
 
@@ -33,7 +35,7 @@ class StoredSite:
 def write_site(folder: Path, site: StoredSite) -> None:
     """Store ``site`` in ``folder``, in place of an earlier one."""
     tensor, folds = site.measured.tensor, site.measured.folds
-    sample = site.measured.sample
+    sample, limits = site.measured.sample, site.measured.limits
     content = {
         "dims": tensor.dims,
         "coords": {k: (c.dims, c.values, c.attrs) for k, c in tensor.coords.items()},
@@ -42,6 +44,8 @@ def write_site(folder: Path, site: StoredSite) -> None:
         "sample": sample and dict(vars(sample)),
         "n_subjects": site.measured.n_people,
         "files": site.measured.files,
+        "limits": limits and limits.model_dump_json(),
+        "axes": json.dumps(site.measured.axes),
         "study": site.study.hex(),
         "kit": str(site.kit),
         "policy": str(site.policy),
@@ -74,10 +78,14 @@ def read_site(folder: Path) -> StoredSite:
     elif content.get("has_folds"):  # not in version 1
         folds = Folds(*(_mapped(folder, field.name) for field in fields(Folds)))
     sample = Sample(**content["sample"]) if content.get("sample") else None
+    measured = Measured(
+        tensor, folds, sample, content["n_subjects"], content.get("files", {})
+    )
+    if content.get("limits"):
+        limits = Limits.model_validate_json(content["limits"])
+        measured = replace(measured, limits=limits, axes=json.loads(content["axes"]))
     return StoredSite(
-        Measured(
-            tensor, folds, sample, content["n_subjects"], content.get("files", {})
-        ),
+        measured,
         bytes.fromhex(content["study"]),
         Path(content["kit"]),
         Path(content["policy"]),

@@ -68,6 +68,12 @@ class Method(Table):
     def prepare(self, site: str, subjects: Sequence, n_jobs: int | None) -> Prepared:
         """Read a site's subjects, as `mne_fcncp.study.admission.admit` returns them."""
 
+    def prepare_to_join(
+        self, site: str, subjects: Sequence, n_jobs: int | None
+    ) -> Prepared:
+        """Do what `prepare` does, but leave for later what depends on other sites."""
+        return self.prepare(site, subjects, n_jobs)
+
     @abstractmethod
     def preview(self, participant: Any) -> list[tuple[Message, str]]:
         """Return a stand-in for each kind of reply, and how often it is sent.

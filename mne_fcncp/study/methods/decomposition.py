@@ -7,11 +7,12 @@ making kits and waiting for sites start quickly.
 import threading
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 import numpy as np
+from mne.utils import logger
 from pydantic import (
     BeforeValidator,
     Field,
@@ -30,13 +31,15 @@ from mne_fcncp.messaging.chain import chain_messages
 from mne_fcncp.messaging.checkpoint import fingerprint
 from mne_fcncp.messaging.codec import digest, pack
 from mne_fcncp.messaging.message_set import MessageSet
-from mne_fcncp.messaging.policy import SUMMARIES, Policy
-from mne_fcncp.messaging.protocol import Message, State, run
+from mne_fcncp.messaging.policy import SUMMARIES, Disclosure, Policy
+from mne_fcncp.messaging.protocol import Message, ProtocolError, State, run
 from mne_fcncp.messaging.sums import Terms
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
 from mne_fcncp.progress import progress_bar
+from mne_fcncp.study.methods import agreement
+from mne_fcncp.study.methods.agreement import AgreeingSite, Limits
 from mne_fcncp.study.methods.base import Method, Prepared
-from mne_fcncp.study.methods.measure_table import MeasureTable
+from mne_fcncp.study.methods.measure_table import MeasureTable, as_lines
 from mne_fcncp.study.methods.stages import StudyLeader, StudySite
 from mne_fcncp.tables import TABLE_NAMES
 from mne_fcncp.tensors.labelled import describe_electrodes, tensor_info
@@ -50,7 +53,9 @@ if TYPE_CHECKING:
     from mne_fcncp.study.admission import SiteSubjects
     from mne_fcncp.tensors.folds import Folds
     from mne_fcncp.tensors.measurement import Measurement
+    from mne_fcncp.tensors.recordings import Outline
 
+Site = StudySite | AgreeingSite
 MOST_TESTS = 20
 _NO_SUMMARIES = (
     "No site gave summaries under its name, such as its counts and scalp maps. A site "
@@ -70,7 +75,8 @@ def _check_heading(tests: Any) -> Any:
 class Measured:
     """All that a site needs of its subjects, which Flower keeps on disk.
 
-    ``sample`` is what the study's tests need, if it has any.
+    ``sample`` is what the study's tests need, if it has any. If the study file leaves
+    axes out, ``axes`` are those that were used, which suit the site's own ``limits``.
     """
 
     tensor: "xr.DataArray"
@@ -78,6 +84,8 @@ class Measured:
     sample: "Sample | None"
     n_people: int
     files: Roster = field(default_factory=dict)
+    limits: Limits | None = None
+    axes: State | None = None
 
 
 class DecompositionMethod(Method):
@@ -91,7 +99,7 @@ class DecompositionMethod(Method):
         "figures/*",
     )
 
-    measure: MeasureTable
+    measure: MeasureTable = MeasureTable()
     test: Annotated[
         list[PlannedTest], Field(max_length=MOST_TESTS), BeforeValidator(_check_heading)
     ] = Field(default_factory=list)
@@ -128,6 +136,10 @@ class DecompositionMethod(Method):
         """Return a warning, if these settings would take Flower hours."""
 
     @abstractmethod
+    def _fit_disclosure(self) -> Disclosure:
+        """Return what the fit and the tests give away."""
+
+    @abstractmethod
     def _measure(
         self, site: str, subjects: Sequence, n_jobs: int | None
     ) -> "Measurement":
@@ -160,24 +172,78 @@ class DecompositionMethod(Method):
     def message_set(self) -> MessageSet:  # type: ignore[override]
         """The messages of all stages."""
         sets = [self.fit_messages, m.REPORT_MESSAGES]
+        if self.measure.left_out:
+            sets.append(agreement.AXES_MESSAGES)
         if not self.has_totals:
             return chain_messages(sets, (self.fit_messages.last, m.Received))
         return chain_messages([*sets, m.ROLL_MESSAGES, EFFECTS_MESSAGES], m.Received)
 
+    def disclosure(self) -> Disclosure:
+        """Return all that a site will give away, to check before any work."""
+        fit = self._fit_disclosure()
+        if not self.measure.left_out:
+            return fit
+        axes = agreement.axes_disclosure("sfreq" in self.measure.left_out)
+        return Disclosure(fit.modes | axes.modes, fit.extras | axes.extras)
+
+    def _on(self, axes: State) -> Self:
+        """Return this study with the keys of ``[measure]`` that it leaves out."""
+        if set(axes) != set(self.measure.left_out):
+            raise ProtocolError(f"The study file leaves out {self.measure.left_out}.")
+        if any(value is None for key, value in axes.items() if key != "sfreq"):
+            raise ProtocolError("An axis has no values.")
+        return self.model_copy(update={"measure": self.measure.settled(axes)})
+
+    def _outline(self, sites: Mapping[str, Any], n_jobs: int | None) -> list["Outline"]:
+        from mne_fcncp.tensors.sites import outline_sites
+
+        return outline_sites(self.measure.build().set_params(n_jobs=n_jobs), sites)
+
     def lead(self, sites: list[str]) -> StudyLeader:
         """Return a new coordinator, or raise `ValueError` if the sites do not suit."""
-        fit = self._fit_leader(sites)
-        return StudyLeader(fit, self.test, sites, totals=self.has_totals)
+        fit, axes = self._fit_leader(sites), None
+        if self.measure.left_out:
+            axes = agreement.AxesCoordinator(self.measure, sites)
+        return StudyLeader(fit, self.test, sites, totals=self.has_totals, axes=axes)
 
     def prepare(self, site: str, subjects: Any, n_jobs: int | None) -> Prepared:
         """Read the subjects that `admit` returned."""
         measured = self.measure_site(site, subjects, n_jobs)
         return self.prepare_measured(site, measured, subjects.policy, n_jobs)
 
+    def prepare_to_join(self, site: str, subjects: Any, n_jobs: int | None) -> Prepared:
+        """Read the subjects or, until the axes are agreed, only their headers."""
+        if not self.measure.left_out:
+            return self.prepare(site, subjects, n_jobs)
+        outlines = self._outline({site: subjects}, n_jobs)
+
+        def prepare(axes: State) -> Prepared:
+            method = self._on(axes)
+            own = method.measure.build()._settings(outlines).get("baseline")
+            if own and list(own) != axes["baseline"]:
+                raise ValueError(
+                    f"Site {site!r}: the study's baseline {axes['baseline']} starts at "
+                    f"the edge of the epochs. Put baseline = {list(own)} under "
+                    "[measure] in every kit's study file."
+                )
+            logger.info(f"Site {site!r} measures with:\n{as_lines(axes)}")
+            return method.prepare(site, subjects, n_jobs)
+
+        limits = agreement.limits_of(self.measure, outlines)
+        participant = AgreeingSite(site, limits, prepare)
+        text = f"{len(subjects)} subjects, and measures them once all sites are there"
+        return Prepared(participant, subjects.n_people, {}, text)
+
     def measure_site(
         self, site: str, subjects: "SiteSubjects", n_jobs: int | None
     ) -> Measured:
         """Read a site's subjects, and what the tests need of its participants table."""
+        if self.measure.left_out:
+            outlines = self._outline({site: subjects}, n_jobs)
+            limits = agreement.limits_of(self.measure, outlines)
+            axes = self.measure.suiting(outlines)
+            measured = self._on(axes).measure_site(site, subjects, n_jobs)
+            return replace(measured, limits=limits, axes=axes)
         found, sample = self._measure(site, subjects, n_jobs), None
         tensor, folds = found.tensor, found.folds
         if self.test:
@@ -191,6 +257,13 @@ class DecompositionMethod(Method):
         self, site: str, measured: Measured, policy: Policy, n_jobs: int | None
     ) -> Prepared:
         """Make the site from what `measure_site` returned, now or earlier."""
+        if self.measure.left_out and measured.limits:
+
+            def prepare(axes: State) -> Prepared:
+                return self._on(axes).prepare_measured(site, measured, policy, n_jobs)
+
+            agreeing = AgreeingSite(site, measured.limits, prepare, measured.axes)
+            return replace(agreeing.prepared, participant=agreeing, data={})
         tensor = measured.tensor
         n_subjects = tensor.sizes.get("subject", measured.n_people)
         consents = SUMMARIES in policy.allow and measured.n_people >= policy.min_cell
@@ -236,9 +309,14 @@ class DecompositionMethod(Method):
         inputs = fit.name, self.test, measured.sample, scorer_of(fit, measured.folds)
         return EffectsSite(*inputs, min_cell=policy.min_cell, summaries=consents)
 
-    def preview(self, participant: StudySite) -> list[tuple[Message, str]]:
+    def preview(self, participant: Site) -> list[tuple[Message, str]]:
         """Return a stand-in for each kind of reply, and how often it is sent."""
+        first: list[Message] = []
+        if isinstance(participant, AgreeingSite):
+            first = [participant.limits, agreement.OnAxes(agreed=True)]
+        participant = _measured_site(participant)
         replies, fields = self._preview_fit(participant.fit)
+        replies = [(reply, f"once ({reply.meaning})") for reply in first] + replies
         if not (participant.roll or participant.consents):
             return replies
         later: list[tuple[Message, str]] = []
@@ -261,17 +339,24 @@ class DecompositionMethod(Method):
         later += [(last, last.meaning) for last in (report, m.Received())]
         return replies + [(reply, f"once ({meaning})") for reply, meaning in later]
 
-    def subject_values(self, participant: StudySite) -> dict[str, str]:
+    def subject_values(self, participant: Site) -> dict[str, str]:
         """Return what the tests read of each subject in the participants table."""
-        return participant.effects.sample.describe() if participant.effects else {}
+        effects = _measured_site(participant).effects
+        return effects.sample.describe() if effects else {}
 
-    def describe(self, participant: StudySite) -> list[str]:
+    def describe(self, participant: Site) -> list[str]:
         """Return further lines for a site's operator, before anything is sent."""
+        participant = _measured_site(participant)
         lines = [
             *describe_electrodes(participant.fit.tensor),
             f"Summaries under the site's name ({SUMMARIES!r}, and min_cell subjects): "
             + ("allowed" if participant.consents else "withheld"),
         ]
+        if self.measure.left_out:
+            lines.append(
+                f"The sites will agree on {', '.join(self.measure.left_out)}. This "
+                "check uses the site's own defaults; the run, those that suit all."
+            )
         if not (participant.roll or participant.consents):
             lines.append(
                 "  If another site gives some, this one also sends Withheld and "
@@ -284,13 +369,15 @@ class DecompositionMethod(Method):
         return lines
 
     def result(
-        self, *, leader: StudyLeader | None = None, participant: StudySite | None = None
+        self, *, leader: StudyLeader | None = None, participant: Site | None = None
     ) -> Any:
         """Return the model that a finished coordinator or site knows of."""
         from mne_fcncp.study.methods.reports import adopt
 
+        participant = _measured_site(participant) if participant else None
         party: Any = leader or participant
-        model = participant.model if participant else self._model(party.fit, [])
+        method = self._on(leader.axes.axes) if leader and leader.axes else self
+        model = participant.model if participant else method._model(party.fit, [])
         model._record_ = adopt(model, party.reports.outcome)
         model._record_.masked = self.has_totals
         if participant:
@@ -302,6 +389,9 @@ class DecompositionMethod(Method):
 
     def fit_here(self, sites: Mapping[str, "SiteSubjects"], n_jobs: int | None) -> Any:
         """Run the study in this process, and return a model that holds every site."""
+        if self.measure.left_out:
+            axes = self.measure.suiting(self._outline(sites, n_jobs))
+            return self._on(axes).fit_here(sites, n_jobs)
         names = list(sites)
         fit = self._fit_leader(names)
         leader = StudyLeader(
@@ -342,6 +432,10 @@ class DecompositionMethod(Method):
 
         with _DRAWING:
             write_outputs(result, folder, overwrite=True)
+
+
+def _measured_site(site: Site) -> StudySite:
+    return site.prepared.participant if isinstance(site, AgreeingSite) else site
 
 
 def _counts(

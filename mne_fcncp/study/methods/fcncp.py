@@ -85,7 +85,7 @@ class _StudyCoordinator(Coordinator):
         )
         for mode, axis in getattr(reply, "axes", {}).items():
             found, fixed = np.array(axis), np.array(self._axes[mode])
-            if not same_axis(fixed, found, mode):
+            if self._axes[mode] is not None and not same_axis(fixed, found, mode):
                 raise ProtocolError(
                     f"its {mode} axis has {describe_axis(found)}, and the study "
                     f"file's has {describe_axis(fixed)}"
@@ -119,8 +119,7 @@ class FCNCPMethod(DecompositionMethod):
                 )
         return self
 
-    def disclosure(self) -> Disclosure:
-        """Return all that a site will give away, to check before any work."""
+    def _fit_disclosure(self) -> Disclosure:
         extras = [EXACT_COUPLING] if self.model.coupling == "exact" else []
         extras += [TOTALS] * self.has_totals
         return Disclosure(frozenset(self.model.coupled_modes), frozenset(extras))

@@ -46,11 +46,10 @@ class JointMethod(DecompositionMethod):
 
     fit_messages: ClassVar[MessageSet] = m.JOINT_MESSAGES
 
-    measure: _MaskingTable
+    measure: _MaskingTable = _MaskingTable()
     joint: JointSettings
 
-    def disclosure(self) -> Disclosure:
-        """Return all that a site will give away, to check before any work."""
+    def _fit_disclosure(self) -> Disclosure:
         return m.DISCLOSURE
 
     def _fit_leader(self, sites: list[str]) -> JointCoordinator:

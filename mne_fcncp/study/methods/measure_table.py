@@ -1,9 +1,7 @@
-"""The table ``[measure]`` of a study file.
+"""The table ``[measure]`` of a study file."""
 
-It leaves nothing about the axes to be derived from a site's own recordings.
-"""
-
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
@@ -16,6 +14,9 @@ from pydantic import (
 
 from mne_fcncp.inputs.parameters import Positive
 from mne_fcncp.study.methods.base import Table
+
+if TYPE_CHECKING:
+    from mne_fcncp.tensors.recordings import Outline
 
 MAX_POINTS = 10_000
 
@@ -65,15 +66,29 @@ Axis = Annotated[list[float] | Range, AfterValidator(_check_axis)]
 Window = Annotated[
     list[float], Field(min_length=2, max_length=2), AfterValidator(_check_axis)
 ]
+Cycles = Annotated[Positive | list[Positive] | Range, AfterValidator(_expand)]
+
+
+def as_lines(axes: Mapping[str, Any]) -> str:
+    """Return the lines of ``[measure]`` that give exactly these values."""
+    lines = []
+    for key, value in axes.items():
+        if np.size(value) > 2 and (step := round(value[1] - value[0], 9)) > 0:
+            ends = {"start": value[0], "stop": value[-1], "step": step}
+            if np.allclose(np.diff(value), step) and Range(**ends).values() == value:
+                value = f"{{ {', '.join(f'{k} = {v}' for k, v in ends.items())} }}"
+        if None not in np.ravel(value).tolist():  # TFRs need no rate or baseline
+            lines.append(f"{key} = {value}")
+    return "\n".join(lines)
 
 
 class MeasureTable(Table):
     """What each site computes from its recordings."""
 
     kind: Literal["itpc", "ersp", "power", "trial_power"] = "itpc"
-    freqs: Annotated[Axis, AfterValidator(_check_positive)]
-    n_cycles: Annotated[Positive | list[Positive] | Range, AfterValidator(_expand)]
-    times: Axis
+    freqs: Annotated[Axis, AfterValidator(_check_positive)] | None = None
+    n_cycles: Cycles | None = None
+    times: Axis | None = None
     picks: str | Names | None = None
     conditions: Names | None = None
     missing: Literal["common", "mask"] = "common"
@@ -81,6 +96,7 @@ class MeasureTable(Table):
     sfreq: Positive | None = None
     reference: Annotated[str, Field(min_length=1)] | Names | None = None
     baseline: Window | Literal["none"] | None = None
+    _settled: bool = False
 
     @model_serializer(mode="wrap")
     def _omit_unused(self, serialize: SerializerFunctionWrapHandler) -> Any:
@@ -93,9 +109,11 @@ class MeasureTable(Table):
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
-        n_cycles = np.atleast_1d(_expand(self.n_cycles))
-        n_freqs = len(_expand(self.freqs))
-        if len(n_cycles) not in (1, n_freqs) or n_cycles.min() <= 0:
+        n_cycles = np.atleast_1d(1 if self.n_cycles is None else self.n_cycles)
+        n_freqs = len(_expand(self.freqs) or [])
+        if len(n_cycles) > 1 and self.freqs is None:
+            raise ValueError("n_cycles has several values, so give their freqs too")
+        if len(n_cycles) not in (1, n_freqs or 1) or n_cycles.min() <= 0:
             raise ValueError(
                 f"n_cycles has {len(n_cycles)} values. Give one positive number, or "
                 f"one for each of the {n_freqs} freqs"
@@ -109,13 +127,30 @@ class MeasureTable(Table):
         for key in unused[self.kind]:
             if key in self.model_fields_set:
                 raise ValueError(f"{key} does not apply to {self.kind!r}. Remove it")
-        absolute = self.kind in ("power", "trial_power") or self.baseline == "none"
-        if absolute and self.sfreq is None:
-            raise ValueError(
-                "sfreq is missing. Power depends on the sampling rate, so give the "
-                "rate in Hz that all sites refer theirs to"
-            )
         return self
+
+    @property
+    def left_out(self) -> list[str]:
+        """The keys whose values depend on all sites' recordings, until `settled`."""
+        keys = ["freqs", "n_cycles", "times"]
+        if self.kind in ("power", "trial_power") or self.baseline == "none":
+            keys.append("sfreq")
+        keys = [key for key in keys if getattr(self, key) is None]
+        if self.kind == "ersp" and self.baseline != "none":
+            keys.append("baseline")  # even one that is given may be kept from the edge
+        return [] if self._settled else keys
+
+    def suiting(self, outlines: Sequence["Outline"]) -> dict[str, Any]:
+        """Return the values that Python gives those keys, for these recordings."""
+        found = self.build()._settings(outlines)
+        found["baseline"] = list(found.get("baseline") or ())
+        return {key: found[key] for key in self.left_out}
+
+    def settled(self, axes: Mapping[str, Any]) -> Self:
+        """Return the table with values for the keys that it leaves out."""
+        table = self.model_copy(update=axes)
+        table._settled = True
+        return table
 
     @property
     def modes(self) -> list[str]:

@@ -1,7 +1,8 @@
-"""The order of a study: design check, fit, roll call, tests, reports.
+"""The order of a study: axes, design check, fit, roll call, tests, reports.
 
-An FCNCP study without tests has no totals, and so no roll call. It ends with the fit
-unless a site offers a report.
+Axes are agreed only if the study file leaves some out. An FCNCP study without
+tests has no totals, and so no roll call. It ends with the fit unless a site offers a
+report.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -24,6 +25,7 @@ from mne_fcncp.messaging.chain import MAIN, Chain, ChainedParticipant
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.procedure import Phase, Procedure
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
+from mne_fcncp.study.methods.agreement import AxesCoordinator
 
 if TYPE_CHECKING:
     from mne_fcncp.federation.effects.site import EffectsSite
@@ -45,18 +47,22 @@ class StudyLeader(Procedure):
         *,
         totals: bool,
         reports: bool = True,
+        axes: AxesCoordinator | None = None,
     ) -> None:
-        self.fit = fit
+        self.fit, self.axes = fit, axes
         self.effects = EffectsCoordinator(tests, sites) if tests else None
         self.roll = RollCoordinator(sites, self._tested_sites) if totals else None
         self.reports = ReportCoordinator(sites)
         self._reporting = reports
         self._parts = {"tests": self.effects, MAIN: fit, "roll": self.roll}
-        self._parts["reports"] = self.reports
+        self._parts |= {"reports": self.reports, "axes": axes}
         super().__init__(sites)
 
     def phases(self) -> Iterator[Phase]:
         """Yield the stages of a study, in their order."""
+        if self.axes:
+            yield self.axes
+
         # The design is checked first, so that no fit is made for tests that cannot run.
         if self.effects:
             yield self.effects
