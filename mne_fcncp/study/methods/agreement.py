@@ -142,7 +142,7 @@ def _stand_ins(site: str, limits: Limits, table: MeasureTable) -> Iterator[Outli
         freqs, times = np.array(tfr.freqs), np.array(tfr.times)
         yield replace(blank, freqs=freqs, times=times, corrected=tfr.corrected)
     if own := limits.epochs:
-        top = max(own.lowest, own.highest, *np.ravel(table.freqs or 0))
+        top = max(own.lowest, own.highest, *(table.build().freqs or []))
         info = mne.create_info(1, max(_RATE, 3 * top))
         n_times = math.ceil(own.duration * info["sfreq"]) + 1
         latest = np.linspace(own.start, own.start + own.duration, n_times)

@@ -109,7 +109,7 @@ class MeasureTable(Table):
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
-        n_cycles = np.atleast_1d(1 if self.n_cycles is None else self.n_cycles)
+        n_cycles = np.atleast_1d(_expand(self.n_cycles) or 1)
         n_freqs = len(_expand(self.freqs) or [])
         if len(n_cycles) > 1 and self.freqs is None:
             raise ValueError("n_cycles has several values, so give their freqs too")
