@@ -50,7 +50,7 @@ class FCNCP(SitesDecomposition):
     coupled_modes : tuple of str | tuple of int
         The modes (dimensions of the tensor) in which shared components agree. Only
         their profiles leave a site.
-    measure : ITPC | Power | TrialPower | None
+    measure : ITPC | ERSP | Power | TrialPower | None
         What is computed from the epochs and decomposed. None means
         ``ITPC(debias=True)``.
     coupling : "elastic" | "exact"
@@ -116,7 +116,7 @@ class FCNCP(SitesDecomposition):
         Whether ``tol`` was met.
     history_ : dict
         ``"objective"``, and by site ``"relative_error"``, each of shape (n_rounds,).
-    measure_ : ITPC | Power | TrialPower | None
+    measure_ : ITPC | ERSP | Power | TrialPower | None
         The measure with its axes fixed, or None if only ready tensors were given.
     record_ : Record
         The sites, their subjects and trials, a study's tests, and software versions.

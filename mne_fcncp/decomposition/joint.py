@@ -40,7 +40,7 @@ class JointNCP(SitesDecomposition):
         up to 16, that most of eight searches find in a part of the trials and confirm
         in the rest. It also fits a flat background, so that no component is spent on
         the noise floor.
-    measure : ITPC | Power | TrialPower | None
+    measure : ITPC | ERSP | Power | TrialPower | None
         What is computed from the epochs and decomposed. None means
         ``ITPC(debias=True, missing="mask")``.
     n_init : int
@@ -102,7 +102,7 @@ class JointNCP(SitesDecomposition):
         Whether ``tol`` was met.
     history_ : ndarray, shape (n_iter,)
         The relative error after each sweep.
-    measure_ : ITPC | Power | TrialPower | None
+    measure_ : ITPC | ERSP | Power | TrialPower | None
         The measure with its axes fixed, or None if only ready tensors were given.
     record_ : Record
         The sites, their subjects and trials, a study's tests, and software versions.

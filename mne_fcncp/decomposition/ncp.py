@@ -29,7 +29,7 @@ class NCP(Decomposition):
     n_components : int | "pca"
         The number of components (the rank). ``"pca"`` takes as many as explain 95% of
         the variance along frequency.
-    measure : ITPC | Power | TrialPower | None
+    measure : ITPC | ERSP | Power | TrialPower | None
         What is computed from the epochs and decomposed. None means
         ``ITPC(debias=True)``.
     sparsity : dict | None
@@ -68,7 +68,7 @@ class NCP(Decomposition):
     history_ : ndarray, shape (n_iter,)
         The relative error after each sweep. For a large tensor the early ones are
         estimates, since the search begins on a projection of it.
-    measure_ : ITPC | Power | TrialPower | None
+    measure_ : ITPC | ERSP | Power | TrialPower | None
         The measure with its axes fixed, or None if a ready tensor was given.
     seed_ : int
         The ``random_state`` that repeats this fit.

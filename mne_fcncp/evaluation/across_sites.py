@@ -154,7 +154,7 @@ def describe_sample(
         if name and modes[0] == "trial":
             raise ValueError(
                 "the tensor holds single trials, and a test across sites is one of "
-                "subjects. Use the measure ITPC or Power."
+                "subjects. Use the measure ITPC, ERSP or Power."
             )
         columns, meanings, units = {}, {}, {}
         for column, table in sources.items():

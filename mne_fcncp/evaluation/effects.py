@@ -46,8 +46,9 @@ _NOT_RUN = "The test was not run."
 SCORES = {
     "tensor": "Scores are those of the tensor",
     "whole": "Scores are of unclipped pairwise phase consistency",
-    "even": "Since trial counts are unequal, scores are of the unclipped pairwise "
-    "phase consistency of held-out trials, on components fitted to the other trials",
+    "even": "Since trial counts are unequal, scores are of held-out trials (as "
+    "unclipped pairwise phase consistency or, for ERSP, as dB from each trial's own "
+    "baseline), on components fitted to the other trials",
 }
 
 

@@ -15,7 +15,7 @@ from mne_fcncp.evaluation.permutation import Outcome, independent_test, paired_t
 from mne_fcncp.evaluation.scores import SAME_COMPONENT, fair_profiles, regress
 from mne_fcncp.federation.effects import agreement
 from mne_fcncp.federation.effects.design import Sample, Variables
-from mne_fcncp.federation.effects.messages import Basis, Source
+from mne_fcncp.federation.effects.messages import Basis
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.tensors.folds import Folds
@@ -111,7 +111,7 @@ class OneSite:
         if imbalance <= agreement.FLOOR_MATTERS and not systematic:
             return None, "tensor", False
         folds = self.folds
-        sources: list[Source] = [sample.source if folds is None else "trials"]
+        sources = [(sample if folds is None else sample.with_trials()).source]
         basis, advice = agreement.choose_basis(
             sources, imbalance, systematic, self.fitted
         )

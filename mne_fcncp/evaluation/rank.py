@@ -116,7 +116,7 @@ def select_rank(
         no subject or trial mode, the first mode stands in for it.
     ranks : iterable of int
         The ranks to try, up to 1000. Each takes ``n_init + 3 * n_splits`` fits.
-    measure : ITPC | Power | TrialPower | None
+    measure : ITPC | ERSP | Power | TrialPower | None
         How subjects become a tensor. None means ``ITPC(debias=True)``.
     n_init : int
         Random starts on the whole tensor.
@@ -205,7 +205,7 @@ def plot_pca(
     X : list | dict | xarray.DataArray
         One site's subjects or tensor, or a dict of those by site. A tensor needs a
         mode named ``"frequency"``.
-    measure : ITPC | Power | TrialPower | None
+    measure : ITPC | ERSP | Power | TrialPower | None
         How subjects become a tensor. None means ``ITPC(debias=True)``.
     axes : matplotlib.axes.Axes | None
         Where to draw.

@@ -34,14 +34,14 @@ def site_tensors(
 
     Parameters
     ----------
-    measure : ITPC | Power | TrialPower
+    measure : ITPC | ERSP | Power | TrialPower
         What to compute. It is left unchanged.
     sites : dict of str to list of subjects
         Each site's subjects. With the key ``None``, messages name no site.
 
     Returns
     -------
-    resolved : ITPC | Power | TrialPower
+    resolved : ITPC | ERSP | Power | TrialPower
         An unfitted copy of ``measure`` whose ``freqs``, ``n_cycles`` and ``times``
         are plain lists, so that it puts any new subject on the same axes.
     tensors : dict of str to xarray.DataArray
@@ -57,7 +57,8 @@ def measure_sites(
     """Do what `site_tensors` does and, in the same pass, take ``folds`` if asked."""
     if not isinstance(measure, Measure):
         raise TypeError(
-            f"measure must be an ITPC(), Power() or TrialPower(), got {measure!r}."
+            f"measure must be an ITPC(), ERSP(), Power() or TrialPower(), got "
+            f"{measure!r}."
         )
     if not isinstance(sites, Mapping) or not sites:
         raise ValueError(
@@ -135,7 +136,7 @@ def to_measurements(
 def _check_measure(measure: Any) -> Any:
     if isinstance(measure, type) or not hasattr(measure, "fit_transform"):
         raise ValueError(
-            f"measure is {measure!r}. Pass ITPC(...), Power(...) or TrialPower(...)."
+            f"measure is {measure!r}. Pass ITPC(), ERSP(), Power() or TrialPower()."
         )
     return clone(measure)
 

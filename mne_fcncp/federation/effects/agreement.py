@@ -47,9 +47,12 @@ def choose_basis(
 
     ``systematic`` says whether the test itself can tell the counts apart.
     """
-    if (kinds := set(sources)) == {"trials"}:
-        return "even" if fitted and imbalance > FIT_MATTERS else "whole", ""
-    if kinds == {"plain"}:
+    kinds, hold_out = set(sources), fitted and imbalance > FIT_MATTERS
+    if kinds == {"trials"}:
+        return "even" if hold_out else "whole", ""
+    if kinds == {"linear"} and hold_out:
+        return "even", ""
+    if kinds <= {"plain", "linear"}:
         return "tensor", ""
     if imbalance > (FLOOR_SHOWS if systematic else _MOST_BY_CHANCE):
         return "tensor", UNEQUAL_TRIALS

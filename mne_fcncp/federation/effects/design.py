@@ -57,7 +57,8 @@ class Sample:
         """Return the sample of a site that scores odd and even trials."""
         assert self.n_trials is not None
         usable = self.usable & (self.n_trials >= _LEAST_TRIALS)
-        return replace(self, usable=usable, source="trials")
+        source: Source = "linear" if self.source == "plain" else "trials"
+        return replace(self, usable=usable, source=source)
 
 
 class Variables:

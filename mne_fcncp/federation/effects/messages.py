@@ -11,8 +11,10 @@ from mne_fcncp.messaging.policy import SUMMARIES, TOTALS, Disclosure
 from mne_fcncp.messaging.protocol import Message
 from mne_fcncp.messaging.sums import Array, Terms, Totals
 
-# A site has single trials, or a tensor whose floor depends on their number, or another.
-Source = Literal["trials", "floored", "plain"]
+# A site has single trials, or a tensor whose floor depends on their number, or another;
+# or single trials of a measure that is linear in them, and so has no floor.
+Source = Literal["trials", "floored", "plain", "linear"]
+WITH_TRIALS = ("trials", "linear")
 # Scores come from the tensor, or are unbiased ones of all trials or of the even ones.
 Basis = Literal["tensor", "whole", "even"]
 

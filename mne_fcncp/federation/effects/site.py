@@ -140,7 +140,7 @@ class EffectsSite:
         ):
             values, lost = np.full(shape, np.nan), np.zeros(shape[2], bool)
             if part.rows.any() and request.n_components:
-                if basis != "tensor" and self.sample.source != "trials":
+                if basis != "tensor" and self.sample.source not in m.WITH_TRIALS:
                     raise ProtocolError("This site has no single trials to score.")
                 values, lost = scorer(basis, test.within)
             if values.shape != shape:
