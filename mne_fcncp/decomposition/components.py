@@ -14,6 +14,8 @@ from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.storage import PathLike
 from mne_fcncp.tables import write_csv
 from mne_fcncp.tensors.alignment import on_electrodes_of
+from mne_fcncp.tensors.labelled import is_change
+from mne_fcncp.tensors.loadings import balance, directions
 from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
@@ -32,7 +34,7 @@ class Components:
     weights : ndarray, shape (n_components,)
         Each component's norm, in the units of the tensor.
     factors : dict of ndarray, shape (size, n_components)
-        By mode, non-negative profiles of unit norm.
+        By mode, profiles of unit norm.
     coords : dict of ndarray, shape (size,)
         By mode, its axis: names, frequencies in Hz or times in s.
     info : mne.Info | None
@@ -110,16 +112,34 @@ class Components:
             ``agreement`` is a shared component's weakest correlation with the other
             sites, before coupling. ``restart_stability`` and ``resample_stability``
             are mean congruences, from 0 to 1, with fits from other random starts and
-            to resampled subjects; NaN where there were none.
+            to resampled subjects; NaN where there were none. For `ERSP`, ``direction``
+            is decrease, increase or either sign, and ``change`` the mean over subjects
+            and conditions at the peak, in dB.
         """
         kinds = np.where(np.arange(len(self)) < self.n_shared, "shared", "private")
         peaks = conversion.peaks(self.factors, self.coords)
+        if is_change(self.measure):
+            peaks = self._changes() | peaks
         table = pd.DataFrame({"kind": kinds, **peaks, "weight": self.weights})
         table = table.assign(**self._scores, relative_weight=self._scores["strength"])
         return table.rename_axis("component")
 
+    def _changes(self) -> dict[str, np.ndarray]:
+        modes = list(self.factors)
+        samples = modes[sample_mode(modes)]
+        heights = [
+            factor.mean(axis=0)
+            if mode in (samples, "condition")
+            else factor.max(axis=0)
+            for mode, factor in self.factors.items()
+        ]
+        return {
+            "direction": directions(balance(self.factors[samples])),
+            "change": self.weights * np.prod(heights, axis=0),
+        }
+
     def project(self, subjects: Any) -> np.ndarray:
-        """Find the non-negative loadings of subjects on these components.
+        """Find the loadings of subjects on these components.
 
         Parameters
         ----------

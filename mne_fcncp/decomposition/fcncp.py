@@ -276,7 +276,7 @@ class FCNCP(SitesDecomposition):
         Returns
         -------
         xarray.DataArray
-            Non-negative maps in the units of the tensor, with the dims ``subject,
+            Maps in the units of the tensor, with the dims ``subject,
             condition, channel, component``, and NaN where a subject has no data.
             There is one per component that is shared in every coupled mode.
         """

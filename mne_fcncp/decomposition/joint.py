@@ -234,7 +234,7 @@ class JointNCP(SitesDecomposition):
         return joint_results.set_aside(self)
 
     def project(self, subjects: Any) -> xr.DataArray:
-        """Find the non-negative loadings of any lab's subjects, whatever its cap.
+        """Find the loadings of any lab's subjects, whatever its cap.
 
         Parameters
         ----------
@@ -292,7 +292,8 @@ class JointNCP(SitesDecomposition):
             are, and ``p_value`` their corrected test over all sites; both are what
             most searches reach. ``warnings`` says if one subject carries the component
             or has most of it, if it does not reproduce, or if it peaks at the edge of
-            an axis.
+            an axis. For `ERSP`, ``direction`` is decrease or increase if that sign has
+            three quarters of the loadings' energy, and otherwise either sign.
         """
         check_is_fitted(self)
         return joint_results.summary(self)

@@ -15,7 +15,7 @@ from mne_fcncp.decomposition.joint_scoring import (
     label_loadings,
     site_table,
 )
-from mne_fcncp.decomposition.labelling import make_components
+from mne_fcncp.decomposition.labelling import make_components, tell_if_dominated
 from mne_fcncp.federation.joint import presence
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.layout import on_own_axes, own_modes, tell_matches
@@ -24,7 +24,8 @@ from mne_fcncp.federation.joint.rules import LEVEL, N_SEARCHES, PANEL_SIZE, SAME
 from mne_fcncp.federation.joint.site import JointSite
 from mne_fcncp.solvers.model import row_norms, unit_rows
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
-from mne_fcncp.tensors.labelled import is_signed
+from mne_fcncp.tensors.labelled import is_change, is_signed
+from mne_fcncp.tensors.loadings import directions
 from mne_fcncp.tensors.modes import public_name
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ def fitted_attributes(
         measure = components[min(components)]._transformer  # with that site's scalings
     tell_matches(party.arrangement, {site.name: site.tensor for site in sites})
     _announce(outcome.scores["energy"], layout.has_trials)
+    carriers = [*outcome.scores["carriers"], *outcome.apart.get("carriers", [])]
+    tell_if_dominated(type(measure).__name__, np.greater(carriers, 0))
     evidence = pd.DataFrame(outcome.ranks, dtype=int)
     return {
         "n_components_": rank,
@@ -135,6 +138,7 @@ def summary(model: "JointNCP") -> pd.DataFrame:
             [np.asarray(k, bool) for k in kinds.values()], [*kinds], "at no site alone"
         ),
         "n_sites": pd.arrays.IntegerArray(n_sites, np.array(kinds["not tested"], bool)),
+        **_direction(model, scores),
         **conversion.peaks(model.shared_, model.coords_),
         "explained": scores["energy"],
         "found": share,
@@ -146,6 +150,13 @@ def summary(model: "JointNCP") -> pd.DataFrame:
         ],
     }
     return pd.DataFrame(table).rename_axis("component")
+
+
+def _direction(model: "JointNCP", scores: dict[str, Any]) -> dict[str, np.ndarray]:
+    measures = [model.measure_, *(own.measure for own in model.components_.values())]
+    if not any(map(is_change, measures)):
+        return {}
+    return {"direction": directions(scores.get("balance", []))}
 
 
 def set_aside(model: "JointNCP") -> pd.DataFrame:
@@ -205,7 +216,7 @@ def _announce(energies: Sequence[float], has_trials: bool) -> None:
         )
     elif not has_trials:
         logger.info(
-            "Presence was not tested: that needs phase coherence, and single trials at "
+            "Presence was not tested: that needs ITPC or ERSP, and single trials at "
             "every site."
         )
     if dead := np.flatnonzero(np.array(energies) < DEAD_WEIGHT**2).tolist():

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from mne.utils import logger
 from sklearn.base import clone
 
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.solvers.problem import Solution
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.tensors.labelled import SCALINGS, is_signed, tensor_info
+from mne_fcncp.tensors.loadings import FEWEST_SUBJECTS, USE_ERSP, carried
 from mne_fcncp.tensors.modes import axis_of, public_name
 
 
@@ -40,9 +42,21 @@ def label_components(
     scores["restart_stability"] = solution.restart_stability
     scores["resample_stability"] = solution.resample_stability
     weights, n_shared = solution.norm * model.weights, len(agreement)
-    return make_components(
+    found = make_components(
         tensor, weights, model.factors, scores, measure, site, n_shared
     )
+    if len(found.coords.get("subject", ())) >= FEWEST_SUBJECTS:
+        tell_if_dominated(found.measure, carried(found.factors["subject"]), site)
+    return found
+
+
+def tell_if_dominated(measure: Any, flags: np.ndarray, site: str | None = None) -> None:
+    """Point to ERSP if single subjects carry half of the components of power."""
+    if measure == "Power" and 0 < len(flags) <= 2 * flags.sum():
+        logger.warning(
+            f"{'Single' if site is None else f'Site {site!r}: single'} subjects carry "
+            f"{flags.sum()} of the {len(flags)} components. {USE_ERSP}"
+        )
 
 
 def make_components(

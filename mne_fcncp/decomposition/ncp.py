@@ -188,7 +188,7 @@ class NCP(Decomposition):
             return self.components_._project(subjects)
 
     def transform(self, X: Any) -> np.ndarray:
-        """Find the non-negative loadings of subjects or trials on the components.
+        """Find the loadings of subjects or trials on the components.
 
         Parameters
         ----------

@@ -7,7 +7,6 @@ from importlib.metadata import version
 from typing import Any
 
 import mne
-import numpy as np
 import pandas as pd
 
 from mne_fcncp.decomposition.comparison import Comparison
@@ -15,6 +14,7 @@ from mne_fcncp.decomposition.components import Components
 from mne_fcncp.inputs.roster import Roster
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.packing import register
+from mne_fcncp.tensors.loadings import carried
 
 SITE_COLUMNS = {
     "subjects": "Int64",
@@ -171,6 +171,5 @@ def _component_rows(own: Components) -> dict[Any, dict[str, Any]]:
     table = own.summary().iloc[: own.n_shared]
     modes = list(own.factors)
     if (samples := modes[sample_mode(modes)]) != "trial":
-        largest = abs(own.factors[samples][:, : own.n_shared]).max(axis=0)
-        table = table.assign(one_subject=largest > np.sqrt(0.5))
+        table = table.assign(one_subject=carried(own.factors[samples])[: own.n_shared])
     return table.to_dict("index")

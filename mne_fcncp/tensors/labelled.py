@@ -53,6 +53,13 @@ def is_signed(tensor: xr.DataArray) -> bool:
     return bool(tensor.attrs.get("signed"))
 
 
+def is_change(measure: Any) -> bool:
+    """Tell whether a measure, or its name, is one of dB from a baseline."""
+    if measure is None or isinstance(measure, str):
+        return measure == "ERSP"
+    return getattr(measure, "baseline", None) is not None
+
+
 def tensor_info(tensor: Any) -> mne.Info | None:
     """Return the description of a tensor's channels.
 

@@ -10,12 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mne_fcncp.inputs.sites import PERSONAL_MODES
+from mne_fcncp.tensors.loadings import EITHER
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.viz.grid import add_colorbar, make_grid
-from mne_fcncp.viz.labels import NO_COMPONENT, entry, kind_text, site_title
+from mne_fcncp.viz.labels import (
+    NO_COMPONENT,
+    entry,
+    kind_text,
+    measure_name,
+    number,
+    site_title,
+)
 from mne_fcncp.viz.panels import Panel, mode_panels
 from mne_fcncp.viz.strengths import strength_key, strength_panel
-from mne_fcncp.viz.style import finish, literal, paper_style, plot_note
+from mne_fcncp.viz.style import finish, literal, paper_style, peak_colours, plot_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,19 +42,22 @@ def plot_components(
     """Plot each component's topomap, time-frequency map and loadings."""
     if not len(components) and picks is None:
         return plot_note(NO_COMPONENT, axes, show)
-    headings, is_matched = {}, "agreement" in components.summary()
+    table = components.summary()
+    headings, is_matched = {}, "agreement" in table
     for component in _check_picks(picks, len(components), "component"):
         name = f"Component {component}"
         if is_matched:
             name += " (shared)" if component < components.n_shared else " (private)"
         peaks = _peaks(components.factors, components.coords, component)
+        if "change" in table:
+            peaks += _change(*table.loc[component, ["direction", "change"]])
         alive = components.weights[component] > 0
         headings[component] = name + (peaks if alive else ": zero weight")
     panels = mode_panels(components.factors, components.coords, components.info)
     title = ": ".join(
         filter(None, [site_title(components.site or ""), components.measure])
     )
-    return _plot_rows(headings, panels, title, axes, show)
+    return _plot_rows(headings, panels, title, axes, show, table.get("direction"))
 
 
 def plot_shared(
@@ -57,9 +68,11 @@ def plot_shared(
     if n_shared == 0 and picks is None:
         return plot_note("The sites share no component.", axes, show)
     profiles = {mode: f for mode, f in model.shared_.items() if mode != "channel"}
+    directions = _shared_directions(model, n_shared)
     headings = {
         component: f"Shared component {component}"
         + _peaks(profiles, model.coords_, component)
+        + (f"; {directions[component]}" if directions else "")
         for component in _check_picks(picks, n_shared, "shared component")
     }
     record = model.record_
@@ -72,7 +85,7 @@ def plot_shared(
             replace(panel, title=f"All sites\n{panel.title}".strip())
             for panel in panels
         ]
-    return _plot_rows(headings, panels + own, None, axes, show)
+    return _plot_rows(headings, panels + own, None, axes, show, directions)
 
 
 def plot_joint(
@@ -81,7 +94,8 @@ def plot_joint(
     """Plot each component's scalp map, time-frequency map and strength at each site."""
     if not model.n_components_ and picks is None:
         return plot_note(NO_COMPONENT, axes, show)
-    kinds = model.summary()["kind"].map(kind_text)
+    table = model.summary()
+    kinds, directions = table["kind"].map(kind_text), table.get("direction")
     headings = {
         component: f"Component {component}"
         + (
@@ -90,12 +104,35 @@ def plot_joint(
             else f" ({kinds[component]})"
         )
         + _peaks(model.shared_, model.coords_, component)
+        + ("" if directions is None else f"; {directions[component]}")
         for component in _check_picks(picks, model.n_components_, "component")
     }
     with paper_style():
         panels = mode_panels(model.shared_, model.coords_, model.info_)
         panels.append(strength_panel(model))
-    return _plot_rows(headings, panels, None, axes, show, strength_key(model))
+    return _plot_rows(
+        headings, panels, None, axes, show, directions, strength_key(model)
+    )
+
+
+def _own_directions(model: FCNCP, site: str) -> Any:
+    own = model.components_.get(site)
+    return own and own.summary().get("direction")
+
+
+def _shared_directions(model: FCNCP, n_shared: int) -> list[str] | None:
+    """Return the directions at the sites at hand; a coordinator has none of them."""
+    if measure_name(model) != "ERSP":
+        return None
+    each = [_own_directions(model, site) for site in model.components_]
+    found = [{own[n] for own in each} or {"sign not known"} for n in range(n_shared)]
+    return [words.pop() if len(words) == 1 else EITHER for words in found]
+
+
+def _change(direction: str, change: float) -> str:
+    if direction == EITHER:
+        return f"; {direction}, {number(round(change, 1))} dB on average"
+    return f"; {direction} of {abs(change):.1f} dB"
 
 
 def _site_panels(model: FCNCP, record: Record, site: str) -> list[Panel]:
@@ -129,7 +166,8 @@ def _site_panels(model: FCNCP, record: Record, site: str) -> list[Panel]:
                 agreement = model.agreement_[site].iloc[component]
                 ax.set_xlabel(f"Agreement {agreement:.2f}", size=7, labelpad=2)
 
-        return Panel(panel.slot, draw, "\n".join(filter(None, [*name, panel.title])))
+        title = "\n".join(filter(None, [*name, panel.title]))
+        return Panel(panel.slot, draw, title, _own_directions(model, site))
 
     panels = mode_panels(factors, coords, record.infos.get(site))
     return [with_agreement(panel) for panel in panels]
@@ -141,8 +179,11 @@ def _plot_rows(
     title: str | None,
     axes: Any,
     show: bool,
+    directions: Any,
     key: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Figure:
+    from matplotlib.collections import QuadMesh
+
     with paper_style():
         figure, grid = make_grid(
             list(headings.values()),
@@ -155,10 +196,16 @@ def _plot_rows(
         for component, row in zip(headings, grid, strict=True):
             for panel, ax in zip(panels, row, strict=True):
                 panel.draw(ax, component)
+                own = directions if panel.directions is None else panel.directions
+                for drawn in [*ax.images, *ax.findobj(QuadMesh)]:
+                    drawn.set_cmap(
+                        peak_colours(None if own is None else own[component])
+                    )
                 # With a position given, Matplotlib skips its costly search for one.
                 ax.set_title(panel.title, y=1, pad=4)
         if axes is None:
-            add_colorbar(figure, grid[0, 0], [panel.slot for panel in panels])
+            slots = [panel.slot for panel in panels]
+            add_colorbar(figure, grid[0, 0], slots, directions is not None)
     return finish(figure, show)
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mne_fcncp.viz.style import SEQUENTIAL, check_axes, literal, text_width
+from mne_fcncp.viz.style import DIVERGING, SEQUENTIAL, check_axes, literal, text_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -149,7 +149,9 @@ def make_two_grids(
     )
 
 
-def add_colorbar(figure: Figure, beside: Axes, slots: Sequence[Slot]) -> None:
+def add_colorbar(
+    figure: Figure, beside: Axes, slots: Sequence[Slot], diverging: bool
+) -> None:
     """Give a figure from `make_grid` the scale of all its maps, if it has any."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import QuadMesh
@@ -165,9 +167,10 @@ def add_colorbar(figure: Figure, beside: Axes, slots: Sequence[Slot]) -> None:
     if any(width * ax.get_position(original=True).x1 > left for ax in figure.axes):
         left = width - _COLORBAR  # the rows continue in further blocks
     ax = _add_axes(figure, left, down, 0.09)
-    scale = ScalarMappable(cmap=SEQUENTIAL)
-    scale.set_clim(0, 1)
-    figure.colorbar(scale, cax=ax, ticks=[0, 0.5, 1], label="Relative to peak")
+    scale = ScalarMappable(cmap=DIVERGING if diverging else SEQUENTIAL)
+    ticks = [-1, 0, 1] if diverging else [0, 0.5, 1]
+    scale.set_clim(ticks[0], 1)
+    figure.colorbar(scale, cax=ax, ticks=ticks, label="Relative to peak")
 
 
 def _extent(slots: Sequence[Slot]) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from mne_fcncp.tensors.modes import Mode, is_text
 
 if TYPE_CHECKING:
+    import mne
     import pandas as pd
 
     from mne_fcncp.decomposition import FCNCP, NCP, Components, JointNCP
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 NO_COMPONENT = "No response was confirmed, so the model has no component."
 UNITS: dict[Mode, str] = {"frequency": "Hz", "time": "s"}
+_POWER_UNITS = dict.fromkeys(("eeg", "seeg", "ecog", "dbs"), "V²")
+_POWER_UNITS |= {"grad": "(T/m)²", "mag": "T²", "csd": "(V/m²)²"}
 _PLURALS: dict[Mode, str] = {
     "subject": "subjects",
     "trial": "trials",
@@ -131,9 +134,18 @@ def measure_name(model: Model) -> str | None:
     """Return what the tensors measure, if the model knows."""
     names = [site.measure for site in held_components(model) if site.measure]
     if not names and model.measure_ is not None:
-        debiased = getattr(model.measure_, "debias", False)
-        names = ["Debiased " * debiased + type(model.measure_).__name__]
+        needs = getattr(model.measure_, "_needs", None)
+        names = [needs().label if needs else type(model.measure_).__name__]
     return ", ".join(dict.fromkeys(names)) or None
+
+
+def measure_unit(measure: str | None, info: mne.Info | None) -> str | None:
+    """Return any unit of a measure. Power has that of the first channel type."""
+    if measure in ("ERSP", "Log power"):
+        return "dB"
+    if measure == "Power" and info is not None:
+        return _POWER_UNITS.get(min(info.get_channel_types()))
+    return None
 
 
 def held_components(model: Model) -> list[Components]:

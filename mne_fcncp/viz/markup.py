@@ -28,6 +28,7 @@ _MOST_ROWS = 60  # in a notebook
 _HEADERS = {
     "peak_frequency": "Peak frequency (Hz)",
     "peak_time": "Peak time (s)",
+    "change": "Change (dB)",
     "p_value": "p",
     "n_sites": "Sites",
     "n_subjects": "Subjects",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -39,6 +39,7 @@ class Panel:
     slot: Slot
     draw: Callable[[Axes, int], None]
     title: str = ""
+    directions: Sequence[str] | None = None  # by component, if not the figure's
 
 
 def mode_panels(
@@ -188,7 +189,10 @@ def _draw_entries(mode: Mode, axis: np.ndarray, values: np.ndarray, ax: Axes) ->
 
 
 def _label_loadings(ax: Axes) -> None:
-    ax.set_ylim(0, 1.06 * ax.dataLim.y1 or 1)
+    low, high = min(ax.dataLim.y0, 0), max(ax.dataLim.y1, 0)
+    ax.set_ylim(1.06 * low, 1.06 * high if high > low else 1)
+    if low < 0:
+        ax.axhline(0, color="black", linewidth=0.6)
     ax.locator_params(axis="y", nbins=3, steps=[1, 2, 5, 10])
     ax.set_ylabel("Loading")
 

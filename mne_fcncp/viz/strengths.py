@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mne_fcncp.viz.grid import Slot
-from mne_fcncp.viz.labels import measure_name, site_title
+from mne_fcncp.viz.labels import measure_name, measure_unit, site_title
 from mne_fcncp.viz.panels import Panel
 from mne_fcncp.viz.style import COLORS, GREY, distinct_names, text_width
 
@@ -61,7 +61,8 @@ def strength_panel(model: JointNCP) -> Panel:
         slot = Slot(1.45, 0.2 + text_width(names), 0.38, right=words + 0.05)
     else:
         slot = Slot(max(1.5, _COLUMN * len(sites)), 0.9, 0.2 + text_width(names))
-    label = measure_name(model)
+    name = measure_name(model)
+    label = ", ".join(filter(None, [name, measure_unit(name, model.info_)]))
     return Panel(slot, partial(_draw, table, subjects, sites, names, label))
 
 
@@ -109,8 +110,12 @@ def _draw(
         plot(found.index.repeat(3), ends, color=_MARKS[mark]["color"], linewidth=1.1)
         plot(found.index, mean, clip_on=False, zorder=3, **_MARKS[mark])
 
-    top = 1.08 * max(ax.dataLim.x1 if as_rows else ax.dataLim.y1, 0) or 1
-    limits = (-0.04 * top, top)
+    low, high = ax.dataLim.intervalx if as_rows else ax.dataLim.intervaly
+    low, high = 1.08 * min(low, 0), 1.08 * max(high, 0)
+    top = high - low or 1
+    limits = (min(low, -0.04 * top), max(low + top, 0.04 * top))
+    if low < 0:
+        (ax.axvline if as_rows else ax.axhline)(0, color=GREY, linewidth=0.6, zorder=0)
     across, along = (ax.yaxis, ax.xaxis) if as_rows else (ax.xaxis, ax.yaxis)
     across.set_ticks(range(len(sites)), names, rotation=0 if as_rows else 90)
     if as_rows:

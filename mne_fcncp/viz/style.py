@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mne_fcncp.tensors.loadings import DECREASE, INCREASE
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -45,6 +47,17 @@ def paper_style() -> AbstractContextManager[None]:
     import matplotlib
 
     return matplotlib.rc_context(_PAPER)
+
+
+def peak_colours(direction: str | None) -> Any:
+    """Return the colours from zero to a peak: for a change, its half of `DIVERGING`."""
+    from matplotlib import colormaps
+    from matplotlib.colors import ListedColormap
+
+    ends = {DECREASE: 0, INCREASE: 1}
+    if direction not in ends:
+        return SEQUENTIAL if direction is None else "Greys"
+    return ListedColormap(colormaps[DIVERGING](np.linspace(0.5, ends[direction], 128)))
 
 
 def line_style(index: int) -> dict[str, Any]:

@@ -68,6 +68,24 @@ def test_real_demo_finds_a_slow_response_after_the_cue(
     assert ((freqs < 8) & (times >= 0.15) & (times <= 0.6)).any()
 
 
+@pytest.mark.parametrize(
+    ("options", "baseline"),
+    [
+        ([], (-0.261, -0.16)),
+        (["--baseline", "-0.3:-0.2"], (-0.3, -0.2)),
+        (["--baseline", "(None, None)"], (-0.261, None)),
+        (["--baseline", "none"], None),
+    ],
+)
+def test_fit_takes_ersp_and_its_baseline(run, files, fitted, options, baseline):
+    arguments = "fit", *SITES, *SMALL, "--n-shared", 0, "--out", "out", *options
+    assert run(*arguments, "--measure", "ersp")[0] == 0
+    assert fitted[0].measure_.baseline == baseline
+    assert fitted[0].components_["a"].signed
+    if options:
+        assert "is for --measure ersp" in run(*arguments)[2]
+
+
 def test_fit_gives_what_python_gives(run, study, files, monkeypatch):
     monkeypatch.setattr(outputs, "_write_pages", lambda *_: None)  # the demo draws
     status, *_ = run(

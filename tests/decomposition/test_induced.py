@@ -1,14 +1,19 @@
 """ERSP through the estimators, the tests and a file."""
 
+import re
+
 import numpy as np
 import pytest
+from mne.utils import catch_logging
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
-from mne_fcncp import ERSP, FCNCP, NCP, JointNCP, read_fcncp
+from mne_fcncp import ERSP, FCNCP, NCP, JointNCP, Power, read_fcncp
 from mne_fcncp.datasets import simulate_epochs
 from mne_fcncp.evaluation import compare_conditions, select_rank
+from mne_fcncp.viz.report import methods
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 MEASURE = ERSP([4, 6, 9, 12, 16, 20, 24], times=np.arange(-4, 16) / 20, missing="mask")
@@ -19,7 +24,15 @@ def sites():
     """An increase at 6 Hz and a decrease at 20 Hz, on two caps."""
     caps = ["biosemi16", "biosemi32", "biosemi16"]
     simulation = simulate_epochs(
-        3, 2, 0, 4, n_trials=24, sfreq=80, montage=caps, induced=True, random_state=0
+        3,
+        2,
+        0,
+        4,
+        n_trials=24,
+        sfreq=80,
+        montage=caps,
+        induced=[9, -12],
+        random_state=0,
     )
     simulation.sites["site_1"][0].info["bads"] = ["Fz"]
     return simulation.sites
@@ -91,8 +104,51 @@ def test_unequal_counts_are_scored_on_held_out_trials(two):
     assert "held-out trials" in result.method
     means = result.table[["mean_left", "mean_right"]].to_numpy()
     assert np.sign(np.sort(means, axis=0)).tolist() == [[-1, -1], [1, 1]]
-    own = NCP(2, measure=MEASURE, n_init=1, random_state=0).fit(unequal["site_2"])
+    own = NCP(1, measure=MEASURE, n_init=1, random_state=0).fit(unequal["site_2"])
     with pytest.warns(RuntimeWarning, match="No p-value can fall below"):
         result = compare_conditions(own, unequal["site_2"], ["left", "right"])
     assert "held-out trials" in result.method
     assert result.table["p_value"].notna().all()
+
+
+def test_summaries_and_figures_name_the_direction(joint):
+    table = joint.summary()
+    assert dict(zip(table["peak_frequency"], table["direction"], strict=True)) == {
+        6: "increase",
+        20: "decrease",
+    }
+    own = joint.components_["site_2"]
+    assert_allclose(
+        own.summary()["change"], joint.loadings_["site_2"].mean(), rtol=0.05
+    )
+    fall = int(table["peak_frequency"].argmax())
+    figure = joint.plot(fall, show=False)
+    scalp, _, strengths, scale = figure.axes
+    assert scalp.texts[0].get_text().endswith("; decrease")
+    red, _, blue, _ = scalp.images[0].cmap(1.0)
+    assert blue > red
+    assert scale.get_ylim() == (-1, 1)
+    assert strengths.get_xlabel() == "Strength (ERSP, dB)"
+    assert strengths.get_xlim()[0] < joint.loadings_["site_2"][fall].mean() < 0
+    scalp, *others = own.plot(fall, show=False).axes
+    assert re.search(r"decrease of \d\.\d dB", scalp.texts[0].get_text())
+    assert others[1].get_ylim()[0] < own.factors["subject"][:, fall].min() < 0
+
+
+def test_the_methods_say_how_it_was_computed(joint):
+    text = " ".join(methods._measure(joint))
+    assert "Each trial's power in dB, averaged over trials" in text
+    assert "from -0.261 s to -0.16 s" in text.replace("\N{MINUS SIGN}", "-")
+    assert any("Makeig" in source for source in methods.references(text))
+
+
+@pytest.mark.parametrize("model", [NCP(1, n_init=1), JointNCP(1)])
+@pytest.mark.parametrize("gain", [1, 10])
+def test_power_that_one_subject_dominates_points_to_ersp(make_epochs, model, gain):
+    subjects = [make_epochs(seed) for seed in range(6)]
+    subjects[0].apply_function(lambda data: gain * data)
+    model = clone(model).set_params(measure=Power([8, 12], times=[0, 0.2, 0.4]))
+    X = subjects if isinstance(model, NCP) else {"a": subjects[:3], "b": subjects[3:]}
+    with catch_logging() as log:
+        model.set_params(random_state=0).fit(X)
+    assert ("use the measure ERSP" in log.getvalue()) == (gain > 1)

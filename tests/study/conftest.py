@@ -5,6 +5,7 @@ import mne
 import numpy as np
 import pytest
 
+from mne_fcncp.datasets import simulate_epochs
 from mne_fcncp.study import init_study, join, serve
 from mne_fcncp.study.methods.decomposition import DecompositionMethod
 
@@ -112,6 +113,24 @@ def make_subjects():
         return [mne.EpochsArray(trials, info, tmin=-0.4) for trials in data]
 
     return make
+
+
+@pytest.fixture
+def induced():
+    """Two sites with a decrease at 20 Hz, and the study file's changes for ERSP."""
+    sites = simulate_epochs(
+        2,
+        2,
+        0,
+        3,
+        n_trials=12,
+        sfreq=80,
+        montage="biosemi16",
+        induced=[0, -15],
+        random_state=0,
+    ).sites
+    measure = "n_cycles = 3", 'kind = "ersp"\nn_cycles = 3\nbaseline = [-0.25, -0.16]'
+    return dict(zip(["oslo", "turku"], sites.values(), strict=True)), measure
 
 
 @pytest.fixture

@@ -148,6 +148,13 @@ def test_exact_coupling_sends_only_what_the_audit_log_lists(deploy, tmp_path, si
     assert hashes == read_audit(tmp_path / "oslo")["sha256"].tolist()
 
 
+def test_a_study_of_ersp_gives_the_in_process_model(deploy, tmp_path, sites, induced):
+    sites.update(induced[0])
+    assert_in_process(deploy(induced[1]).run(), tmp_path, sites)
+    own = read_fcncp(tmp_path / "oslo/model-fcncp.h5").components_["oslo"]
+    assert own.signed and own.summary()["change"].min() < -1
+
+
 def test_a_joint_study_gives_the_in_process_model(
     deploy, tmp_path, sites, joint, write_policy
 ):

@@ -45,6 +45,28 @@ def test_a_study_gives_the_in_process_model(
         assert kind == "KeyOffer" or all(f"{name}: " in preview for name in shapes)
 
 
+def test_a_coordinator_learns_of_a_decrease_from_masked_sums(
+    tmp_path, study_file, joint, induced, run_study, write_policy
+):
+    sites, ersp = induced
+    tests = "[network]", '[[test]]\nconditions = ["left", "right"]\n[network]'
+    init_study(
+        study_file(joint, ersp, tests, ("nents = 3", "nents = 1")), tmp_path / "kits"
+    )
+    policies = dict.fromkeys(sites, write_policy("totals"))
+    found = run_study(tmp_path / "kits", sites, tmp_path, policies)
+    served = found["coordinator"]
+    assert served.record_.masked and served.measure_.baseline == (-0.25, -0.16)
+    assert served.summary()["direction"].tolist() == ["decrease"]
+    (test,) = served.record_.tests.values()
+    assert (test.table[["mean_left", "mean_right"]] < -1).all(axis=None)
+    expected = JointNCP(1, measure=served.measure_, max_iter=2, random_state=0).fit(
+        sites
+    )
+    for site, loadings in expected.loadings_.items():
+        np.testing.assert_allclose(found[site].loadings_[site], loadings, atol=1e-8)
+
+
 def test_a_site_is_told_which_consent_to_add(study_file, joint, tmp_path):
     own = init_study(study_file(joint), tmp_path / "joint")["oslo"]
     with pytest.raises(ValueError, match=r"add \['totals'\] to 'allow'.*masked sums"):

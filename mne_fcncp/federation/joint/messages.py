@@ -100,7 +100,8 @@ class Validate(Message):
 class Weigh(Message):
     """Request: these are the components. Find your loadings, and give their energies.
 
-    With ``background``, a flat component stands before the others.
+    With ``background``, a flat component stands before the others. If loadings are
+    signed, give the ``balance`` too: the energy of the positive ones less the others'.
     """
 
     meaning = "each component's energy over all subjects, and the final fit"

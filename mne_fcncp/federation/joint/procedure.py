@@ -23,7 +23,7 @@ from mne_fcncp.federation.joint.starts import (
 from mne_fcncp.messaging.procedure import Steps, ask, ask_totals
 from mne_fcncp.solvers.evidence import CUMULANTS
 from mne_fcncp.solvers.model import Stack
-from mne_fcncp.solvers.starts import SEARCH_TOL
+from mne_fcncp.solvers.starts import DEAD_WEIGHT, SEARCH_TOL
 
 # The most sweeps of the descents that lead up to the last. They only need to show where
 # a model is going, and they keep a whole analysis under 1,500 exchanges.
@@ -177,12 +177,15 @@ def conclude(
     norm, first = study.norms["whole"], int(fit.background)
     each = (len(fit.energies[0]) - first,)
     request = m.Weigh(norm=norm, profiles=fit.profiles, background=fit.background)
-    weighed = yield from ask_totals(request, energy=each, loss=())
+    signs = {"balance": each} if study.arrangement.layout.signed else {}
+    weighed = yield from ask_totals(request, energy=each, loss=(), **signs)
     (components,) = fit.best_first()
     found = responses.stand_ins(components, searches)
     uneven, in_others = yield from appraise(study, weighed["energy"], found)
     one_subject = uneven & (~in_others | responses.is_flat(components))
     scores = found.scores() | {"energy": weighed["energy"]}
+    for name in signs:
+        scores[name] = weighed[name] / np.maximum(weighed["energy"], DEAD_WEIGHT**2)
     scores |= {"carriers": one_subject, "uneven": uneven & ~one_subject}
     scores["restart_stability"] = responses.stability(components, other_starts)
     reported = np.full(each, True)

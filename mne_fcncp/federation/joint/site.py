@@ -121,9 +121,10 @@ class JointSite:
         seen = np.nan_to_num(loadings) * row_norms(profiles[0][0])[:, None]
         self._energies = self._data.by_subject((seen[first:] / request.norm) ** 2)
         loss = max(self._data.energy - explained, 0) / request.norm**2
-        return Terms(
-            exact={"energy": self._energies.sum(axis=1), "loss": np.array(loss)}
-        )
+        terms = {"energy": self._energies.sum(axis=1), "loss": np.array(loss)}
+        if self.layout.signed:
+            terms["balance"] = np.vecdot(seen, abs(seen))[first:] / request.norm**2
+        return Terms(exact=terms)
 
     def _appraise(self, request: m.Appraise, energies: Matrix) -> Terms:
         if not request.energy.shape == (len(request.stand_ins),) == energies.shape[:1]:

@@ -7,7 +7,7 @@ from typing import Any
 import mne
 
 from mne_fcncp.inputs.channels import channel_groups
-from mne_fcncp.viz.labels import listed, mode_name, site_title
+from mne_fcncp.viz.labels import listed, measure_name, mode_name, site_title
 from mne_fcncp.viz.topography import why_no_map
 
 CORRELATIONS = (
@@ -39,6 +39,7 @@ STRAYING = (
     "is brought back."
 )
 _PEAK = "Colours are relative to each map's own peak."
+_SIGNS = " Blue is a decrease from baseline, red an increase, and grey may be either."
 
 
 def joint(model: Any) -> str:
@@ -47,7 +48,7 @@ def joint(model: Any) -> str:
     strengths = model.by_site_["strength"].notna()
     if not strengths.any():
         text = f"Each component's {listed(shown)}. No site's strength is known here."
-        return text + _colours(shown)
+        return text + _colours(shown, measure_name(model))
     text = (
         f"Each component's {listed([*shown, 'strength by site'])}. Strength is what "
         "the component adds to the measure at its peak: the mean over a site's "
@@ -55,7 +56,7 @@ def joint(model: Any) -> str:
     )
     if model.loadings_:
         text += " Grey dots are single subjects, averaged over any conditions."
-    return text + _colours(shown)
+    return text + _colours(shown, measure_name(model))
 
 
 def shared(model: Any) -> str:
@@ -78,7 +79,7 @@ def shared(model: Any) -> str:
             text += "; it does not compare the maps" * ("channel" not in model.shared_)
     elif not model.components_ and "channel" not in model.shared_:
         text += ". No site's own pattern over channels is known here"
-    return f"{text}.{_colours(common + own)}"
+    return f"{text}.{_colours(common + own, measure_name(model))}"
 
 
 def components(own: Any) -> str:
@@ -86,7 +87,7 @@ def components(own: Any) -> str:
     shown = _panels(own.factors, own.info)
     whose = "" if own.site is None else f" at {site_title(own.site)}"
     text = f"Each component's {listed(shown)}{whose}. Loadings have unit norm."
-    return text + _colours(shown)
+    return text + _colours(shown, own.measure)
 
 
 def forest(test: Any) -> str:
@@ -127,5 +128,6 @@ def _panels(modes: Any, info: mne.Info | None) -> list[str]:
     return names
 
 
-def _colours(shown: list[str]) -> str:
-    return f" {_PEAK}" * any(name.endswith("map") for name in shown)
+def _colours(shown: list[str], measure: str | None) -> str:
+    text = f" {_PEAK}" + _SIGNS * (measure == "ERSP")
+    return text * any(name.endswith("map") for name in shown)

@@ -16,8 +16,9 @@ from mne_fcncp.inputs.placement import locate_info
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.solvers.matching import standardize
+from mne_fcncp.tensors.loadings import FEWEST_SUBJECTS, USE_ERSP, carried
 from mne_fcncp.tensors.modes import Mode, is_text
-from mne_fcncp.viz.labels import entry, listed, site_title
+from mne_fcncp.viz.labels import entry, listed, measure_name, site_title
 
 if TYPE_CHECKING:
     from mne_fcncp.decomposition import FCNCP, Components, JointNCP, Record
@@ -27,11 +28,8 @@ STABLE = 0.7
 # The correlation with the other sites' scalp maps below which a site's disagrees.
 ALIKE = 0.5
 _FEWEST_CHANNELS = 6  # for a correlation between maps
-# Of two subjects, one always has over half of a component.
-_FEWEST_SUBJECTS = 3
 
 _ONE_SUBJECT, _UNSTABLE = "one subject carries it", "does not reproduce"
-_OVER_HALF = "It may be that person's artifact."
 Caution = tuple[int, str, str]  # a component, a warning, and its explanation
 
 
@@ -90,7 +88,7 @@ def of_joint(model: JointNCP) -> Iterator[Caution]:
     for component, (_, row) in enumerate(model.summary().iterrows()):
         explanations = {
             _ONE_SUBJECT: f"{_carrier(model, component)} has over half of its energy. "
-            + _OVER_HALF,
+            + _over_half(measure_name(model)),
             "uneven across subjects": f"{_carrier(model, component)} has over half of "
             "its energy. The other subjects confirm it, but shape it less.",
             _UNSTABLE: "It was not reliably found in a part of the data and confirmed "
@@ -115,7 +113,7 @@ def of_shared(model: FCNCP) -> Iterator[Caution]:
     """Yield the warnings of the shared components."""
     record = model.record_
     agreement = map_agreement(record)
-    few = record.sites["subjects"].lt(_FEWEST_SUBJECTS).fillna(False)
+    few = record.sites["subjects"].lt(FEWEST_SUBJECTS).fillna(False)
     for component, p_value in enumerate(model.p_values_):
         if p_value >= SIGNIFICANCE:
             yield (
@@ -138,11 +136,11 @@ def of_shared(model: FCNCP) -> Iterator[Caution]:
                 + "Different responses may share a frequency and latency, or the "
                 "sites' references may differ.",
             )
-        carried = sites["one_subject"].fillna(False) & ~few.reindex(sites.index)
-        if carried.any():
-            where = _some(list(map(site_title, sites.index[carried])))
-            text = f"At {where}, one subject has over half of its energy. {_OVER_HALF}"
-            yield component, _ONE_SUBJECT, text
+        flagged = sites["one_subject"].fillna(False) & ~few.reindex(sites.index)
+        if flagged.any():
+            where = _some(list(map(site_title, sites.index[flagged])))
+            text = f"At {where}, one subject has over half of its energy. "
+            yield component, _ONE_SUBJECT, text + _over_half(measure_name(model))
         stability = sites[["restart_stability", "resample_stability"]].min(axis=1)
         if (stability < STABLE).any():
             yield (
@@ -158,11 +156,11 @@ def of_own(components: Components) -> Iterator[Caution]:
     modes = list(components.factors)
     samples = modes[sample_mode(modes)]
     loadings, names = components.factors[samples], components.coords[samples]
-    if samples == "subject" and len(names) >= _FEWEST_SUBJECTS:
-        for component in np.flatnonzero(loadings.max(axis=0) ** 2 > 0.5).tolist():
-            subject = names[loadings[:, component].argmax()]
-            text = f"Subject {subject} has over half of its energy. {_OVER_HALF}"
-            yield component, _ONE_SUBJECT, text
+    if samples == "subject" and len(names) >= FEWEST_SUBJECTS:
+        for component in np.flatnonzero(carried(loadings)).tolist():
+            subject = names[abs(loadings[:, component]).argmax()]
+            text = f"Subject {subject} has over half of its energy. "
+            yield component, _ONE_SUBJECT, text + _over_half(components.measure)
     table = components.summary()[["restart_stability", "resample_stability"]]
     for component, stability in enumerate(table.min(axis=1)):
         if stability < STABLE:
@@ -183,6 +181,10 @@ def _at_edges(
                         f"Its true peak may lie beyond {entry(mode, peak)}. Widen the "
                         f"axis before you report a peak {mode}.",
                     )
+
+
+def _over_half(measure: str | None) -> str:
+    return "It may be that person's artifact." + f" {USE_ERSP}" * (measure == "Power")
 
 
 def _unstable(congruence: str) -> str:

@@ -50,6 +50,9 @@ _REFERENCES = {
     "heteroskedasticity-consistent covariance matrix estimators with improved finite "
     "sample properties. Journal of Econometrics 29:305-325. "
     "doi:10.1016/0304-4076(85)90158-7",
+    "Makeig, 1993": "Makeig S (1993). Auditory event-related dynamics of the EEG "
+    "spectrum and effects of exposure to tones. Electroencephalography and Clinical "
+    "Neurophysiology 86:283-293.",
     "Paule and Mandel, 1982": "Paule RC, Mandel J (1982). Consensus values and "
     "weighting factors. Journal of Research of the National Bureau of Standards "
     "87:377-385. doi:10.6028/jres.087.022",
@@ -274,6 +277,7 @@ def _measure(model: Any) -> list[str]:
     settings = measure.get_params()
     what = {
         "ITPC": "Inter-trial phase coherence (ITPC)",
+        "ERSP": "Each trial's power in dB, averaged over trials,",
         "Power": "Power, averaged over trials,",
         "TrialPower": "The power of each trial",
     }.get(type(measure).__name__, type(measure).__name__)
@@ -292,6 +296,8 @@ def _measure(model: Any) -> list[str]:
         cycles = np.ravel(settings["n_cycles"])
         span = " to ".join(dict.fromkeys(map(number, (cycles.min(), cycles.max()))))
         sentences.append(f"For epochs, Morlet wavelets of {span} cycles were used.")
+    if "baseline" in settings:
+        sentences += _baseline(settings["baseline"])
     if reference := check_reference(settings.get("reference")):
         target = listed(reference)
         if reference == (AVERAGE,):
@@ -301,6 +307,23 @@ def _measure(model: Any) -> list[str]:
     if settings.get("missing") == "mask":
         sentences.append("Bad channels and absent conditions were treated as missing.")
     return sentences
+
+
+def _baseline(window: Any) -> list[str]:
+    signs = "The subjects' loadings could have either sign; the profiles could not."
+    if window is None:
+        return [signs]
+    start, stop = window
+    first = (
+        "the first time clear of the edge" if start is None else f"{number(start)} s"
+    )
+    last = {None: "the last time", 0: "the last time clear of the stimulus"}.get(stop)
+    return [
+        f"Each subject's mean over all conditions and the baseline, from {first} to "
+        f"{last or f'{number(stop)} s'}, was subtracted, which gave the event-related "
+        "spectral perturbation (ERSP; Makeig, 1993).",
+        signs,
+    ]
 
 
 def _solver(model: Any) -> str:

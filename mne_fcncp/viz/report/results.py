@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mne_fcncp.tensors.loadings import USE_ERSP
 from mne_fcncp.viz.labels import (
     NO_COMPONENT,
     count,
     kind_text,
+    measure_name,
     site_title,
 )
 from mne_fcncp.viz.markup import (
@@ -73,6 +75,9 @@ def joint_sections(model: Any, pages: Pages) -> Iterator[Section]:
     if len(model.set_aside_):
         listing = table_html(model.set_aside_.set_index("reason"))
         apart = f"<h6>Set aside</h6>{listing}{footnote(_SET_ASIDE)}"
+        reasons = " ".join(model.set_aside_["reason"])
+        if measure_name(model) == "Power" and "one subject" in reasons:
+            apart += paragraph(USE_ERSP)
     if not model.n_components_:
         advice = (
             "Check that time zero is the stimulus, and that the frequencies and times "
@@ -124,7 +129,7 @@ def joint_sections(model: Any, pages: Pages) -> Iterator[Section]:
         "the scalp map.",
         "known to the site only": "Known to the site only: it made the test, and "
         "did not send the result.",
-        "not tested: no single trials": "The test needs phase coherence, and single "
+        "not tested: no single trials": "The test needs ITPC or ERSP, and single "
         "trials at every site.",
     }
     note = " ".join(
