@@ -106,13 +106,14 @@ def add_response(
         epochs = epochs.copy().load_data()
     by_code = {epochs.event_id[name]: gain for name, gain in (gains or {}).items()}
     by_trial = np.array([by_code.get(code, 1.0) for code in epochs.events[:, 2]])
-    peaks, times = np.outer(by_trial, amplitudes)[..., None], epochs.times
+    by_trial, times = by_trial[:, None, None], epochs.times
 
     def added(data: np.ndarray) -> np.ndarray:
         if induced:
-            change = peaks * _envelope(times, latency, duration)
-            return _modulated(data, 2 * nyquist, frequency, change)
-        return data + peaks * _burst(times, frequency, latency, duration)
+            change = np.outer(amplitudes, _envelope(times, latency, duration))
+            return _modulated(data, 2 * nyquist, frequency, by_trial * change)
+        burst = _burst(times, frequency, latency, duration)
+        return data + by_trial * np.outer(amplitudes, burst)
 
     return epochs.apply_function(added, picks="all", channel_wise=False)
 

@@ -32,7 +32,7 @@ def check_baseline(baseline: Any) -> Window | None:
         return None
     if isinstance(baseline, tuple | list | np.ndarray) and len(baseline) == 2:
         given = [end for end in baseline if end is not None]
-        if all(isinstance(end, Real) and np.isfinite(end) for end in given) and (
+        if all(isinstance(end, Real) and math.isfinite(end) for end in given) and (
             given == sorted(given)
         ):
             start, stop = (None if end is None else float(end) for end in baseline)

@@ -198,7 +198,7 @@ class Estimator:
         if self.needs.per_trial:
             return Estimate(power[:, None])
         if self.needs.decibels:
-            live = power.all(axis=(1, 2))
+            live = np.asarray(power.all(axis=(1, 2)))
             _require_trials(live.sum(keepdims=True), recording, channels)
             return self._from_power(power, live)
         mean = power.sum(axis=0, keepdims=True) / max(power.any(axis=(1, 2)).sum(), 1)

@@ -116,7 +116,9 @@ def _measure_subject(
         for name, recording in recordings.items() if usable.any() else ():
             channels = find_electrodes(info, recording.info)[usable]
             estimates[name] = estimator(recording, channels)
-    relative = [one for one in estimates.values() if one.baseline is not None]
-    for one in relative:  # one baseline for all conditions adds no noise to contrasts
-        one.values[:] -= np.mean([each.baseline for each in relative], axis=0)
+    # One baseline for all conditions adds no noise to their contrasts.
+    levels = [one.baseline for one in estimates.values() if one.baseline is not None]
+    for one in estimates.values():
+        if one.baseline is not None:
+            one.values[:] -= np.mean(levels, axis=0)
     return outlines, usable, estimates

@@ -148,7 +148,7 @@ def reference_rate(sfreq: Any, outlines: Sequence[Outline]) -> float | None:
     if sfreq is None:
         rates = [one.info["sfreq"] for one in outlines if one.freqs is None]
         return max(rates, default=None)
-    if not (isinstance(sfreq, Real) and 0 < sfreq < np.inf):
+    if not (isinstance(sfreq, Real) and 0 < float(sfreq) < np.inf):
         raise ValueError(f"sfreq must be a rate in Hz or None, got {sfreq!r}.")
     return float(sfreq)
 

@@ -23,6 +23,14 @@ from mne_fcncp.inputs.subjects import Subject, blame, loaded, opened
 from mne_fcncp.tensors.averages import check_content, check_logratio
 from mne_fcncp.tensors.reference import Reference, check_own_average, rereference
 
+# In deviations of the signal. Such a step to the zeros beyond the epochs adds about
+# 0.1 dB at the ERSP's first and last default times.
+_LARGE_OFFSET = 20
+_OFFSETS = Note(
+    "the channels have large offsets, so power will seem to rise towards the epochs' "
+    "edges. Remove them with epochs.apply_baseline() or a high-pass filter."
+)
+
 
 @dataclass(frozen=True)
 class Needs:
@@ -206,6 +214,8 @@ def read(subject: Subject, needs: Needs) -> tuple[dict[str, Recording], list[Out
     notes: list[Note] = []
     with blame(subject):
         recordings = load(subject.source, needs, notes)
+    if needs.decibels and any(map(_has_offsets, recordings.values())):
+        notes.append(_OFFSETS)
     arrays = [(one.data, one.info) for one in recordings.values() if needs.signals]
     identity = identify(subject, arrays)
     if needs.per_trial:  # one participant's files are just more trials
@@ -227,6 +237,14 @@ def read(subject: Subject, needs: Needs) -> tuple[dict[str, Recording], list[Out
         )
         for name, one in recordings.items()
     ]
+
+
+def _has_offsets(recording: Recording) -> bool:
+    """Tell by the first trial whether most channels are far from zero."""
+    trial = recording.data[recording.trials[0]]
+    if recording.freqs is not None or not trial.size:
+        return False
+    return np.mean(abs(trial.mean(axis=1)) > _LARGE_OFFSET * trial.std(axis=1)) > 0.5
 
 
 def is_constant(signals: np.ndarray) -> np.ndarray:

@@ -51,6 +51,7 @@ def imagery(data_path):
     ("sfreq", "n_trials", "offset"),
     [(100, 13, 0), (500, 4, 0), (400, 120, 0), (100, 6, 1)],
 )
+@pytest.mark.filterwarnings("ignore:.*large offsets")
 def test_equals_mne_in_any_unit(make_epochs, sfreq, n_trials, offset):
     epochs = make_epochs(n_trials=n_trials, sfreq=sfreq, names=["Cz", "Pz"])
     epochs.apply_function(lambda data: data + offset)
@@ -222,6 +223,15 @@ def test_the_advice_on_a_bad_baseline_works(make_epochs, tmin, baseline, problem
     )
     if start := re.search(r"Cut epochs from (\S+) s", advice):
         assert ERSP().fit(make_epochs(window=(float(start[1]), 1))).freqs_[0] == 4
+
+
+def test_offsets_that_would_show_get_a_warning(make_epochs):
+    epochs = make_epochs()
+    ERSP().fit(epochs.copy().apply_function(lambda data: data + 1e-4))
+    epochs.apply_function(lambda data: data + 4e-4)
+    with pytest.warns(RuntimeWarning, match="large offsets"):
+        ERSP().fit_transform(epochs)
+    ERSP().fit_transform(epochs.apply_baseline())
 
 
 def test_times_at_the_edge_get_a_warning(make_epochs):
