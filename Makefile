@@ -10,8 +10,8 @@ export MPLBACKEND := Agg
 # Tests start many interpreters, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-TIMED := defaults one_pass demo joint_cost itpc sweep study transport masking artifacts fusion decoding
-UNTIMED := joint recovery model_selection error_rates across_sites small_samples joining classification
+TIMED := defaults one_pass ersp_cost demo joint_cost itpc sweep study transport masking artifacts fusion decoding
+UNTIMED := joint ersp recovery model_selection error_rates across_sites small_samples joining classification
 
 DEPLOYMENT := tests/study/test_flower_deployment.py
 

@@ -13,7 +13,7 @@ from mne_fcncp import ITPC, NCP, JointNCP
 from mne_fcncp.datasets import simulate_epochs
 
 
-def planted(seed):
+def planted(seed, **options):
     """Return 3 to 5 sites with responses shared by all, by some and by one."""
     rng = np.random.default_rng(seed)
     n_sites = 3 + seed % 3
@@ -24,7 +24,12 @@ def planted(seed):
     ]
     private = rng.permutation([1, *rng.integers(2, size=n_sites - 1)])
     return simulate_epochs(
-        n_sites, int(rng.integers(1, 3)), private, shared_by=shared_by, random_state=rng
+        n_sites,
+        int(rng.integers(1, 3)),
+        private,
+        shared_by=shared_by,
+        random_state=rng,
+        **options,
     )
 
 
