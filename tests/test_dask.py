@@ -94,7 +94,7 @@ def test_restarts_and_resamples_with_missing_entries_run_on_the_workers(client):
     rng = np.random.default_rng(0)
     tensor = np.einsum("ir,jr,kr->ijk", *rng.random((3, 12, 2)) ** 2)
     tensor = np.ma.masked_array(tensor, rng.random(tensor.shape) < 0.1)
-    settings = {"n_init": 3, "n_resamples": 2, "max_iter": 60, "random_state": 0}
+    settings = {"n_init": 9, "n_resamples": 2, "max_iter": 60, "random_state": 0}
     with on_workers(client) as calls:
         found = NCP(2, **settings).fit(tensor).components_
     assert calls == {"in_worker": 3, "_score_resample": 2}

@@ -101,11 +101,11 @@ def draw_visual(data):
     sites = {name: people[start::3] for start, name in enumerate(names)}
     measure = ITPC(times=np.linspace(0, 0.8, 41), debias=True, missing="mask")
     model = JointNCP(measure=measure, random_state=0).fit(sites)
-    summary = model.summary()
-    noise = summary["warnings"].str.contains("one subject").idxmax()
+    ranked = JointNCP(6, measure=measure, random_state=0).fit(sites)
+    noise = ranked.summary()["warnings"].str.contains("one subject").idxmax()
     save(model.plot(show=False), "first-components")
     save(model.plot(0, show=False), "visual-response")
-    save(model.plot(noise, show=False), "one-subject")
+    save(ranked.plot(noise, show=False), "one-subject")
     model.record_.tests["Groups"] = result = compare_groups(model, sites)
     save(result.plot(show=False), "first-test")
     photograph_report(model)
@@ -114,8 +114,8 @@ def draw_visual(data):
     mean = mne.grand_average([one.average() for one in epochs.values()])
     signals = {name: mean.get_data(name)[0] for name in ("P3", "P4")}
     draw_signals("visual-signals", "Mean of 20 subjects", mean.times, signals)
+    carrier = pd.concat(ranked.loadings_).groupby("subject").mean()[noise].idxmax()
     loadings = pd.concat(model.loadings_).groupby("subject").mean()
-    carrier = loadings[noise].idxmax()
     mean = epochs[carrier].average()
     signals = {"C1": mean.get_data("C1")[0]}
     draw_signals("one-subject-signals", f"Mean of {carrier}", mean.times, signals)

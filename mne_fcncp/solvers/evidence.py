@@ -55,14 +55,19 @@ def linear_scores(grams: np.ndarray, projections: Stack) -> Stack:
     return _unmixed(_inverse(grams), projections)
 
 
-def by_flips(grams: np.ndarray, terms: np.ndarray, n_pairs: np.ndarray) -> Evidence:
+def by_flips(
+    grams: np.ndarray, terms: np.ndarray, n_pairs: np.ndarray, in_turn: bool = False
+) -> Evidence:
     """Judge scores that are sums of terms, against random flips of the terms' signs.
 
     ``terms``, (n_models, n_rows, rank, n_terms), are projections on the components
     whose signs are independent and arbitrary where there is no response. A row's add up
     to ``n_pairs``, (n_models, n_rows), times the projection of its measure.
+
+    With ``in_turn``, a component is regressed only on those before it. The parts of a
+    split response then do not take the evidence from the first of them.
     """
-    inverse = _inverse(grams)
+    inverse = _inverse(grams, in_turn)
     scale = np.maximum(n_pairs, 1)[:, None]
     terms = (inverse @ terms).swapaxes(1, 2) / scale[..., None]
     weight = np.sqrt(n_pairs)[:, None] * _precision(inverse)
@@ -76,23 +81,25 @@ def by_flips(grams: np.ndarray, terms: np.ndarray, n_pairs: np.ndarray) -> Evide
 
 
 def by_shifts(
-    tensor: Tensor, profiles: Sequence[Stack], directions: Matrix
+    tensor: Tensor, profiles: Sequence[Stack], directions: Matrix, in_turn: bool
 ) -> Evidence:
     """Judge scores against what the same maps find, shifted, in the residual.
 
     This needs no trials, but assumes that noise is alike all over a map. It is good
     enough to count components, and is not used to call one present. ``directions``
-    are as for `Evidence.oriented`.
+    are as for `Evidence.oriented`, and ``in_turn`` as for `by_flips`.
     """
     grams, projections = tensor.normal_equations(profiles)
-    inverse, scale = _inverse(grams), 1 / tensor.norm
+    inverse, scale = _inverse(grams, in_turn), 1 / tensor.norm
     score = _unmixed(inverse, scale * projections)
-    variance = np.zeros_like(score)
+    fitted, variance = linear_scores(grams, scale * projections), np.zeros_like(score)
     for share in np.arange(1, _N_SHIFTS + 1) / (_N_SHIFTS + 1):
         maps = [np.roll(p, round(share * p.shape[-1]), axis=-1) for p in profiles[1:]]
         shifted = [profiles[0], *maps]
         overlap = hadamard([a @ b.mT for a, b in zip(shifted, profiles, strict=True)])
-        variance += (scale * tensor.normal_equations(shifted)[1] - overlap @ score) ** 2
+        variance += (
+            scale * tensor.normal_equations(shifted)[1] - overlap @ fitted
+        ) ** 2
     weight = _precision(inverse)
     score = np.where(directions[..., None] < 0, -score, score)
     # A score against the response's direction is noise, whatever the shifts show.
@@ -112,8 +119,12 @@ def beyond_neighbours(
     return evidence._replace(statistic=evidence.statistic - share * added)
 
 
-def _inverse(grams: np.ndarray) -> np.ndarray:
-    return np.linalg.inv(grams + _RIDGE * np.eye(grams.shape[-1]))
+def _inverse(grams: np.ndarray, in_turn: bool = False) -> np.ndarray:
+    grams = grams + _RIDGE * np.eye(grams.shape[-1])
+    if not in_turn:
+        return np.linalg.inv(grams)
+    whitening = np.linalg.inv(np.linalg.cholesky(grams))
+    return whitening * whitening.diagonal(axis1=-2, axis2=-1)[..., None]
 
 
 def _unmixed(inverse: np.ndarray, projected: Stack) -> Stack:

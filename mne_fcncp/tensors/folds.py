@@ -107,7 +107,10 @@ class Folds:
         return int(np.median(left_out[:, : len(filled)] @ filled))
 
     def evidence(
-        self, profiles: Sequence[Stack], left_out: np.ndarray | None
+        self,
+        profiles: Sequence[Stack],
+        left_out: np.ndarray | None,
+        in_turn: bool = False,
     ) -> Evidence:
         """Test each model on the groups of trials that its row of ``left_out`` marks.
 
@@ -115,6 +118,7 @@ class Folds:
         nothing is phase-locked, its sign is arbitrary, whatever was made of those. For
         one model that has seen none of the trials, ``left_out`` is None: each group
         is then compared with all before it. A term of dB is just the group's sum.
+        ``in_turn`` is as for `by_flips`.
         """
         (n_models, rank, _), filters = profiles[0].shape, self._filters(profiles)
         terms = np.zeros((n_models, len(self.sums), rank, self.sums.shape[1]))
@@ -128,7 +132,7 @@ class Folds:
             counts = self.counts[row].max(axis=1)
             n_pairs[:, row] = [np.sum(a * b) for a, b in self._pairs(counts, left_out)]
         has = self.counts.sum(axis=1) > 0
-        return by_flips(self._grams(profiles, has), terms, n_pairs)
+        return by_flips(self._grams(profiles, has), terms, n_pairs, in_turn)
 
     def scores(self, maps: np.ndarray, profiles: Sequence[Stack]) -> Stack:
         """Regress ``maps``, such as ``whole``, on each model: NaN for an empty row."""

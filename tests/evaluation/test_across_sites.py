@@ -235,8 +235,9 @@ def test_unequal_counts_are_scored_on_trials_that_were_not_fitted(oddball):
         name: [own.copy() for own in subjects] for name, subjects in oddball.items()
     }
     for epochs in silenced["x"]:
-        odd = np.flatnonzero(epochs.events[:, 2] == 1)[::2]
-        epochs.get_data(copy=False)[odd] *= [[[1]], [[-1]]] * 2
+        # No search leaves out one of these trials together with one of the others.
+        rare = np.flatnonzero(epochs.events[:, 2] == 1)
+        epochs.get_data(copy=False)[rare[np.arange(len(rare)) % 4 >= 2]] *= -1
     assert_allclose(
         compare_conditions(model, silenced).scores, result.scores, atol=1e-6
     )

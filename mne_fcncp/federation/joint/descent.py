@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from mne_fcncp.federation.joint import messages as m
+from mne_fcncp.federation.joint.loadings import same_direction
 from mne_fcncp.federation.joint.rules import TWINS
 from mne_fcncp.federation.joint.starts import with_background
 from mne_fcncp.messaging.fields import check_shapes
@@ -30,14 +31,25 @@ class Descent:
     those of the pooled problem. The total Gram product bounds every row's own, so each
     update lowers the pooled error. Each model extrapolates at its own `Pace`.
 
+    ``directions``, (n_models, rank), are the signs of the loadings, or 0 where these
+    are free. Increases are fitted as if the decreases were not there, and the other way
+    round, so that they cannot cancel.
+
     The methods that return the descent itself set it up, before its first exchange.
     """
 
     def __init__(
-        self, data: m.Data, norm: float, profiles: list[Stack], tol: float, limit: int
+        self,
+        data: m.Data,
+        norm: float,
+        profiles: list[Stack],
+        directions: Matrix,
+        tol: float,
+        limit: int,
     ) -> None:
         self.data, self.norm, self.limit = data, norm, max(limit, 1)
-        self.background = self.watchful = False
+        self.background = self.watchful = self.frozen = False
+        self.directions = directions
         self.noise = 1.0  # smoothing guards against noise, so it falls with the error
         self.mode = 0
         self.history: list[float] = []  # the least error after each sweep
@@ -57,7 +69,7 @@ class Descent:
         self.faint: Matrix = np.zeros(shape)
         self.held: Matrix = np.zeros(shape, bool)
         # The inner products of the components' loadings, and see `m.Step`.
-        self.guard: Stack = np.ones((*shape, shape[1]))
+        self.guard: Stack = 1.0 * same_direction(self.directions)
         self.overlaps = np.zeros((*shape, shape[1]))
 
     def until(self, tol: float) -> Self:
@@ -66,16 +78,21 @@ class Descent:
         self.paces = [Pace(tol, finish=False, precise=precise) for _ in self.energies]
         return self
 
-    def beside_background(self, wanted: bool) -> Self:
-        """Add, if ``wanted``, a flat component that stays as it is, before the rest."""
-        if wanted:
-            self.background = True
-            self._start_at(with_background(self.profiles))
+    def beside_background(self) -> Self:
+        """Add a flat component that stays as it is, before the others."""
+        self.background = True
+        self.directions = np.insert(self.directions, 0, 1, axis=1)
+        self._start_at(with_background(self.profiles))
         return self
 
     def holding_first(self, count: int) -> Self:
         """Hold the frequency and time profiles of the first components."""
         self.held[:, :count] = True
+        return self
+
+    def holding_all(self) -> Self:
+        """Fit the loadings alone."""
+        self.frozen = True
         return self
 
     def holding_strays(self) -> Self:
@@ -91,9 +108,11 @@ class Descent:
     def on_exact_data(self, n_sweeps: int) -> "Descent":
         """Return the descent that takes this one further, on the tensors themselves."""
         limit = len(self.history) + max(n_sweeps, 1)
-        exact = Descent("exact", self.norm, self.profiles, self.paces[0].tol, limit)
+        exact = Descent(
+            "exact", self.norm, self.profiles, self.directions, self.paces[0].tol, limit
+        )
         exact.background, exact.held = self.background, self.held
-        exact.guard = self.guard
+        exact.guard, exact.frozen = self.guard, self.frozen
         exact.history, exact.smoothed = [*self.history], 1.0 * (self.faint > 0)
         return exact.after(self)
 
@@ -114,6 +133,14 @@ class Descent:
             for model in np.argsort(self.losses, kind="stable")
         ]
 
+    def strongest_first(self) -> tuple[list[Stack], Matrix, Matrix]:
+        """Return the profiles, directions and weights, sorted after any background."""
+        keys = -self.energies
+        keys[:, : self.background] = -np.inf
+        order = np.arange(len(keys))[:, None], np.argsort(keys, kind="stable")
+        profiles = [profile[order] for profile in self.profiles]
+        return profiles, self.directions[order], np.sqrt(self.energies[order])
+
     def requests(self) -> Message | Mapping[str, Message]:
         """Return what every site is asked next, or nothing."""
         if self.converged or len(self.history) >= self.limit:
@@ -126,6 +153,7 @@ class Descent:
             fresh=not any(pace.errors for pace in self.paces),
             energies=self.energies,
             smoothed=self.smoothed * self.noise,
+            directions=self.directions,
             guard=self.guard,
         )
 
@@ -146,7 +174,7 @@ class Descent:
         gradient, gram = totals["gradient"], totals["gram"]
         diagonal = gram.diagonal(axis1=1, axis2=2)
         free = (diagonal > _FAINTEST) & (np.arange(rank) >= self.background)
-        free &= ~self.held | (self.mode == 0)
+        free &= (~self.held | (self.mode == 0)) & (not self.frozen)
         product = gradient + gram @ before
         after = update_rows(before, product, gram * self.guard, _N_PASSES, free=free)
         self.trial[self.mode] = after
@@ -155,7 +183,7 @@ class Descent:
             change, self.faint = after - before, totals["faint"]
             gain = (change * (2 * gradient - gram @ change)).sum(axis=(1, 2))
             energies = diagonal * np.vecdot(after, after)
-            losses = totals["loss"] - gain + cancellation.penalty(gram * gram_of(after))
+            losses = totals["loss"] - gain + self._penalty(gram * gram_of(after))
             self._judge(losses, energies, totals["overlaps"])
 
     def _judge(self, losses: np.ndarray, energies: np.ndarray, overlaps: Stack) -> None:
@@ -181,8 +209,15 @@ class Descent:
             _unit(np.maximum(now + momentum * (now - before), 0), now) * going
             for now, before in zip(self.profiles, self.previous, strict=True)
         ]
-        whole = hadamard([self.overlaps, *map(gram_of, self.trial)])
-        self.guard = cancellation.gram_factors(whole)
+        if not self.directions.any():
+            whole = hadamard([self.overlaps, *map(gram_of, self.trial)])
+            self.guard = cancellation.gram_factors(whole)
+
+    def _penalty(self, whole: Stack) -> np.ndarray:
+        """Return what cancelling costs, from the inner products of whole components."""
+        if self.directions.any():
+            return ((self.guard - 1) * whole).sum(axis=(1, 2))
+        return cancellation.penalty(whole)
 
     def _hold_strays(self) -> None:
         """Bring back a weak response that is leaving to split a stronger one."""
@@ -196,7 +231,7 @@ class Descent:
         """Return all that is needed to go on: once it is over, only the results."""
         state = vars(self) | {"paces": [asdict(pace) for pace in self.paces]}
         spent = ["start"] + ["previous", "trial"] * (not self.requests())
-        return {name: value for name, value in state.items() if name not in spent}
+        return {name: state[name] for name in sorted(state.keys() - spent)}
 
     def set_state(self, state: State) -> None:
         """Go on from a state that `get_state` returned."""

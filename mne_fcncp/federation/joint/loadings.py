@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mne_fcncp.solvers.gaps import observed
-from mne_fcncp.solvers.model import Matrix, Stack, gram_of, hadamard
+from mne_fcncp.solvers.hals import update_rows
+from mne_fcncp.solvers.model import Matrix, Stack, floor_of, gram_of, hadamard
 from mne_fcncp.solvers.products import Tensor
 from mne_fcncp.solvers.regression import solve_normal
 
@@ -47,6 +48,22 @@ def fit_rows(
         maps[:, channel] = solve_normal(own.T @ own * across, targets[:, channel])
     loadings[~has[:, ~alone].any(axis=1)] = np.nan
     return loadings.T, maps, float(explained)
+
+
+def update_loadings(
+    start: Stack, product: Stack, gram: Stack, directions: Matrix, n_passes: int
+) -> Stack:
+    """Return better loadings, with the signs of ``directions`` unless those are 0."""
+    seen = gram.diagonal(axis1=1, axis2=2) > LEAST_SEEN
+    signs = np.where(directions < 0, -1.0, 1.0)[..., None]
+    inputs = signs * start * seen[..., None], signs * product, gram * signs * signs.mT
+    floor = floor_of(not directions.any())
+    return signs * update_rows(*inputs, n_passes, free=seen, floor=floor)
+
+
+def same_direction(directions: Matrix) -> Stack:
+    """Tell which pairs of a model's components are not an increase and a decrease."""
+    return directions[..., None] * directions[..., None, :] >= 0
 
 
 def coverage_of(own: Matrix, common: Matrix) -> np.ndarray:

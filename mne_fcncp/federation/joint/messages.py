@@ -73,7 +73,8 @@ class Step(Message):
     ``fresh``. ``norm`` is that of the ``data`` over all sites. ``energies``,
     (n_models, rank), are the components' shares of its square after the last sweep,
     and ``smoothed``, from 0 to 1, is how smooth a map is kept where a site has no data.
-    ``guard`` multiplies the Gram product: it is 1 unless components cancel.
+    ``directions`` are the signs that the loadings must have, or all 0 if they are
+    free. ``guard`` multiplies the Gram product: it is 1 unless components cancel.
     """
 
     meaning = "sums over all subjects, weighted by their loadings, and the fit"
@@ -85,16 +86,21 @@ class Step(Message):
     fresh: bool
     energies: Array
     smoothed: Array
+    directions: Array
     guard: Array
 
 
 class Validate(Message):
-    """Request: give your terms of each component's test, on the data left out."""
+    """Request: give your terms of each component's test, on the data left out.
+
+    Each is regressed on those before it, so the strongest come first.
+    """
 
     meaning = "sums over all subjects that test whether each component reproduces"
 
     norm: Positive
     profiles: Profiles
+    directions: Array
 
 
 class Weigh(Message):

@@ -11,6 +11,7 @@ from mne_fcncp.federation.joint.responses import (
     majority_p_values,
 )
 from mne_fcncp.federation.joint.rules import LEAK, LEAST_COVERAGE, N_SEARCHES
+from mne_fcncp.federation.joint.site_data import LEFT_OUT_GROUPS
 from mne_fcncp.solvers.evidence import CUMULANTS, Evidence, beyond_neighbours, p_value
 from mne_fcncp.solvers.model import Stack
 
@@ -27,18 +28,27 @@ def p_values_of(evidence: Evidence, profiles: Sequence[Stack]) -> np.ndarray:
 
 
 def in_searches(
-    evidence: Evidence, searches: Sequence[Stack], stand_ins: np.ndarray
+    evidence: Evidence, searches: Sequence[Stack], stand_ins: np.ndarray, signed: bool
 ) -> np.ndarray:
     """Test each component by its ``stand_ins``, on the trials that they left out.
 
     The p-value is NaN unless most searches have found the component.
     """
-    tested = p_values_of(evidence, searches)
-    found = stand_ins >= 0
-    p_values = np.where(found, tested[np.arange(len(tested)), stand_ins], 1)
-    # This factor is Rüger's, and holds however much the searches depend on each other.
-    combined = majority_p_values(p_values) * N_SEARCHES / MAJORITY
-    return np.where(is_majority(found.mean(axis=1)), combined.clip(max=1), np.nan)
+    beyond, found = beyond_neighbours(evidence, searches, LEAK), stand_ins >= 0
+    statistic, variance = (
+        values.sum(axis=-1)[np.arange(N_SEARCHES), stand_ins] * found
+        for values in (beyond.statistic, beyond.variance)
+    )
+    if signed:
+        # A change in dB is a sum over trials, so the searches' tests add up. Each trial
+        # is in two of them, and its part in the others' fits at most doubles that.
+        spread = 2 * LEFT_OUT_GROUPS.sum(axis=0).max() * variance.sum(axis=1)
+        combined = p_value(statistic.sum(axis=1), spread, 0 * spread)
+    else:
+        # Rüger's factor holds however much the searches depend on each other.
+        p_values = np.where(found, p_value(statistic, variance, 0 * variance), 1)
+        combined = np.minimum(majority_p_values(p_values) * N_SEARCHES / MAJORITY, 1)
+    return np.where(is_majority(found.mean(axis=1)), combined, np.nan)
 
 
 def verdicts(

@@ -22,7 +22,7 @@ from mne_fcncp.federation.joint.starts import (
 )
 from mne_fcncp.messaging.procedure import Steps, ask, ask_totals
 from mne_fcncp.solvers.evidence import CUMULANTS
-from mne_fcncp.solvers.model import Stack
+from mne_fcncp.solvers.model import Matrix, Stack
 from mne_fcncp.solvers.starts import DEAD_WEIGHT, SEARCH_TOL
 
 # The most sweeps of the descents that lead up to the last. They only need to show where
@@ -48,11 +48,22 @@ class Study:
         rng = np.random.default_rng([self.settings.random_state, stream])
         return random_profiles(rank, n_models, self.arrangement.layout.axes, rng)
 
-    def descent(self, data: m.Data, profiles: list[Stack], n_sweeps: int) -> Descent:
-        """Return sweeps over ``data`` from ``profiles``, until they roughly settle."""
-        tol = max(self.settings.tol, SEARCH_TOL)
+    def descent(
+        self,
+        data: m.Data,
+        profiles: list[Stack],
+        n_sweeps: int,
+        directions: Matrix | None = None,
+    ) -> Descent:
+        """Return sweeps over ``data`` from ``profiles``, until they roughly settle.
+
+        Without ``directions``, loadings are free if the data are signed.
+        """
+        if directions is None:
+            directions = np.full(profiles[0].shape[:2], float(self.has_floor))
         norm = self.norms["searched" if data == "panels" else "whole"]
-        return Descent(data, norm, profiles, tol, min(n_sweeps, self.settings.max_iter))
+        tol, limit = max(self.settings.tol, SEARCH_TOL), self.settings.max_iter
+        return Descent(data, norm, profiles, directions, tol, min(n_sweeps, limit))
 
 
 def analyse(settings: JointSettings) -> Steps[tuple[m.Arrange, m.Finish]]:
@@ -94,19 +105,25 @@ def match_axes(settings: JointSettings) -> Steps[Study]:
 def search(study: Study, rank: int) -> Steps[Searches]:
     """Search parts of the data, and test what is found on the rest."""
     # Step 2: each search fits its own part of the data, from its own start.
-    profiles = study.random(rank, rules.N_SEARCHES, stream=0)
+    # In signed data, it looks for so many increases, and for so many decreases.
+    signs = np.repeat([1.0] if study.has_floor else [1.0, -1.0], rank)
+    profiles = study.random(len(signs), rules.N_SEARCHES, stream=0)
     if not all(study.norms.values()):
         return Searches.empty(profiles)
     # Parts of the trials are unbiased, but a ready tensor may have a floor.
     background = study.has_floor and not study.arrangement.layout.has_trials
-    descent = study.descent("panels", profiles, _SEARCH_SWEEPS)
-    yield descent.beside_background(background)
+    directions = np.tile(signs, (rules.N_SEARCHES, 1))
+    descent = study.descent("panels", profiles, _SEARCH_SWEEPS, directions)
+    yield descent.beside_background() if background else descent
 
     # Step 3: the sites test each component on what its search has left out.
-    request = m.Validate(norm=descent.norm, profiles=descent.profiles)
-    shapes = dict.fromkeys(CUMULANTS, descent.energies.shape)
+    profiles, directions, weights = descent.strongest_first()
+    request = m.Validate(norm=descent.norm, profiles=profiles, directions=directions)
+    shapes = dict.fromkeys(CUMULANTS, weights.shape)
     totals = yield from ask_totals(request, **shapes)
-    return Searches.tested(descent, totals)
+    own = np.s_[:, int(background) :]
+    p_values = np.minimum(responses.p_values_of(totals)[own] * len(signs), 1)
+    return Searches([p[own] for p in profiles], directions[own], weights[own], p_values)
 
 
 def fit_responses(study: Study, searches: Searches) -> Steps[tuple[Descent, dict]]:
@@ -115,22 +132,33 @@ def fit_responses(study: Study, searches: Searches) -> Steps[tuple[Descent, dict
     Also returns, for each rank on the way, how many components were distinct.
     """
     # Step 4: keep what most searches have confirmed.
-    profiles = responses.vote(searches)
+    profiles, directions = responses.vote(searches)
     counts = {searches.rank: (searches.usual_count(), profiles[0].shape[1])}
 
     # Step 5: fit these to all trials, and merge twins until none is left.
-    while rank := profiles[0].shape[1]:
-        trial = study.descent("rough", profiles, _MERGE_SWEEPS)
-        yield trial.beside_background(study.has_floor).holding_strays()
-        profiles = responses.merge_twins(trial)
-        counts[rank] = rank, profiles[0].shape[1]
-        if profiles[0].shape[1] == rank:
+    while rank := directions.size:
+        trial = to_all_trials(study, profiles, directions, _MERGE_SWEEPS)
+        yield trial
+        profiles, directions = responses.merge_twins(trial)
+        counts[rank] = rank, directions.size
+        if directions.size == rank:
             break
 
-    # Step 6: fit to the end. Without any response, a background shows the error.
-    fit = study.descent("rough", profiles, study.settings.max_iter // 2)
-    fit.beside_background(study.has_floor or not rank).holding_strays()
+    # Step 6: fit to the end.
+    fit = to_all_trials(study, profiles, directions, study.settings.max_iter // 2)
     return (yield from converge(study, fit)), counts
+
+
+def to_all_trials(
+    study: Study, profiles: list[Stack], directions: Matrix, n_sweeps: int
+) -> Descent:
+    """Return a fit of responses to every subject, in which they stay what they are."""
+    fit = study.descent("rough", profiles, n_sweeps, directions)
+    if study.has_floor or not directions.size:
+        return fit.beside_background().holding_strays()
+    # In dB, subjects differ by more than a response's size, and would pull its profiles
+    # their way. The mean of the searches, which fitted means, is the better estimate.
+    return fit.holding_all()
 
 
 def fit_rank(study: Study, rank: int) -> Steps[tuple[Descent, list[list[Stack]]]]:
@@ -180,7 +208,7 @@ def conclude(
     signs = {"balance": each} if study.arrangement.layout.signed else {}
     weighed = yield from ask_totals(request, energy=each, loss=(), **signs)
     (components,) = fit.best_first()
-    found = responses.stand_ins(components, searches)
+    found = responses.stand_ins(components, fit.directions[0, first:], searches)
     uneven, in_others = yield from appraise(study, weighed["energy"], found)
     one_subject = uneven & (~in_others | responses.is_flat(components))
     scores = found.scores() | {"energy": weighed["energy"]}

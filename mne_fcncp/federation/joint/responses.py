@@ -20,6 +20,8 @@ from mne_fcncp.solvers.model import (
 )
 
 MAJORITY = N_SEARCHES // 2 + 1
+# One model's profiles, and the directions of its components.
+Start = tuple[list[Stack], Matrix]
 
 
 def is_majority(shares: np.ndarray) -> np.ndarray:
@@ -39,31 +41,22 @@ def majority_p_values(p_values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Searches:
-    """The components of all searches, with their weights and tests, (n_searches, rank).
+    """The components of all searches, with their signs, weights and tests.
 
-    The p-values are over all sites, and corrected for a search's rank.
+    These are (n_searches, rank). The p-values are over all sites, and corrected for
+    a search's rank.
     """
 
     profiles: list[Stack]
+    directions: Matrix
     weights: Matrix
     p_values: Matrix
-
-    @classmethod
-    def tested(cls, descent: Descent, totals: Totals) -> Self:
-        """Return the searches of ``descent``, given the totals of their tests."""
-        own = np.s_[:, int(descent.background) :]
-        found = p_values_of(totals)[own]
-        return cls(
-            [profile[own] for profile in descent.profiles],
-            np.sqrt(descent.energies[own]),
-            np.minimum(found * found.shape[1], 1),
-        )
 
     @classmethod
     def empty(cls, like: Sequence[Stack]) -> Self:
         """Return searches that could not be made."""
         nothing = np.empty((N_SEARCHES, 0))
-        return cls([profile[:, :0] for profile in like], nothing, nothing)
+        return cls([profile[:, :0] for profile in like], nothing, nothing, nothing)
 
     @property
     def rank(self) -> int:
@@ -80,17 +73,18 @@ class Searches:
         return int(np.sort(self.confirmed.sum(axis=1))[-MAJORITY])
 
 
-def vote(searches: Searches) -> list[Stack]:
+def vote(searches: Searches) -> Start:
     """Return a start for each response that most searches have confirmed."""
     voters = np.nonzero(searches.confirmed)[0]
     parts = [profile[searches.confirmed] for profile in searches.profiles]
     weights = searches.weights[searches.confirmed]
-    groups = _gather(hadamard(cross_grams(parts, parts)) >= TWINS, weights)
+    signs = searches.directions[searches.confirmed]
+    groups = _gather(_alike(hadamard(cross_grams(parts, parts)), signs, signs), weights)
     elected = [len(set(voters[members])) >= MAJORITY for members in groups]
-    return [rows[None] for rows in _merged(parts, groups[elected] * weights)]
+    return _start(parts, signs, groups[elected] * weights)
 
 
-def merge_twins(fit: Descent) -> list[Stack]:
+def merge_twins(fit: Descent) -> Start:
     """Return the components of a fit, with the most alike twins merged.
 
     Phase coherence saturates, so a strong response is not of rank one, and spare
@@ -106,8 +100,9 @@ def merge_twins(fit: Descent) -> list[Stack]:
     scalp, *others = map(gram_of, parts)
     likeness = hadamard([np.maximum(subjects, scalp), *others])
     but_one = np.sort([subjects, scalp, *others], axis=0)[1:].prod(axis=0)
-    groups = _gather((likeness >= TWINS) | (but_one >= ONE_MODE), weights)
-    return [rows[None] for rows in _merged(parts, groups * (weights + 1e-30))]
+    signs = fit.directions[0, own]
+    groups = _gather(_alike(likeness, signs, signs) | (but_one >= ONE_MODE), weights)
+    return _start(parts, signs, groups * (weights + 1e-30))
 
 
 @dataclass(frozen=True)
@@ -133,7 +128,9 @@ class StandIns:
         }
 
 
-def stand_ins(model: Sequence[Stack], searches: Searches) -> StandIns:
+def stand_ins(
+    model: Sequence[Stack], signs: np.ndarray, searches: Searches
+) -> StandIns:
     """Put together each search's confirmed parts of each component of one ``model``.
 
     A confirmed part that belongs to none stays, so that it cannot leak into the others.
@@ -145,7 +142,8 @@ def stand_ins(model: Sequence[Stack], searches: Searches) -> StandIns:
     for search, weights in enumerate(searches.weights):
         parts = [profile[search] for profile in profiles]
         likeness = hadamard(cross_grams(own, parts))
-        belongs = (likeness >= TWINS) & (likeness == likeness.max(axis=0, initial=0))
+        likeness *= _alike(likeness, signs, searches.directions[search])
+        belongs = (likeness > 0) & (likeness == likeness.max(axis=0, initial=0))
         for component in np.flatnonzero(belongs.any(axis=1)):
             members = np.flatnonzero(belongs[component])
             whole = _merged(parts, belongs[component, None] * weights)
@@ -174,6 +172,17 @@ def stability(model: Sequence[Stack], others: Sequence[Sequence[Stack]]) -> np.n
         return np.full(model[0].shape[1], np.nan)
     likeness = [hadamard(cross_grams(model, other))[0] for other in others]
     return np.minimum(np.max(likeness, axis=2), 1).mean(axis=0)
+
+
+def _alike(likeness: Matrix, signs: np.ndarray, other_signs: np.ndarray) -> np.ndarray:
+    """Tell twins. An increase and a decrease are none, unless they are one pattern."""
+    return likeness >= np.where(np.outer(signs, other_signs) < 0, SAME, TWINS)
+
+
+def _start(parts: Sequence[Matrix], signs: np.ndarray, shares: Matrix) -> Start:
+    """Return the model of `_merged`, in the directions of the stronger parts."""
+    directions = np.where(shares @ signs < 0, -1.0, 1.0)
+    return [rows[None] for rows in _merged(parts, shares)], directions[None]
 
 
 def _gather(alike: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from mne_fcncp.federation.joint.upgrade import upgraded_site
 from mne_fcncp.memory import require_memory
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.messaging.sums import Terms
-from mne_fcncp.solvers.evidence import CUMULANTS
+from mne_fcncp.solvers.evidence import CUMULANTS, Evidence, beyond_neighbours
 from mne_fcncp.solvers.model import Matrix, Stack, row_norms
 from mne_fcncp.tensors.folds import Folds
 
@@ -66,6 +66,7 @@ class JointSite:
             f"Site {name!r}: decomposing a tensor of shape {tensor.shape}",
             "Use fewer times, frequencies or channels.",
         )
+        self._judged: tuple = ()
         self.set_state(_UNBEGUN)
 
     def handle(self, request: Message) -> Message:
@@ -108,10 +109,12 @@ class JointSite:
         return Terms(exact={name: np.array(value) for name, value in energies.items()})
 
     def _validate(self, request: m.Validate) -> Terms:
-        cumulants = self._data.test(self._own(request.profiles, True), request.norm, 0)
-        return Terms(
-            exact={name: rows.sum(axis=-1) for name, rows in cumulants.items()}
-        )
+        searches = self._own(request.profiles, searches=True)
+        if request.directions.shape != searches[0].shape[:2]:
+            raise ProtocolError("Expected a direction for each component.")
+        found, sizes = self._data.evidence(searches, request.directions, True)
+        terms = _weighted(found, sizes / request.norm)
+        return Terms(exact={name: rows.sum(axis=-1) for name, rows in terms.items()})
 
     def _weigh(self, request: m.Weigh) -> Terms:
         profiles, first = self._own(request.profiles), int(request.background)
@@ -133,7 +136,9 @@ class JointSite:
         carries = energies > request.energy[:, None] / 2
         terms = dict.fromkeys(CUMULANTS, np.zeros(rows.shape))
         if held_out:
-            for name, by_row in self._data.test(held_out, request.norm, LEAK).items():
+            found, sizes = self._judge(held_out)
+            found = beyond_neighbours(found, held_out, LEAK)
+            for name, by_row in _weighted(found, sizes / request.norm).items():
                 own = self._data.by_subject(by_row)[np.arange(N_SEARCHES), rows]
                 terms[name] = np.vecdot(own, ~carries[:, None]) * (rows >= 0)
         self._appraised = True  # more answers would single out subjects
@@ -147,7 +152,7 @@ class JointSite:
         p_values = np.full(len(rows), np.nan)
         if folds is not None and held_out:
             p_values = presence.in_searches(
-                self._data.evidence(held_out), held_out, rows
+                self._judge(held_out)[0], held_out, rows, self.layout.signed
             )
         loadings, maps, _ = self._fit_rows(profiles)
         coverage = coverage_of(profiles[0][0], conclusion.profiles[0][0])[reported]
@@ -160,6 +165,13 @@ class JointSite:
             presence.verdicts(n_flips, p_values, coverage, conclusion.level),
             self._data.exact.norm,
         )
+
+    def _judge(self, held_out: list[Stack]) -> tuple[Evidence, Matrix]:
+        """Return the evidence for the stand-ins, which two requests in a row need."""
+        if not self._judged or not all(map(np.array_equal, held_out, self._judged[0])):
+            directions = np.full(held_out[0].shape[:2], float(not self.layout.signed))
+            self._judged = held_out, self._data.evidence(held_out, directions, False)
+        return self._judged[1]
 
     def _stand_ins(
         self, request: m.Appraise | m.Conclusion
@@ -208,7 +220,7 @@ class JointSite:
     @cached_property
     def _data(self) -> SiteData:
         folds = self.folds if self.arrangement.layout.has_trials else None
-        return SiteData(self.tensor, folds, self._shared, self.layout.signed)
+        return SiteData(self.tensor, folds, self._shared)
 
     @cached_property
     def _sweeper(self) -> Sweeper:
@@ -248,6 +260,16 @@ class JointSite:
         if self.arrangement:
             self._sweeper = Sweeper(self.arrangement, self.name)
             self._sweeper.loadings = state["loadings"]
+
+
+def _weighted(evidence: Evidence, sizes: Matrix) -> dict[str, np.ndarray]:
+    """Return each row's terms of a test over all sites, (n_searches, rank, n_rows).
+
+    A site counts by its size of the component, so that sites without a response do not
+    drown one that has it.
+    """
+    weights = abs(sizes[..., None])
+    return {name: weights**n * getattr(evidence, name) for name, n in CUMULANTS.items()}
 
 
 def build_site(name: str, arguments: State) -> JointSite:

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from mne_fcncp.federation.joint.layout import as_rows, own_modes
+from mne_fcncp.federation.joint.loadings import same_direction, update_loadings
 from mne_fcncp.federation.joint.rules import N_SEARCHES, PANEL_SIZE, SEARCH_RANK
-from mne_fcncp.solvers.evidence import CUMULANTS, Evidence, beyond_neighbours, by_shifts
+from mne_fcncp.solvers.evidence import Evidence, by_shifts
 from mne_fcncp.solvers.gaps import with_gaps
-from mne_fcncp.solvers.hals import update_rows
-from mne_fcncp.solvers.model import Matrix, Stack, floor_of, row_norms
+from mne_fcncp.solvers.model import Matrix, Stack, row_norms
 from mne_fcncp.solvers.products import SideBySide, Tensor
 from mne_fcncp.solvers.subspaces import (
     ProjectedTensor,
@@ -48,16 +48,10 @@ class SiteData:
     """
 
     def __init__(
-        self,
-        tensor: xr.DataArray,
-        folds: Folds | None,
-        shared: np.ndarray,
-        signed: bool,
+        self, tensor: xr.DataArray, folds: Folds | None, shared: np.ndarray
     ) -> None:
-        self._floor = floor_of(signed)
         self.rows, self.folds, self._shared = as_rows(tensor), folds, shared
         self.n_subjects = tensor.sizes[own_modes(tensor)[0]]
-        self._judged = [np.empty(0)]  # the models of the last evidence
 
     def tensor(self, data: str) -> tuple[Tensor, np.ndarray]:
         """Return the data of this name, and their squared norm in the exchange."""
@@ -96,41 +90,25 @@ class SiteData:
             return self.n_subjects > 1
         return bool(self.folds.counts.sum(axis=1).max() >= 4)
 
-    def evidence(self, searches: list[Stack]) -> Evidence:
+    def evidence(
+        self, searches: list[Stack], directions: Matrix, in_turn: bool
+    ) -> tuple[Evidence, Matrix]:
         """Judge each search's components by the rows or trials that it left out.
 
-        A signed one is tested in the direction that it had in what the search kept.
+        Also returns their sizes: the mean loadings in the panels that were fitted. A
+        component is tested in the direction that it has there. See `by_flips` for
+        ``in_turn``.
         """
-        if not all(map(np.array_equal, searches, self._judged)):
-            self._judged, self._sizes = searches, self._sizes_of(searches)
-            if self.folds is not None:
-                found = self.folds.evidence(searches, LEFT_OUT_GROUPS)
-                self._evidence = found.oriented(self._sizes)
-            else:
-                found = by_shifts(self.rough, searches, self._sizes)
-                rows = self.left_out_rows[:, None]
-                self._evidence = Evidence(*(rows * values for values in found))
-        return self._evidence
-
-    def test(
-        self, searches: list[Stack], norm: float, leak: float
-    ) -> dict[str, np.ndarray]:
-        """Return each row's terms of a test over all sites, (n_searches, rank, n_rows).
-
-        They are weighted by the component's size here, so that sites without a response
-        do not drown one that has it. ``leak`` is the share of the other components that
-        is allowed for.
-        """
-        found = beyond_neighbours(self.evidence(searches), searches, leak)
-        size = abs(self._sizes[..., None]) / norm
-        return {name: size**n * getattr(found, name) for name, n in CUMULANTS.items()}
-
-    def _sizes_of(self, searches: list[Stack]) -> Matrix:
-        """Return the components' mean loadings in the panels that were fitted."""
         grams, projections = self._panels[0].normal_equations(searches)
-        start, gram = 0 * projections, grams[:, 0]
-        loadings = update_rows(start, projections, gram, _N_PASSES, floor=self._floor)
-        return loadings.mean(axis=-1) * row_norms(searches[0])
+        inputs = 0 * projections, projections, grams[:, 0] * same_direction(directions)
+        loadings = update_loadings(*inputs, directions, _N_PASSES)
+        sizes = loadings.mean(axis=-1) * row_norms(searches[0])
+        if self.folds is not None:
+            found = self.folds.evidence(searches, LEFT_OUT_GROUPS, in_turn)
+            return found.oriented(sizes), sizes
+        found = by_shifts(self.rough, searches, sizes, in_turn)
+        rows = self.left_out_rows[:, None]
+        return Evidence(*(rows * values for values in found)), sizes
 
     @cached_property
     def _panels(self) -> tuple[Tensor, np.ndarray]:

@@ -4,11 +4,10 @@ import numpy as np
 
 from mne_fcncp.federation.joint import messages as m
 from mne_fcncp.federation.joint.caps import roughness
-from mne_fcncp.federation.joint.loadings import LEAST_SEEN
+from mne_fcncp.federation.joint.loadings import update_loadings
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.sums import Terms
-from mne_fcncp.solvers.hals import update_rows
-from mne_fcncp.solvers.model import Matrix, Model, Stack, floor_of, gram_of, hadamard
+from mne_fcncp.solvers.model import Matrix, Model, Stack, gram_of, hadamard
 from mne_fcncp.solvers.products import Products, Tensor
 
 # Passes over the loadings: from those of the last sweep, and from zero.
@@ -28,7 +27,6 @@ class Sweeper:
         # Whether this site has a channel in the exchange that another one lacks.
         self._has_rare = any(own - set(rows[0]) for rows in arrangement.rows.values())
         self._excess = _excess(arrangement.layout, channels)
-        self._floor = floor_of(arrangement.layout.signed)
         self.loadings = np.empty(0)
         # The products of the present sweep, which read the factors anew for each mode.
         self._factors: list[Stack] = []
@@ -42,6 +40,7 @@ class Sweeper:
         fresh = request.fresh and not mode
         follows = fresh or self.loadings.shape == shape
         alike = request.energies.shape == request.smoothed.shape == shape[:2]
+        alike &= request.directions.shape == shape[:2]
         alike &= request.guard.shape == (*shape[:2], shape[1])
         if mode >= len(profiles) or not alike or not follows:
             raise ProtocolError("The step does not follow from the last one.")
@@ -54,7 +53,10 @@ class Sweeper:
             self._products = tensor.products(self._factors, request.data == "exact")
         if not mode:
             n_passes = _N_FRESH_PASSES if fresh else _N_PASSES
-            self._update_loadings(tensor, hadamard(grams) * request.guard, n_passes)
+            inputs = self._product(tensor, 0), hadamard(grams) * request.guard
+            self.loadings = self._factors[0] = update_loadings(
+                self._factors[0], *inputs, request.directions, n_passes
+            )
 
         share = (tensor.norm / request.norm) ** 2  # the solver's tensor has unit norm
         product, own = share * self._product(tensor, 1 + mode), profiles[mode]
@@ -85,15 +87,6 @@ class Sweeper:
         assert self._products is not None
         tensor.impute(self._model)
         return next(product for mode, product in self._products if mode == wanted)
-
-    def _update_loadings(self, tensor: Tensor, gram: Stack, n_passes: int) -> None:
-        seen = gram.diagonal(axis1=1, axis2=2) > LEAST_SEEN
-        start = self._factors[0] = self._factors[0] * seen[..., None]
-        product = self._product(tensor, 0)
-        self.loadings = update_rows(
-            start, product, gram, n_passes, free=seen, floor=self._floor
-        ).copy()
-        self._factors[0] = self.loadings
 
 
 def _excess(layout: m.Layout, channels: np.ndarray) -> Matrix:

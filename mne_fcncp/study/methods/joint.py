@@ -88,8 +88,12 @@ class JointMethod(DecompositionMethod):
         rank, searched = (
             (SEARCH_RANK,) * 2 if rank == "auto" else (rank, rank + N_PROBES)
         )
-        batch = np.zeros((n_models, searched + 1))  # with the background
-        grams = np.zeros((*batch.shape, searched + 1))
+        # With the decreases, or else the background.
+        widest = 2 * searched if layout.signed else searched + 1
+        batch, grams = (
+            np.zeros((n_models, widest)),
+            np.zeros((n_models, widest, widest)),
+        )
         number, each = np.zeros(()), np.zeros(rank)
         energies = dict.fromkeys(["whole", "searched", "held_out"], number)
         replies = [

@@ -26,19 +26,22 @@ def model(*centres):
     return [np.array([[bump(c) for c in mode]]) for mode in zip(*centres, strict=True)]
 
 
-def n_left(profiles, subjects):
+def n_left(profiles, subjects, second=1):
     fit = SimpleNamespace(
         background=False,
         best_first=lambda: [profiles],
         overlaps=np.array([[[1, subjects], [subjects, 1]]]),
         energies=np.array([[2.0, 1.0]]),
+        directions=np.array([[1, second]]),
     )
-    return responses.merge_twins(fit)[0].shape[1]
+    return responses.merge_twins(fit)[1].size
 
 
 def searches(centre, p_values):
     profiles = [np.repeat(stack, 8, axis=0) for stack in model(centre)]
-    return responses.Searches(profiles, np.ones((8, 1)), np.reshape(p_values, (8, 1)))
+    return responses.Searches(
+        profiles, *np.ones((2, 8, 1)), np.reshape(p_values, (8, 1))
+    )
 
 
 @pytest.mark.parametrize(("delay", "expected"), [(7.5, 1), (10, 2)])
@@ -46,6 +49,13 @@ def test_a_response_that_is_later_by_its_width_in_other_people_is_another(
     delay, expected
 ):
     assert n_left(model((50, 50, 50), (50, 50, 50 + delay)), 0) == expected
+
+
+@pytest.mark.parametrize(("delay", "expected"), [(3, 1), (7.5, 2)])
+def test_a_decrease_and_an_increase_are_twins_only_if_they_are_one_pattern(
+    delay, expected
+):
+    assert n_left(model((50, 50, 50), (50, 50, 50 + delay)), 0, -1) == expected
 
 
 @pytest.mark.parametrize(("subjects", "expected"), [(0.9, 1), (0.7, 2)])
@@ -60,7 +70,7 @@ def test_head_and_tail_are_one_response_if_the_same_people_have_them(
     [([0.04] * 5 + [1] * 3, 1), ([1e-9] * 4 + [1] * 4, 0), ([0.06] * 8, 0)],
 )
 def test_most_searches_must_confirm_a_response(p_values, expected):
-    assert responses.vote(searches((50, 50, 50), p_values))[0].shape[1] == expected
+    assert responses.vote(searches((50, 50, 50), p_values))[1].size == expected
 
 
 def test_presence_keeps_its_level_however_the_searches_depend_on_each_other():
@@ -73,14 +83,15 @@ def test_presence_keeps_its_level_however_the_searches_depend_on_each_other():
     # Each case is a component of its own, which overlaps with no other.
     apart = [np.repeat(np.eye(len(p_values))[None], 8, axis=0)]
     stand_ins = np.repeat(np.arange(len(p_values))[:, None], 8, axis=1)
-    found = presence.in_searches(Evidence(z, ones, z, ones, 0 * ones), apart, stand_ins)
+    evidence = Evidence(z, ones, z, ones, 0 * ones)
+    found = presence.in_searches(evidence, apart, stand_ins, signed=False)
     assert np.mean(found < 0.05) == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize(("offset", "share"), [(2.5, 1), (3.5, 0)])
 def test_a_search_has_found_a_component_if_it_is_close_in_every_mode(offset, share):
     found = searches((50 + offset,) * 3, np.zeros(8))
-    scores = responses.stand_ins(model((50, 50, 50)), found).scores()
+    scores = responses.stand_ins(model((50, 50, 50)), np.ones(1), found).scores()
     assert scores["found"] == [share]
 
 
@@ -101,7 +112,7 @@ def test_every_trial_and_subject_is_left_out_equally_often():
 def test_a_panel_weakens_one_subjects_artifact_and_is_no_whole_site():
     def searched_share(values):
         tensor = xr.DataArray(values, dims=["subject", "channel", "frequency", "time"])
-        data = SiteData(tensor, None, np.ones(2, bool), False)
+        data = SiteData(tensor, None, np.ones(2, bool))
         panels, energies = data.tensor("panels")
         return panels.shape[0], energies.mean() / (data.energy / 2)  # it sees half
 
