@@ -57,6 +57,8 @@ class Descent:
         self.until(tol)
 
     def _start_at(self, profiles: list[Stack]) -> None:
+        # Laid out as a checkpoint's, so that a resumed run rounds in the same way.
+        profiles = list(map(np.ascontiguousarray, profiles))
         # The last accepted profiles, with unit rows; those before; and the next.
         self.profiles = self.previous = self.start = profiles
         self.trial = list(profiles)
