@@ -4,6 +4,7 @@ Never rewrite a file in ``study-v2/``. Each archive holds a study file, a policy
 release's results, and a folder for each pause. There, ``coordinator`` is the checkpoint
 from which a round was asked, and a site's ``behind`` and ``ahead`` are its checkpoints
 before and after it answered. No archive holds a key: the tests make new ones.
+``flower-stores`` is what the release's ``flower prepare`` wrote for the study ``auto``.
 """
 
 import json
@@ -11,7 +12,7 @@ import shutil
 import socket
 import tarfile
 from concurrent.futures import ThreadPoolExecutor
-from copy import deepcopy
+from copy import copy, deepcopy
 from functools import cache
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from mne_fcncp.messaging import audit, checkpoint
 from mne_fcncp.messaging.codec import encode, unpack
 from mne_fcncp.messaging.guard import Refused
 from mne_fcncp.study import init_study, join, read_audit, serve
+from mne_fcncp.study.flower.store import read_site
 from mne_fcncp.study.kits.reading import read_kit
 from mne_fcncp.study.methods.decomposition import DecompositionMethod
 from mne_fcncp.study.running import open_site
@@ -255,6 +257,22 @@ def test_the_same_commands_finish_a_paused_study(
         model = serve(study.kits / "coordinator", tmp_path / "coordinator")
         for found in [model, *(party.result() for party in joining)]:
             check_result(found, study.result, same_fit=stage != "polish")
+    check_logs(tmp_path, logs)
+
+
+@pytest.mark.parametrize("stage", ["search", "Score"])
+def test_sites_prepared_for_flower_go_on_from_their_stores(stored, stage, tmp_path):
+    study = copy(stored("auto"))
+    with tarfile.open(STORED / "flower-stores.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    study.sites = {
+        site: (kit, policy, read_site(tmp_path / site).measured)
+        for site, (kit, policy, _) in study.sites.items()
+    }
+    logs = study.restore(stage, tmp_path, ["oslo"])
+    for model in study.resume(tmp_path):
+        check_result(model, study.result, same_fit=stage == "Score")
+        assert model.presence_.all(axis=None)
     check_logs(tmp_path, logs)
 
 
