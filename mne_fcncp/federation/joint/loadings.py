@@ -6,7 +6,7 @@ import numpy as np
 
 from mne_fcncp.solvers.gaps import observed
 from mne_fcncp.solvers.hals import update_rows
-from mne_fcncp.solvers.model import Matrix, Stack, floor_of, gram_of, hadamard
+from mne_fcncp.solvers.model import Matrix, Model, Stack, floor_of, gram_of, hadamard
 from mne_fcncp.solvers.products import Tensor
 from mne_fcncp.solvers.regression import solve_normal
 
@@ -42,7 +42,9 @@ def fit_rows(
     maps, *others = (profile[0].copy() for profile in profiles)
     across = hadamard([gram_of(profile) for profile in others])
     if alone.any():
-        targets = tensor.norm * tensor.product([loadings.T, maps, *others], 1)
+        factors = [loadings.T, maps, *others]
+        tensor.impute(Model(np.zeros(len(maps)), factors))  # so that gaps add nothing
+        targets = tensor.norm * tensor.product(factors, 1)
     for channel in np.flatnonzero(alone):
         own = loadings * has[:, channel, None]
         maps[:, channel] = solve_normal(own.T @ own * across, targets[:, channel])
