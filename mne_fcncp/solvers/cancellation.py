@@ -4,9 +4,10 @@ Two like profiles with opposite loadings can fit a pattern that no single compon
 such as a shift in latency. Least squares then lets both grow without end, and neither
 describes a response. So a pair whose congruence is below ``-CANCELLING`` pays in
 proportion to the square of the excess, and to ``a b / (a + b)`` for their energies a
-and b. A model without such a pair is plain least squares.
+and b. Three or more can cancel with no pair standing out, so a model also pays if its
+components together lose more than such a pair does. Any other is plain least squares.
 
-Both functions take the inner products of whole components, (..., rank, rank).
+The functions take the inner products of whole components, (..., rank, rank).
 """
 
 import numpy as np
@@ -18,12 +19,20 @@ from mne_fcncp.solvers.model import Stack
 CANCELLING = 0.4
 # This holds real pairs near -0.5. A stiffer penalty overshoots, and does not converge.
 _WEIGHT = 0.15
+# Such a pair's energies over that of their sum, and the weight of what is beyond it.
+_INFLATED, _MODEL_WEIGHT = 1 / (1 - CANCELLING), 0.1
+
+
+def cancelled(gram: Stack) -> np.ndarray:
+    """Tell the components of which the others take away more than half."""
+    return gram.sum(axis=-1) < gram.diagonal(axis1=-2, axis2=-1) / 2
 
 
 def penalty(gram: Stack) -> np.ndarray:
     """Return what cancelling adds to the squared error."""
     energies, _, excess, shares = _pairs(gram)
-    return _WEIGHT * (excess**2 * shares * energies).sum(axis=(-2, -1)) / 2
+    in_pairs = _WEIGHT * (excess**2 * shares * energies).sum(axis=(-2, -1)) / 2
+    return in_pairs + _MODEL_WEIGHT * _surplus(gram) ** 2 * np.linalg.trace(gram)
 
 
 def gram_factors(gram: Stack) -> Stack:
@@ -31,7 +40,17 @@ def gram_factors(gram: Stack) -> Stack:
     _, opposition, excess, shares = _pairs(gram)
     own = (excess * shares * (opposition - excess * shares)).sum(axis=-1)
     between = excess * np.sqrt(shares * (1 - shares))
-    return 1 - _WEIGHT * (between + own.clip(max=1)[..., None] * np.eye(own.shape[-1]))
+    diagonal, surplus = np.eye(own.shape[-1]), _surplus(gram)[..., None, None]
+    in_pairs = _WEIGHT * (between + own.clip(max=1)[..., None] * diagonal)
+    in_all = _MODEL_WEIGHT * surplus * (2 * _INFLATED - (2 - surplus) * diagonal)
+    return 1 - in_pairs - in_all
+
+
+def _surplus(gram: Stack) -> np.ndarray:
+    """Return the share of the components' energies that is beyond the limit."""
+    total = np.linalg.trace(gram)
+    beyond = total - _INFLATED * gram.sum(axis=(-2, -1))
+    return np.maximum(beyond, 0) / np.maximum(total, 1e-100)
 
 
 def _pairs(gram: Stack) -> tuple[Stack, Stack, Stack, Stack]:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from mne.utils import catch_logging
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
@@ -104,7 +105,26 @@ def test_no_two_components_cancel_each_other(kind, monkeypatch):
 
     assert congruence() > -0.7
     monkeypatch.setattr(cancellation, "CANCELLING", 1)
+    monkeypatch.setattr(cancellation, "_MODEL_WEIGHT", 0)
     assert congruence() < -0.8
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_spare_components_do_not_grow_on_noise_by_cancelling_together(monkeypatch):
+    noise = np.random.default_rng(0).standard_normal((12, *SHAPE[:2], 1))
+    tensor = signed(noise.repeat(SHAPE[2], axis=-1))  # like a baseline's error
+
+    def energy():
+        with catch_logging("warning") as log:
+            model = NCP(8, n_init=1, max_iter=200, random_state=0).fit(tensor)
+        total = (model.summary()["relative_weight"] ** 2).sum()
+        return total / (1 - model.relative_error_**2), log.getvalue()
+
+    assert energy()[0] < 2.2
+    monkeypatch.setattr(cancellation, "_MODEL_WEIGHT", 0)
+    inflated, log = energy()
+    assert inflated > 3
+    assert "Others largely cancel the components [0, " in log
 
 
 def test_the_factors_on_the_gram_product_give_the_penaltys_gradient():
