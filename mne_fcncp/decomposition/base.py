@@ -17,6 +17,7 @@ from mne_fcncp.inputs.roster import take_roster
 from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, register
 from mne_fcncp.tensors import ERSP, ITPC, Power, TrialPower
+from mne_fcncp.tensors.labelled import is_change
 from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
@@ -241,7 +242,7 @@ class SitesDecomposition(Decomposition):
         tests = self._record_.tests if "_record_" in vars(self) else {}
         for name, test in tests.items():
             if test._mark is None:
-                tests[name] = marked(test, self.shared_)
+                tests[name] = marked(test, self.shared_, is_change(self.measure_))
 
     def _set_fit(self, fit: dict[str, Any]) -> None:
         super()._set_fit(fit)

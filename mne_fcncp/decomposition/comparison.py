@@ -84,6 +84,7 @@ class Comparison:
     withheld: list[str] = field(default_factory=list)
     # What was tested, by which a report knows its own model's tests: see `marked`.
     _mark: np.ndarray | None = None
+    _in_decibels: bool = False
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.3g}".format)
@@ -128,9 +129,11 @@ class Comparison:
         write_csv(self.table, fname, overwrite=overwrite)
 
 
-def marked(test: Comparison, profiles: Mapping[Mode, np.ndarray]) -> Comparison:
+def marked(
+    test: Comparison, profiles: Mapping[Mode, np.ndarray], in_decibels: bool
+) -> Comparison:
     """Return ``test`` as one of the components with these (size, rank) profiles."""
-    return replace(test, _mark=_mark_of(profiles))
+    return replace(test, _mark=_mark_of(profiles), _in_decibels=in_decibels)
 
 
 def is_test_of(test: Comparison, profiles: Mapping[Mode, np.ndarray]) -> bool:

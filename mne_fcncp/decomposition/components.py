@@ -11,11 +11,13 @@ import xarray as xr
 
 from mne_fcncp.decomposition import conversion, projection
 from mne_fcncp.inputs.sites import sample_mode
+from mne_fcncp.solvers.cancellation import cancelled
+from mne_fcncp.solvers.model import gram_of, hadamard
 from mne_fcncp.storage import PathLike
 from mne_fcncp.tables import write_csv
 from mne_fcncp.tensors.alignment import on_electrodes_of
 from mne_fcncp.tensors.labelled import is_change
-from mne_fcncp.tensors.loadings import balance, directions
+from mne_fcncp.tensors.loadings import balance, directions, rises_and_falls
 from mne_fcncp.tensors.modes import Mode
 
 if TYPE_CHECKING:
@@ -134,9 +136,13 @@ class Components:
             for mode, factor in self.factors.items()
         ]
         return {
-            "direction": directions(balance(self.factors[samples])),
+            "direction": directions(balance(rises_and_falls(self.factors[samples]))),
             "change": self.weights * np.prod(heights, axis=0),
         }
+
+    def _cancelled(self) -> np.ndarray:
+        cosines = hadamard([gram_of(factor.T) for factor in self.factors.values()])
+        return cancelled(cosines * np.outer(self.weights, self.weights))
 
     def project(self, subjects: Any) -> np.ndarray:
         """Find the loadings of subjects on these components.

@@ -271,7 +271,8 @@ class JointNCP(SitesDecomposition):
         -------
         pandas.DataFrame
             By component, ``present`` and the columns of ``by_site_``, with p-values
-            corrected for the number of components.
+            corrected for the number of components. For `ERSP`, a change against the
+            component's direction is "found with the other sign", and not present.
         """
         check_is_fitted(self)
         with log_level(self.verbose):

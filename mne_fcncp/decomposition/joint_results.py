@@ -25,7 +25,7 @@ from mne_fcncp.federation.joint.site import JointSite
 from mne_fcncp.solvers.model import row_norms, unit_rows
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.tensors.labelled import is_change, is_signed
-from mne_fcncp.tensors.loadings import directions
+from mne_fcncp.tensors.loadings import CANCELLED, OPPOSITE, directions
 from mne_fcncp.tensors.modes import public_name
 
 if TYPE_CHECKING:
@@ -128,6 +128,8 @@ def summary(model: "JointNCP") -> pd.DataFrame:
         _ONE_SUBJECT: scores["carriers"] > 0,
         "uneven across subjects": scores.get("uneven", unknown) > 0,
         _NOT_REPRODUCED: (congruence < SAME) | (p_values >= LEVEL),
+        CANCELLED: scores.get("cancelled", unknown) > 0,
+        OPPOSITE: _has_both_signs(model.by_site_),
     }
     for mode in ("frequency", "time"):
         if len(profiles := model.shared_.get(mode, np.empty(0))) > 2:
@@ -150,6 +152,12 @@ def summary(model: "JointNCP") -> pd.DataFrame:
         ],
     }
     return pd.DataFrame(table).rename_axis("component")
+
+
+def _has_both_signs(by_site: pd.DataFrame) -> np.ndarray:
+    present = by_site["strength"].where(by_site["result"] == presence.PRESENT)
+    strengths = present.groupby("component")
+    return (strengths.min() * strengths.max() < 0).to_numpy()
 
 
 def _direction(model: "JointNCP", scores: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -23,6 +23,7 @@ from mne_fcncp.federation.joint.rules import LEVEL
 from mne_fcncp.solvers.gaps import with_gaps
 from mne_fcncp.solvers.model import Matrix
 from mne_fcncp.tensors.labelled import is_signed
+from mne_fcncp.tensors.loadings import DECREASE, INCREASE, directions
 from mne_fcncp.tensors.measurement import Measurement
 
 # What a fitted model keeps of its run: its `Arrange` and `Conclusion` as dicts.
@@ -83,8 +84,16 @@ def find_presence(run: Run, measure: Any, subjects: Any) -> pd.DataFrame:
     results = presence.verdicts(n_flips, p_values, coverage, level)
     peaks = _peaks(model, found.tensor, places)
     table = site_table(results, rank * p_values, peaks, coverage)
+    table.loc[_is_opposite(run, table), "result"] = presence.OTHER_SIGN
     table.insert(0, "present", presence.as_truth(table[["result"]])["result"])
     return table
+
+
+def _is_opposite(run: Run, table: pd.DataFrame) -> pd.Series:
+    """Tell where a lab has a decrease for the model's increase, or the reverse."""
+    expected = directions(run["scores"].get("balance", np.zeros(len(table))))
+    opposite = np.where(table["strength"] < 0, INCREASE, DECREASE) == expected
+    return opposite & (table["result"] == presence.PRESENT)
 
 
 def label_loadings(tensor: xr.DataArray, loadings: Matrix) -> xr.DataArray:

@@ -47,6 +47,11 @@ def label_components(
     )
     if len(found.coords.get("subject", ())) >= FEWEST_SUBJECTS:
         tell_if_dominated(found.measure, carried(found.factors["subject"]), site)
+    if cancelled := np.flatnonzero(found._cancelled()).tolist():
+        logger.warning(
+            f"{'Others' if site is None else f'Site {site!r}: others'} largely cancel "
+            f"the components {cancelled}, which may be noise. Try fewer components."
+        )
     return found
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import mne
 import pandas as pd
 
+from mne_fcncp import __version__
 from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.inputs.roster import Roster
@@ -29,7 +30,7 @@ COMPONENT_COLUMNS = {
     "resample_stability": "float64",
     "one_subject": "boolean",
 }
-_SOFTWARE = ("mne-fcncp", "mne", "numpy", "scipy")
+_SOFTWARE = ("mne", "numpy", "scipy")
 
 
 @register
@@ -105,7 +106,7 @@ class Record:
 
 def software_versions() -> dict[str, str]:
     """Return the versions of the packages on which a result depends."""
-    return {package: version(package) for package in _SOFTWARE}
+    return {"mne-fcncp": __version__} | {name: version(name) for name in _SOFTWARE}
 
 
 def record_of(

@@ -25,6 +25,7 @@ from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.inputs.parameters import check_count, to_plain
 from mne_fcncp.inputs.participants import ID, column_key, looks_continuous
 from mne_fcncp.progress import log_level
+from mne_fcncp.tensors.labelled import is_change
 from mne_fcncp.tensors.modes import find_labels
 
 _MAX_PERMUTATIONS = 10**6
@@ -265,7 +266,9 @@ class _Call:
             result = site.compare(test, samples[""])
         for note in result.notes:
             warnings.warn(note, RuntimeWarning, stacklevel=3)
-        return marked(result, self.model.shared_ if self.across else self.model.factors)
+        if self.across:
+            return marked(result, self.model.shared_, is_change(self.model.measure_))
+        return marked(result, self.model.factors, in_decibels=False)
 
     def _regress(self, test: PlannedTest, samples: dict[str, Sample]) -> Comparison:
         if not self.across:

@@ -44,7 +44,7 @@ _INFERENCE = [
 ]
 _NOT_RUN = "The test was not run."
 SCORES = {
-    "tensor": "Scores are those of the tensor",
+    "tensor": "Scores are of the measure over all trials",
     "whole": "Scores are of unclipped pairwise phase consistency",
     "even": "Since trial counts are unequal, scores are of held-out trials (as "
     "unclipped pairwise phase consistency or, for ERSP, as dB from each trial's own "

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 DECREASE, INCREASE, EITHER = "decrease", "increase", "either sign"
+CANCELLED, OPPOSITE = "others cancel it", "sites differ in sign"
 _CLEAR = 0.5  # the balance at which one sign has three quarters of the energy
 FEWEST_SUBJECTS = 3  # of two, one always has over half of a component
 USE_ERSP = (
@@ -25,6 +26,18 @@ def directions(balances: Any) -> np.ndarray:
     return np.select(clear, [DECREASE, INCREASE], EITHER)
 
 
-def balance(loadings: np.ndarray) -> np.ndarray:
-    """Return the balance of each column of unit norm."""
-    return np.sum(loadings * np.abs(loadings), axis=0)
+def rises_and_falls(loadings: np.ndarray) -> np.ndarray:
+    """Return the energy of each column's positive and of its negative entries.
+
+    None counts for more than one of the median size, so that a subject's artifact
+    cannot outvote the others.
+    """
+    sizes = np.abs(loadings)
+    energies = np.minimum(sizes, np.median(sizes, axis=0)) ** 2
+    return np.sum(energies * [loadings > 0, loadings < 0], axis=1)
+
+
+def balance(energies: np.ndarray) -> np.ndarray:
+    """Return the balance of `rises_and_falls`, or of its total over sites."""
+    rises, falls = energies.clip(0)
+    return (rises - falls) / np.maximum(rises + falls, 1e-100)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import xarray as xr
+from mne.utils import logger
 from sklearn.base import clone
 
 from mne_fcncp.inputs.electrodes import require_same_electrodes
@@ -15,6 +16,7 @@ from mne_fcncp.inputs.subjects import site_prefix
 from mne_fcncp.omitted import Omitted
 from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.alignment import without_rare_channels
+from mne_fcncp.tensors.ersp import ERSP
 from mne_fcncp.tensors.labelled import tensor_info
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.measures import ITPC
@@ -109,6 +111,12 @@ def to_measurements(
                 "debias=False if you want plain ITPC.",
                 RuntimeWarning,
                 stacklevel=2,
+            )
+        if isinstance(measure, ERSP) and measure.baseline is None:
+            logger.warning(
+                "Log power has an offset that depends on the data's unit, and the "
+                "strongest components will describe that. To find responses, give ERSP "
+                "a baseline."
             )
         if measure.n_jobs is None:
             measure.set_params(n_jobs=n_jobs)

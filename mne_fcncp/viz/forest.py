@@ -93,9 +93,11 @@ def _labels(result: Comparison) -> list[str]:
     return [*sites, pooled, *["Random effects"] * has_random]
 
 
-def _effect_name(table: pd.DataFrame) -> str:
-    levels = [literal(name[5:], 14) for name in table if name.startswith("mean_")]
-    return f"{' minus '.join(levels) or 'Slope'}\n(score, with 95% interval)"
+def _effect_name(result: Comparison) -> str:
+    means = [name for name in result.table if name.startswith("mean_")]
+    levels = [literal(name.removeprefix("mean_"), 14) for name in means]
+    unit = "dB" if result._in_decibels else "score"
+    return f"{' minus '.join(levels) or 'Slope'}\n({unit}, with 95% interval)"
 
 
 def _draw(ax: Axes, result: Comparison, component: int) -> None:
@@ -120,7 +122,7 @@ def _draw(ax: Axes, result: Comparison, component: int) -> None:
             )
     ax.axvline(0, color=GREY, linewidth=0.6, linestyle="--", zorder=1)
     ax.set_yticks(places, labels)
-    ax.set(ylim=(places[-1] + 0.7, -0.7), xlabel=_effect_name(result.table))
+    ax.set(ylim=(places[-1] + 0.7, -0.7), xlabel=_effect_name(result))
     ax.locator_params(axis="x", nbins=4)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)

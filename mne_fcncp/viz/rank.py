@@ -142,6 +142,8 @@ def plot_evidence(model: JointNCP, *, axes: Any, show: bool) -> Figure:
             bars.set_label(label)
             ax.bar_label(bars, size=7, padding=1)
         label = f"Reported: {n_components}"
+        if n_aside := len(model.set_aside_):
+            label += f" ({n_aside} set aside)"
         ax.axhline(n_components, color="black", linestyle=":", lw=0.8, label=label)
         most = max(evidence["n_reproducible"].max(), n_components, 1)
         ax.set_xticks(steps, names)

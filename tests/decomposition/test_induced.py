@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from mne_fcncp import ERSP, FCNCP, NCP, JointNCP, Power, read_fcncp
 from mne_fcncp.datasets import simulate_epochs
 from mne_fcncp.evaluation import compare_conditions, select_rank
+from mne_fcncp.tensors import site_tensors
 from mne_fcncp.viz.report import methods
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -71,6 +72,53 @@ def test_a_saved_model_finds_them_at_a_new_site(joint, sites, tmp_path):
     assert_allclose(model.transform(sites["site_3"]), joint.transform(sites["site_3"]))
 
 
+def upside_down(subjects):
+    """Return power whose every change in dB has the other sign."""
+    tfrs = [
+        e.compute_tfr("morlet", np.array(MEASURE.freqs), n_cycles=3) for e in subjects
+    ]
+    for tfr in tfrs:
+        tfr.data = 1 / tfr.data
+    return tfrs
+
+
+def test_the_other_sign_is_no_replication(joint, sites):
+    table = joint.find_presence(upside_down(sites["site_3"]))
+    assert list(table["result"]) == ["found with the other sign"] * 2
+    assert not table["present"].any()
+    assert not joint.summary()["warnings"].str.contains("sign|cancel").any()
+    unlike = {"a": sites["site_3"], "b": upside_down(sites["site_3"])}
+    measure = clone(MEASURE).set_params(n_cycles=np.array(MEASURE.freqs) / 2)
+    model = JointNCP(measure=measure, random_state=0).fit(unlike)
+    assert model.n_components_ == 2
+    assert model.summary()["warnings"].str.contains("sites differ in sign").all()
+
+
+def test_one_subjects_artifact_does_not_turn_a_decrease_round(joint, two):
+    tensors = site_tensors(MEASURE, two)[1]
+    tensors["site_2"][0] *= -3
+    table = JointNCP(2, random_state=0).fit(tensors).summary()
+    found = dict(zip(table["peak_frequency"], table["direction"], strict=True))
+    assert found == {6: "increase", 20: "decrease"}
+
+
+def test_a_bad_channel_beside_channels_that_one_site_alone_has(joint, two):
+    """Masking a channel that holds no response hardly changes the site's own maps."""
+    gappy = {site: [epochs.copy() for epochs in own] for site, own in two.items()}
+    gappy["site_2"][1].info["bads"] = ["T7", "AF3"]  # the other cap has only the first
+    model = JointNCP(measure=MEASURE, random_state=0).fit(gappy)
+    maps = [one.components_["site_2"].factors["channel"] for one in (joint, model)]
+    assert maps[1].shape == (32, 2)
+    assert ((maps[0].T @ maps[1]).max(axis=0) > 0.99).all()
+
+
+def test_log_power_is_decomposed_with_a_warning(two):
+    measure = clone(MEASURE).set_params(baseline=None)
+    with catch_logging("warning") as log:
+        NCP(1, measure=measure, n_init=1, max_iter=3).fit(two["site_2"])
+    assert "Log power has an offset" in log.getvalue()
+
+
 def test_fcncp_shares_both(two):
     model = FCNCP(2, 2, measure=MEASURE, n_init=1, max_iter=30, random_state=0).fit(two)
     for own in model.components_.values():
@@ -89,7 +137,8 @@ def test_in_a_pipeline_and_a_choice_of_rank(sites):
 
 def test_equal_counts_are_scored_on_the_tensor(joint, two):
     result = compare_conditions(joint, two, ["left", "right"])
-    assert "Scores are those of the tensor" in result.method
+    assert "Scores are of the measure over all trials" in result.method
+    assert "(dB, " in result.plot(show=False).axes[0].get_xlabel()
     loadings = joint.loadings_["site_1"].to_numpy()
     assert_allclose(result.scores[:4].values.reshape(8, 2), loadings, rtol=0.1)
 
@@ -136,8 +185,11 @@ def test_summaries_and_figures_name_the_direction(joint):
 
 
 def test_the_methods_say_how_it_was_computed(joint):
-    text = " ".join(methods._measure(joint))
-    assert "Each trial's power in dB, averaged over trials" in text
+    text = methods.methods_text(joint, None, methods.of_joint(joint), {})
+    assert "the dB were taken before averaging" in text
+    assert "16 components, half of them increases and half decreases" in text
+    assert "Only the loadings" in text
+    assert not re.search("background|Rüger", text)
     assert "from -0.261 s to -0.16 s" in text.replace("\N{MINUS SIGN}", "-")
     assert any("Makeig" in source for source in methods.references(text))
 

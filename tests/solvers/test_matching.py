@@ -79,7 +79,7 @@ def test_regression_equals_nnls_on_the_observed_entries():
     design = np.einsum("ri,rj->ijr", *factors).reshape(20, 3)
     samples = rng.random((3, 20)) ** 6
     samples[1, :7] = samples[2] = np.nan
-    found = regress(1e-26 * samples, factors) / 1e-26
+    found = regress(1e-26 * samples, factors, signed=False) / 1e-26
     np.testing.assert_allclose(found[0], nnls(design, samples[0])[0], atol=1e-12)
     np.testing.assert_allclose(
         found[1], nnls(design[7:], samples[1, 7:])[0], atol=1e-12

@@ -143,6 +143,11 @@ class Descent:
         profiles = [profile[order] for profile in self.profiles]
         return profiles, self.directions[order], np.sqrt(self.energies[order])
 
+    def cancelled(self) -> np.ndarray:
+        """Tell which of the first model's components the others largely cancel."""
+        whole = hadamard([self.overlaps, *map(gram_of, self.profiles)])
+        return cancellation.cancelled(whole)[0, self.background :]
+
     def requests(self) -> Message | Mapping[str, Message]:
         """Return what every site is asked next, or nothing."""
         if self.converged or len(self.history) >= self.limit:

@@ -107,10 +107,13 @@ class Weigh(Message):
     """Request: these are the components. Find your loadings, and give their energies.
 
     With ``background``, a flat component stands before the others. If loadings are
-    signed, give the ``balance`` too: the energy of the positive ones less the others'.
+    signed, give the energy of the positive and of the negative ones too, as ``signs``.
     """
 
-    meaning = "each component's energy over all subjects, and the final fit"
+    meaning = (
+        "each component's energy over all subjects (for ERSP, also that of its "
+        "increases and of its decreases), and the final fit"
+    )
 
     norm: Positive
     profiles: Profiles

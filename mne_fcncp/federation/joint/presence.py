@@ -18,6 +18,7 @@ from mne_fcncp.solvers.model import Stack
 PRESENT, NOT_FOUND = "present", "not found"
 NOT_MEASURABLE, NOT_REPRODUCED = "not measurable here", "does not reproduce"
 NEEDS_TRIALS, FEW_TRIALS = "not tested: no single trials", "not tested: too few trials"
+OTHER_SIGN = "found with the other sign"
 KEPT = "known to the site only"
 
 

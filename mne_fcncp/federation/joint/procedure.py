@@ -18,12 +18,14 @@ from mne_fcncp.federation.joint.settings import JointSettings
 from mne_fcncp.federation.joint.starts import (
     N_PROBES,
     random_profiles,
+    search_directions,
     swapped,
 )
 from mne_fcncp.messaging.procedure import Steps, ask, ask_totals
 from mne_fcncp.solvers.evidence import CUMULANTS
 from mne_fcncp.solvers.model import Matrix, Stack
-from mne_fcncp.solvers.starts import DEAD_WEIGHT, SEARCH_TOL
+from mne_fcncp.solvers.starts import SEARCH_TOL
+from mne_fcncp.tensors.loadings import balance
 
 # The most sweeps of the descents that lead up to the last. They only need to show where
 # a model is going, and they keep a whole analysis under 1,500 exchanges.
@@ -69,12 +71,11 @@ class Study:
 def analyse(settings: JointSettings) -> Steps[tuple[m.Arrange, m.Finish]]:
     """Run the whole method. Returns the two requests that hold its result."""
     study = yield from match_axes(settings)
+    searches = yield from search(study)
     if settings.n_components == "auto":
-        searches = yield from search(study, rules.SEARCH_RANK)
         fit, counts = yield from fit_responses(study, searches)
         others: list[list[Stack]] = []
     else:
-        searches = yield from search(study, settings.n_components + N_PROBES)
         fit, others = yield from fit_rank(study, settings.n_components)
         counts = {}
     finish = yield from conclude(study, fit, searches, counts, others)
@@ -102,11 +103,10 @@ def match_axes(settings: JointSettings) -> Steps[Study]:
     return Study(settings, arrangement.checked(), norms)
 
 
-def search(study: Study, rank: int) -> Steps[Searches]:
+def search(study: Study) -> Steps[Searches]:
     """Search parts of the data, and test what is found on the rest."""
     # Step 2: each search fits its own part of the data, from its own start.
-    # In signed data, it looks for so many increases, and for so many decreases.
-    signs = np.repeat([1.0] if study.has_floor else [1.0, -1.0], rank)
+    signs = search_directions(study.settings.n_components, signed=not study.has_floor)
     profiles = study.random(len(signs), rules.N_SEARCHES, stream=0)
     if not all(study.norms.values()):
         return Searches.empty(profiles)
@@ -205,15 +205,15 @@ def conclude(
     norm, first = study.norms["whole"], int(fit.background)
     each = (len(fit.energies[0]) - first,)
     request = m.Weigh(norm=norm, profiles=fit.profiles, background=fit.background)
-    signs = {"balance": each} if study.arrangement.layout.signed else {}
+    signs = {"signs": (2, *each)} if study.arrangement.layout.signed else {}
     weighed = yield from ask_totals(request, energy=each, loss=(), **signs)
     (components,) = fit.best_first()
     found = responses.stand_ins(components, fit.directions[0, first:], searches)
     uneven, in_others = yield from appraise(study, weighed["energy"], found)
     one_subject = uneven & (~in_others | responses.is_flat(components))
     scores = found.scores() | {"energy": weighed["energy"]}
-    for name in signs:
-        scores[name] = weighed[name] / np.maximum(weighed["energy"], DEAD_WEIGHT**2)
+    if signs:
+        scores |= {"balance": balance(weighed["signs"]), "cancelled": fit.cancelled()}
     scores |= {"carriers": one_subject, "uneven": uneven & ~one_subject}
     scores["restart_stability"] = responses.stability(components, other_starts)
     reported = np.full(each, True)
@@ -221,7 +221,7 @@ def conclude(
         reported = responses.is_majority(scores["found"]) & ~one_subject
 
     # Step 8: the sites test the reported components, on each search's stand-ins.
-    order = np.lexsort((-scores["energy"], reported))  # those set apart come first
+    order = np.lexsort((-scores["energy"], reported))  # those set aside come first
     n_apart, n_reported = int((~reported).sum()), int(reported.sum())
     kept = order[n_apart:]
     conclusion = m.Conclusion(

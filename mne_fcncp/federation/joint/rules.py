@@ -8,7 +8,8 @@ Each is held between two cases in tests/federation/joint/test_rules.py.
 N_SEARCHES = 8
 
 # The rank of a search under "auto", and so the most responses that it can find. Strong
-# responses take several components each, and some must be left for the weak ones.
+# responses take several components each, and some must be left for the weak ones. For
+# ERSP, half are decreases. More split a real mu rhythm into parts too weak to pass.
 SEARCH_RANK = 16
 
 # A search fits means of this many subjects. In single subjects' maps, noise and

@@ -21,6 +21,7 @@ from mne_fcncp.messaging.sums import Terms
 from mne_fcncp.solvers.evidence import CUMULANTS, Evidence, beyond_neighbours
 from mne_fcncp.solvers.model import Matrix, Stack, row_norms
 from mne_fcncp.tensors.folds import Folds
+from mne_fcncp.tensors.loadings import rises_and_falls
 
 _UNBEGUN: State = dict.fromkeys(["arrangement", "outcome", "findings", "energies"])
 _UNBEGUN |= {"step": 0, "appraised": False}
@@ -126,7 +127,8 @@ class JointSite:
         loss = max(self._data.energy - explained, 0) / request.norm**2
         terms = {"energy": self._energies.sum(axis=1), "loss": np.array(loss)}
         if self.layout.signed:
-            terms["balance"] = np.vecdot(seen, abs(seen))[first:] / request.norm**2
+            measured = seen[first:, ~np.isnan(loadings).all(axis=0)]
+            terms["signs"] = rises_and_falls(measured.T / request.norm)
         return Terms(exact=terms)
 
     def _appraise(self, request: m.Appraise, energies: Matrix) -> Terms:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mne_fcncp.federation.joint.rules import SEARCH_RANK
 from mne_fcncp.solvers.model import Stack, gram_of, hadamard, row_norms
 from mne_fcncp.tensors.modes import folded
 
@@ -13,6 +14,14 @@ if TYPE_CHECKING:
 
 N_PROBES = 4
 _SWAPS = [(0, 0), (0, 1), (0, 2), (1, 0)]  # which spare component, for which probe
+
+
+def search_directions(n_components: int | str, signed: bool) -> np.ndarray:
+    """Return the sign of each of a search's components. Signed data get both alike."""
+    signs = [1.0, -1.0] if signed else [1.0]
+    if isinstance(n_components, str):
+        return np.repeat(signs, SEARCH_RANK // len(signs))
+    return np.repeat(signs, n_components + N_PROBES)
 
 
 def random_profiles(

@@ -80,16 +80,14 @@ class JointMethod(DecompositionMethod):
         return JointSite(site, measured.tensor, measured.folds)
 
     def _preview_fit(self, fit: "JointSite") -> tuple[list[tuple[Message, str]], State]:
-        from mne_fcncp.federation.joint.starts import N_PROBES
+        from mne_fcncp.federation.joint.starts import search_directions
         from mne_fcncp.solvers.evidence import CUMULANTS
 
         layout, rank = fit.layout, self.joint.n_components
         n_models = N_SEARCHES if rank == "auto" else max(N_SEARCHES, self.joint.n_init)
-        rank, searched = (
-            (SEARCH_RANK,) * 2 if rank == "auto" else (rank, rank + N_PROBES)
-        )
-        # With the decreases, or else the background.
-        widest = 2 * searched if layout.signed else searched + 1
+        has_background = not layout.signed
+        widest = len(search_directions(rank, layout.signed)) + has_background
+        rank = SEARCH_RANK if rank == "auto" else rank
         batch, grams = (
             np.zeros((n_models, widest)),
             np.zeros((n_models, widest, widest)),
@@ -115,12 +113,12 @@ class JointMethod(DecompositionMethod):
             )
         tested = dict.fromkeys(CUMULANTS, batch[:N_SEARCHES])
         appraised = dict.fromkeys(CUMULANTS, np.zeros((rank, N_SEARCHES)))
+        weighed = {"energy": each, "loss": number}
+        if layout.signed:
+            weighed["signs"] = np.zeros((2, rank))
         replies += [
             (Terms(exact=tested), f"once ({m.Validate.meaning})"),
-            (
-                Terms(exact={"energy": each, "loss": number}),
-                f"once ({m.Weigh.meaning})",
-            ),
+            (Terms(exact=weighed), f"once ({m.Weigh.meaning})"),
             (
                 Terms(exact=appraised | {"carriers": each}),
                 f"once ({m.Appraise.meaning})",

@@ -16,7 +16,13 @@ from mne_fcncp.inputs.placement import locate_info
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.solvers.matching import standardize
-from mne_fcncp.tensors.loadings import FEWEST_SUBJECTS, USE_ERSP, carried
+from mne_fcncp.tensors.loadings import (
+    CANCELLED,
+    FEWEST_SUBJECTS,
+    OPPOSITE,
+    USE_ERSP,
+    carried,
+)
 from mne_fcncp.tensors.modes import Mode, is_text
 from mne_fcncp.viz.labels import entry, listed, measure_name, site_title
 
@@ -30,6 +36,10 @@ ALIKE = 0.5
 _FEWEST_CHANNELS = 6  # for a correlation between maps
 
 _ONE_SUBJECT, _UNSTABLE = "one subject carries it", "does not reproduce"
+_CANCELLED = (
+    "Components of the other sign take away over half of it, so its size in dB is not "
+    "that of the data. It may be noise, or the rank may be too high."
+)
 Caution = tuple[int, str, str]  # a component, a warning, and its explanation
 
 
@@ -93,6 +103,9 @@ def of_joint(model: JointNCP) -> Iterator[Caution]:
             "its energy. The other subjects confirm it, but shape it less.",
             _UNSTABLE: "It was not reliably found in a part of the data and confirmed "
             "in the rest. It may be noise, or a part of another component.",
+            CANCELLED: _CANCELLED,
+            OPPOSITE: "Power rises at one site and falls at another, so they do not "
+            "have the same response.",
         }
         for warning in filter(None, row["warnings"].split("; ")):
             otherwise = edges.get((component, warning), "")
@@ -161,6 +174,8 @@ def of_own(components: Components) -> Iterator[Caution]:
             subject = names[abs(loadings[:, component]).argmax()]
             text = f"Subject {subject} has over half of its energy. "
             yield component, _ONE_SUBJECT, text + _over_half(components.measure)
+    for component in np.flatnonzero(components._cancelled()).tolist():
+        yield component, CANCELLED, _CANCELLED
     table = components.summary()[["restart_stability", "resample_stability"]]
     for component, stability in enumerate(table.min(axis=1)):
         if stability < STABLE:

@@ -75,6 +75,8 @@ def comparison_html(test: Comparison) -> str:
     said = list(sizes) if len(sizes.drop_duplicates()) == 1 else []
     if said and (sample := sample_text(table)):
         html += paragraph(f"Tested: {sample.strip(' ()')}.")
+    if test._in_decibels:
+        html += paragraph("Scores are in dB, at each component's peak.")
     hidden = [*mixed, *said, "kind", "standard_error"]
     html += table_html(table.drop(columns=hidden, errors="ignore"))
     if not between.empty:

@@ -64,6 +64,7 @@ _REFERENCES = {
     "doi:10.1016/j.neuroimage.2010.01.073",
 }
 _HALS = "hierarchical alternating least squares (Cichocki and Phan, 2009)"
+_ERSP = "event-related spectral perturbation (ERSP; Makeig, 1993)"
 _TRANSPORTS = {
     "in_process": "All sites' data were analysed together on one computer.",
     "rehearsal": "All sites' data were analysed on one computer, with a process per "
@@ -219,12 +220,20 @@ def _joint_rank(model: Any) -> list[str]:
     if not model.n_components_:
         return [*_searches(model), "No response was confirmed."]
     apart = count(len(model.set_aside_), "further component")
-    return [
-        *_searches(model),
+    fitted = (
         "What most searches confirmed was fitted to all the data with a flat "
         "background, and components that split one response were merged. A response "
-        "that strayed in these fits kept its earlier frequency and time profiles. This "
-        f"gave {found}."
+        "that strayed in these fits kept its earlier frequency and time profiles."
+    )
+    if _is_signed(model):
+        fitted = (
+            "What most searches confirmed was kept, with the mean of their profiles, "
+            "and components that split one response were merged. Only the loadings "
+            "were then fitted to all the data."
+        )
+    return [
+        *_searches(model),
+        f"{fitted} This gave {found}."
         + f" The model also held {apart}, carried by one subject or missed by most "
         "searches, and not analysed." * (len(model.set_aside_) > 0),
         _sweeps(model),
@@ -234,10 +243,12 @@ def _joint_rank(model: Any) -> list[str]:
 def _searches(model: Any) -> list[str]:
     levels = model._run_["levels"]
     part = "three quarters of the trials" if _has_trials(model) else "half the subjects"
+    sought = count(model._run_["conclusion"]["held_out"][0].shape[1], "component")
+    sought += ", half of them increases and half decreases," * _is_signed(model)
     return [
         f"Each of {levels['n_searches']} searches, from its own random start, fitted "
-        f"{part}, averaged over up to {levels['panel']} subjects of a site. Its "
-        "components were tested on the rest, with Bonferroni correction."
+        f"{sought} to {part}, averaged over up to {levels['panel']} subjects of a "
+        "site. Its components were tested on the rest, with Bonferroni correction."
     ]
 
 
@@ -262,8 +273,15 @@ def _presence(model: Any) -> list[str]:
         f"{start} each search's version of it was scored on the site's trials that the "
         "search had left out.",
         tested,
-        "The p-value is the one that most searches reached (Rüger, 1978).",
+        "The searches' statistics were added up, with a variance that allows for the "
+        "trials that they share."
+        if _is_signed(model)
+        else "The p-value is the one that most searches reached (Rüger, 1978).",
     ]
+
+
+def _is_signed(model: Any) -> bool:
+    return model._run_["arrangement"]["layout"].get("signed", False)
 
 
 def _has_trials(model: Any) -> bool:
@@ -277,7 +295,7 @@ def _measure(model: Any) -> list[str]:
     settings = measure.get_params()
     what = {
         "ITPC": "Inter-trial phase coherence (ITPC)",
-        "ERSP": "Each trial's power in dB, averaged over trials,",
+        "ERSP": "Power in dB",
         "Power": "Power, averaged over trials,",
         "TrialPower": "The power of each trial",
     }.get(type(measure).__name__, type(measure).__name__)
@@ -297,6 +315,9 @@ def _measure(model: Any) -> list[str]:
         span = " to ".join(dict.fromkeys(map(number, (cycles.min(), cycles.max()))))
         sentences.append(f"For epochs, Morlet wavelets of {span} cycles were used.")
     if "baseline" in settings:
+        sentences.append(
+            "Where single trials were given, the dB were taken before averaging."
+        )
         sentences += _baseline(settings["baseline"])
     if reference := check_reference(settings.get("reference")):
         target = listed(reference)
@@ -314,14 +335,16 @@ def _baseline(window: Any) -> list[str]:
     if window is None:
         return [signs]
     start, stop = window
-    first = (
-        "the first time clear of the edge" if start is None else f"{number(start)} s"
-    )
-    last = {None: "the last time", 0: "the last time clear of the stimulus"}.get(stop)
+    if start is None or stop == 0:  # never resolved, as all subjects came corrected
+        return [
+            "Each average had its own baseline subtracted beforehand, as a log ratio, "
+            f"which gave the {_ERSP}.",
+            signs,
+        ]
+    last = "the last time" if stop is None else f"{number(stop)} s"
     return [
-        f"Each subject's mean over all conditions and the baseline, from {first} to "
-        f"{last or f'{number(stop)} s'}, was subtracted, which gave the event-related "
-        "spectral perturbation (ERSP; Makeig, 1993).",
+        f"Each subject's mean over all conditions and the baseline, from "
+        f"{number(start)} s to {last}, was subtracted, which gave the {_ERSP}.",
         signs,
     ]
 

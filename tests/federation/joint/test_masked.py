@@ -1,5 +1,7 @@
 """JointNCP behind the sites' guards, where its terms are masked."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -23,10 +25,11 @@ from mne_fcncp.messaging.transports.in_process import InProcessTransport
 
 STUDY = digest(b"study")
 AXES = {"freqs": np.arange(4.0, 17, 2), "times": np.arange(0, 0.6, 0.06)}
+PLAIN = partial(ITPC, debias=False)
 SETTINGS = JointSettings(max_iter=6)
 
 
-def sites_of(measure=ITPC, unit=1.0):
+def sites_of(measure=PLAIN, unit=1.0):
     caps = ["biosemi32", "biosemi32", "biosemi16"]
     sites = simulate_epochs(
         3, 1, 0, 3, n_trials=12, sfreq=64, snr=3, montage=caps, random_state=0
@@ -76,7 +79,7 @@ class Guards:
 
 
 @pytest.mark.parametrize(
-    ("measure", "unit"), [(ITPC, 1.0), (Power, 1.0), (Power, 1e6), (Power, 1e-8)]
+    ("measure", "unit"), [(PLAIN, 1.0), (Power, 1.0), (Power, 1e6), (Power, 1e-8)]
 )
 def test_masks_change_no_bit_in_volts_microvolts_or_teslas(tmp_path, measure, unit):
     plain, masked = sites_of(measure, unit), sites_of(measure, unit)
