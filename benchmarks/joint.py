@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from workloads import print_table, real_subjects, visual_subjects
 
 from mne_fcncp import ITPC, NCP, JointNCP
-from mne_fcncp.datasets import simulate_epochs
+from mne_fcncp.datasets import add_response, simulate_epochs
 
 
 def planted(seed, **options):
@@ -99,6 +99,26 @@ def noise(seeds, name):
     print_table(
         ["Data", "Runs", "Any component", "Anything present"],
         [[name, len(seeds), *np.sum(outcomes, axis=0)]],
+    )
+
+
+def absent(seeds):
+    """Plant a response in four real subjects, beside three sites that have none."""
+    subjects = [e.crop(-0.5, 1.0).pick(slice(0, None, 6)) for e in real_subjects()]
+    measure = ITPC(range(6, 25, 3), times=np.arange(8) / 12, debias=True)
+    p_values = []
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        own = [flipped(subjects[n], rng) for n in rng.permutation(10)]
+        burst = rng.uniform(9, 21), 0.3, 1e-5 * rng.random(len(own[0].ch_names))
+        having = [add_response(epochs, *burst) for epochs in own[:4]]
+        model = JointNCP(measure=measure, random_state=seed)
+        model.fit([having, own[4:6], own[6:8], own[8:]])
+        corrected = model.by_site_["p_value"].unstack().iloc[:, 1:].to_numpy()
+        p_values += [*corrected.ravel() / (4 * model.n_components_)]
+    below = [np.less(p_values, level).sum() for level in (0.05, 0.0125)]
+    print_table(
+        ["Tests", "Uncorrected p < 0.05", "< 0.0125"], [[len(p_values), *below]]
     )
 
 
@@ -199,6 +219,7 @@ STUDIES = {
     "divisions": (divisions, 10),
     "repeats": (repeats, 10),
     "caps": (caps, 5),
+    "absent": (absent, 100),
     "noise-visual": (lambda seeds: noise(seeds, "uci-visual"), 200),
     "noise-imagery": (lambda seeds: noise(seeds, "eegbci"), 200),
 }

@@ -17,7 +17,7 @@ from mne_fcncp.solvers.products import Tensor
 _RIDGE = 1e-8
 _N_SHIFTS = 6
 # Assumed for one score where it cannot be measured: that of an exponential variable.
-_SKEWNESS = 2.0
+SKEWNESS = 2.0
 
 # The fields of `Evidence` that add up to a test, and the order of each.
 CUMULANTS = {"statistic": 1, "variance": 2, "third": 3}
@@ -104,7 +104,7 @@ def by_shifts(
     score = np.where(directions[..., None] < 0, -score, score)
     # A score against the response's direction is noise, whatever the shifts show.
     variance = np.maximum(variance / _N_SHIFTS, 2 * np.minimum(weight * score, 0) ** 2)
-    return Evidence(score, weight, weight * score, variance, _SKEWNESS * variance**1.5)
+    return Evidence(score, weight, weight * score, variance, SKEWNESS * variance**1.5)
 
 
 def beyond_neighbours(

@@ -189,7 +189,7 @@ def test_the_methods_say_how_it_was_computed(joint):
     assert "the dB were taken before averaging" in text
     assert "16 components, half of them increases and half decreases" in text
     assert "Only the loadings" in text
-    assert not re.search("background|Rüger", text)
+    assert "background" not in text
     assert "from -0.261 s to -0.16 s" in text.replace("\N{MINUS SIGN}", "-")
     assert any("Makeig" in source for source in methods.references(text))
 

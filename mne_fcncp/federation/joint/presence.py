@@ -5,14 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mne_fcncp.federation.joint.responses import (
-    MAJORITY,
-    is_majority,
-    majority_p_values,
-)
+from mne_fcncp.federation.joint.responses import is_majority
 from mne_fcncp.federation.joint.rules import LEAK, LEAST_COVERAGE, N_SEARCHES
 from mne_fcncp.federation.joint.site_data import LEFT_OUT_GROUPS
-from mne_fcncp.solvers.evidence import CUMULANTS, Evidence, beyond_neighbours, p_value
+from mne_fcncp.solvers.evidence import (
+    CUMULANTS,
+    SKEWNESS,
+    Evidence,
+    beyond_neighbours,
+    p_value,
+)
 from mne_fcncp.solvers.model import Stack
 
 PRESENT, NOT_FOUND = "present", "not found"
@@ -20,6 +22,10 @@ NOT_MEASURABLE, NOT_REPRODUCED = "not measurable here", "does not reproduce"
 NEEDS_TRIALS, FEW_TRIALS = "not tested: no single trials", "not tested: too few trials"
 OTHER_SIGN = "found with the other sign"
 KEPT = "known to the site only"
+
+# Two searches leave out each trial, so a pair of trials is in four tests at most. The
+# dB of a single trial are in two, and their part in the others' fits may double that.
+_N_TESTS_OF_A_TERM = 2 * LEFT_OUT_GROUPS.sum(axis=0).max()
 
 
 def p_values_of(evidence: Evidence, profiles: Sequence[Stack]) -> np.ndarray:
@@ -33,22 +39,18 @@ def in_searches(
 ) -> np.ndarray:
     """Test each component by its ``stand_ins``, on the trials that they left out.
 
-    The p-value is NaN unless most searches have found the component.
+    The searches' statistics are added up. The p-value is NaN unless most searches
+    have found the component.
     """
     beyond, found = beyond_neighbours(evidence, searches, LEAK), stand_ins >= 0
     statistic, variance = (
-        values.sum(axis=-1)[np.arange(N_SEARCHES), stand_ins] * found
+        (values[np.arange(N_SEARCHES), stand_ins] * found[..., None]).sum(axis=1)
         for values in (beyond.statistic, beyond.variance)
     )
-    if signed:
-        # A change in dB is a sum over trials, so the searches' tests add up. Each trial
-        # is in two of them, and its part in the others' fits at most doubles that.
-        spread = 2 * LEFT_OUT_GROUPS.sum(axis=0).max() * variance.sum(axis=1)
-        combined = p_value(statistic.sum(axis=1), spread, 0 * spread)
-    else:
-        # Rüger's factor holds however much the searches depend on each other.
-        p_values = np.where(found, p_value(statistic, variance, 0 * variance), 1)
-        combined = np.minimum(majority_p_values(p_values) * N_SEARCHES / MAJORITY, 1)
+    variance *= _N_TESTS_OF_A_TERM
+    # A row's phase consistency is at most as skewed as a single point's.
+    third = 0 * variance if signed else SKEWNESS * variance**1.5
+    combined = p_value(*(rows.sum(axis=1) for rows in (statistic, variance, third)))
     return np.where(is_majority(found.mean(axis=1)), combined, np.nan)
 
 

@@ -56,8 +56,6 @@ _REFERENCES = {
     "Paule and Mandel, 1982": "Paule RC, Mandel J (1982). Consensus values and "
     "weighting factors. Journal of Research of the National Bureau of Standards "
     "87:377-385. doi:10.6028/jres.087.022",
-    "Rüger, 1978": "Rüger B (1978). Das maximale Signifikanzniveau des Tests: Lehne H0 "
-    "ab, wenn k unter n gegebenen Tests zur Ablehnung führen. Metrika 25:171-178.",
     "Vinck et al., 2010": "Vinck M, van Wingerden M, Womelsdorf T, Fries P, Pennartz "
     "CMA (2010). The pairwise phase consistency: a bias-free measure of rhythmic "
     "neuronal synchronization. NeuroImage 51:112-122. "
@@ -274,9 +272,7 @@ def _presence(model: Any) -> list[str]:
         "search had left out.",
         tested,
         "The searches' statistics were added up, with a variance that allows for the "
-        "trials that they share."
-        if _is_signed(model)
-        else "The p-value is the one that most searches reached (Rüger, 1978).",
+        "trials that they share.",
     ]
 
 
