@@ -101,8 +101,8 @@ def draw_visual(data):
     sites = {name: people[start::3] for start, name in enumerate(names)}
     measure = ITPC(times=np.linspace(0, 0.8, 41), debias=True, missing="mask")
     model = JointNCP(measure=measure, random_state=0).fit(sites)
-    ranked = JointNCP(6, measure=measure, random_state=0).fit(sites)
-    noise = ranked.summary()["warnings"].str.contains("one subject").idxmax()
+    ranked = JointNCP(10, measure=measure, random_state=0).fit(sites)
+    noise = ranked.summary().query("peak_channel == 'C1'").index[-1]
     save(model.plot(show=False), "first-components")
     save(model.plot(0, show=False), "visual-response")
     save(ranked.plot(noise, show=False), "one-subject")
