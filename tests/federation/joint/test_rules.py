@@ -5,12 +5,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import xarray as xr
-from scipy.stats import norm
 
 from mne_fcncp import JointNCP
 from mne_fcncp.federation.joint import presence, responses
 from mne_fcncp.federation.joint.site_data import LEFT_OUT_GROUPS, SiteData, left_out
 from mne_fcncp.solvers.evidence import Evidence
+from mne_fcncp.tensors.folds import Folds
 
 AXIS = np.arange(100.0)
 
@@ -73,19 +73,27 @@ def test_most_searches_must_confirm_a_response(p_values, expected):
     assert responses.vote(searches((50, 50, 50), p_values))[1].size == expected
 
 
-def test_presence_keeps_its_level_however_the_searches_depend_on_each_other():
-    # At worst, five of eight are small together, each five times in eight.
-    firsts = np.linspace(0, 1, 40, endpoint=False)[:, None, None] + 1 / 80
-    small = (np.arange(8) - np.arange(8)[:, None]) % 8 < 5
-    p_values = np.where(small, 5 / 8 * firsts, 5 / 8 + 3 / 8 * firsts).reshape(-1, 8)
-    assert np.mean(p_values < 0.05, axis=0) == pytest.approx(0.05, abs=0.005)
-    z, ones = norm.isf(p_values).T[..., None], np.ones((8, len(p_values), 1))
-    # Each case is a component of its own, which overlaps with no other.
-    apart = [np.repeat(np.eye(len(p_values))[None], 8, axis=0)]
-    stand_ins = np.repeat(np.arange(len(p_values))[:, None], 8, axis=1)
-    evidence = Evidence(z, ones, z, ones, 0 * ones)
-    found = presence.in_searches(evidence, apart, stand_ins, signed=False)
-    assert np.mean(found < 0.05) == pytest.approx(0.05)
+@pytest.mark.parametrize("signed", [False, True])
+def test_presence_keeps_its_level_though_the_searches_share_trials(signed, monkeypatch):
+    """At worst, a component is a single point: here, each is one channel of noise."""
+    n_rows, n_cases, rng = 4, 100, np.random.default_rng(0)
+    counts, spline = np.ones((n_rows, 16, n_cases)), np.ones((1, 1))
+    profiles = [np.tile(np.eye(n_cases), (8, 1, 1)), *np.ones((2, 8, n_cases, 1))]
+    stand_ins = np.repeat(np.arange(n_cases)[:, None], 8, axis=1)
+    evidence = [
+        Folds(*[None] * 3, sums, counts, spline, spline).evidence(
+            profiles, LEFT_OUT_GROUPS
+        )
+        for sums in rng.standard_normal((10, n_rows, 16, 2 - signed, n_cases, 1, 1))
+    ]
+
+    def rate():
+        found = [presence.in_searches(e, profiles, stand_ins, signed) for e in evidence]
+        return np.mean(np.less(found, 0.05))
+
+    assert 0 < rate() <= 0.05
+    monkeypatch.setattr(presence, "_N_TESTS_OF_A_TERM", 1)
+    assert rate() > 0.08
 
 
 @pytest.mark.parametrize(("offset", "share"), [(2.5, 1), (3.5, 0)])
