@@ -113,6 +113,20 @@ class SiteData:
     @cached_property
     def _panels(self) -> tuple[Tensor, np.ndarray]:
         """For each search, means of a few subjects, times the root of their number."""
+        means = self._panel_means()
+        if self.folds is None:
+            scale = (whole := Tensor(means)).norm
+            core, bases = compress(whole, SEARCH_RANK, (0, 1, 2))
+        else:
+            (core, bases), scale = orthonormal(means, self.folds.splines), 1.0
+        exact = means if self.folds is None else core
+        energies = np.array([sum(map(self._energy_of, own)) for own in exact])
+        small = SideBySide(core)
+        bases = {mode - 1: basis for mode, basis in bases.items()}
+        return ProjectedTensor(small, bases, scale * small.norm), energies
+
+    def _panel_means(self) -> np.ndarray:
+        """Return (n_searches, n_panels, ...), each search with panels of its own."""
         n_panels = -(-self.n_subjects // PANEL_SIZE)
         like = self.rows if self.folds is None else self.folds.whole
         sums = np.zeros((N_SEARCHES, n_panels, *like.shape[1:]), like.dtype)
@@ -125,21 +139,12 @@ class SiteData:
                 known = ~np.isnan(maps)
                 sums[search, panels[search]] += np.where(known, maps, 0)
                 counts[search, panels[search]] += known
-        # What none of a panel's subjects has is filled in from the site's other panels.
-        usual = sums.sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
-        means = np.where(counts > 0, sums / np.maximum(counts, 1), usual[:, None])
-        sizes = counts.max(axis=tuple(range(2, counts.ndim)), keepdims=True)
-        means *= np.sqrt(sizes)
-        if self.folds is None:
-            scale = (whole := Tensor(means)).norm
-            core, bases = compress(whole, SEARCH_RANK, (0, 1, 2))
-        else:
-            (core, bases), scale = orthonormal(means, self.folds.splines), 1.0
-        exact = means if self.folds is None else core
-        energies = np.array([sum(map(self._energy_of, own)) for own in exact])
-        small = SideBySide(core)
-        bases = {mode - 1: basis for mode, basis in bases.items()}
-        return ProjectedTensor(small, bases, scale * small.norm), energies
+        for own, n in zip(sums, counts, strict=True):  # in place, to spare memory
+            # What none of a panel's subjects has is filled in from the other panels.
+            usual = own.sum(axis=0) / np.maximum(n.sum(axis=0), 1)
+            own[...] = np.where(n > 0, own / np.maximum(n, 1), usual)
+            own *= np.sqrt(n.max(axis=tuple(range(1, n.ndim)), keepdims=True))
+        return sums
 
     def _searched(self, row: int) -> list[np.ndarray]:
         """Return a row's maps as each search sees them, or NaN."""
