@@ -63,7 +63,7 @@ class JointSite:
         self.name, self.tensor, self.folds = name, tensor, folds
         self.layout = describe(tensor, folds is not None, f"Site {name!r}: ")
         require_memory(
-            12 * tensor.size,
+            24 * tensor.size,  # mostly the searches' panels
             f"Site {name!r}: decomposing a tensor of shape {tensor.shape}",
             "Use fewer times, frequencies or channels.",
         )
