@@ -1,14 +1,12 @@
 """What JointNCP finds in ERSP at its defaults: in simulations, noise and real data."""
 
-import argparse
 import os
-import warnings
 
 import mne
 import numpy as np
 from joint import divide, partners, planted
 from mne.datasets import eegbci
-from workloads import print_table, real_subjects
+from workloads import print_table, real_subjects, run_studies
 
 from mne_fcncp import ERSP, JointNCP
 
@@ -80,18 +78,5 @@ def imagery(seeds):
 STUDIES = {"presence": (presence, 50), "noise": (noise, 200), "imagery": (imagery, 3)}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help=f"among {', '.join(STUDIES)}")
-    parser.add_argument("--runs", type=int)
-    parser.add_argument("--seed", type=int, default=9700)
-    arguments = parser.parse_args()
-    mne.set_log_level("error")
-    warnings.simplefilter("ignore")
-    for name in arguments.studies or STUDIES:
-        study, n_runs = STUDIES[name]
-        study(range(arguments.seed, arguments.seed + (arguments.runs or n_runs)))
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(STUDIES, __doc__, seed=9700)

@@ -1,13 +1,10 @@
 """What JointNCP finds at its defaults: in simulations, in noise, and in real data."""
 
-import argparse
 import itertools
-import warnings
 
-import mne
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from workloads import print_table, real_subjects, visual_subjects
+from workloads import print_table, real_subjects, run_studies, visual_subjects
 
 from mne_fcncp import ITPC, NCP, JointNCP
 from mne_fcncp.datasets import add_response, simulate_epochs
@@ -225,18 +222,5 @@ STUDIES = {
 }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", help=f"among {', '.join(STUDIES)}")
-    parser.add_argument("--runs", type=int)
-    parser.add_argument("--seed", type=int, default=9500)
-    arguments = parser.parse_args()
-    mne.set_log_level("error")
-    warnings.simplefilter("ignore")  # of flat channels, in every run
-    for name in arguments.studies or STUDIES:
-        study, n_runs = STUDIES[name]
-        study(range(arguments.seed, arguments.seed + (arguments.runs or n_runs)))
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(STUDIES, __doc__, seed=9500)

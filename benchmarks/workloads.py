@@ -1,8 +1,10 @@
 """The data that the benchmarks share, and how they count and print."""
 
+import argparse
 import os
 import platform
 import time
+import warnings
 from pathlib import Path
 
 import mne
@@ -76,3 +78,17 @@ def timed(function, *args, **kwargs):
     start = time.perf_counter()
     result = function(*args, **kwargs)
     return time.perf_counter() - start, result
+
+
+def run_studies(studies, description, seed):
+    """Run those named on the command line, of name -> (function of seeds, runs)."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("studies", nargs="*", help=f"among {', '.join(studies)}")
+    parser.add_argument("--runs", type=int)
+    parser.add_argument("--seed", type=int, default=seed)
+    arguments = parser.parse_args()
+    mne.set_log_level("error")
+    warnings.simplefilter("ignore")  # of flat channels, in every run
+    for name in arguments.studies or studies:
+        study, n_runs = studies[name]
+        study(range(arguments.seed, arguments.seed + (arguments.runs or n_runs)))
