@@ -25,13 +25,18 @@ from mne_fcncp.federation.joint.site import JointSite
 from mne_fcncp.solvers.model import row_norms, unit_rows
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.tensors.labelled import is_change, is_signed
-from mne_fcncp.tensors.loadings import CANCELLED, OPPOSITE, directions
+from mne_fcncp.tensors.loadings import (
+    CANCELLED,
+    NOT_REPRODUCED,
+    ONE_SUBJECT,
+    OPPOSITE,
+    UNEVEN,
+    directions,
+)
 from mne_fcncp.tensors.modes import public_name
 
 if TYPE_CHECKING:
     from mne_fcncp.decomposition.joint import JointNCP
-
-_ONE_SUBJECT, _NOT_REPRODUCED = "one subject carries it", "does not reproduce"
 
 
 def fitted_attributes(
@@ -125,9 +130,9 @@ def summary(model: "JointNCP") -> pd.DataFrame:
         scores.get(name, unknown) for name in ("found", "congruence", "p_value")
     )
     flags = {
-        _ONE_SUBJECT: scores["carriers"] > 0,
-        "uneven across subjects": scores.get("uneven", unknown) > 0,
-        _NOT_REPRODUCED: (congruence < SAME) | (p_values >= LEVEL),
+        ONE_SUBJECT: scores["carriers"] > 0,
+        UNEVEN: scores.get("uneven", unknown) > 0,
+        NOT_REPRODUCED: (congruence < SAME) | (p_values >= LEVEL),
         CANCELLED: scores.get("cancelled", unknown) > 0,
         OPPOSITE: _has_both_signs(model.by_site_),
     }
@@ -175,7 +180,7 @@ def set_aside(model: "JointNCP") -> pd.DataFrame:
     factors = dict(zip(model.shared_, profiles, strict=True))
     carried = np.greater(scores.get("carriers", []), 0)
     table = {
-        "reason": np.where(carried, _ONE_SUBJECT, _NOT_REPRODUCED),
+        "reason": np.where(carried, ONE_SUBJECT, NOT_REPRODUCED),
         **conversion.peaks(factors, model.coords_),
         "explained": scores.get("energy", []),
         "found": scores.get("found", []),

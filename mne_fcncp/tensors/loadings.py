@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 DECREASE, INCREASE, EITHER = "decrease", "increase", "either sign"
+ONE_SUBJECT, UNEVEN = "one subject carries it", "uneven across subjects"
 CANCELLED, OPPOSITE = "others cancel it", "sites differ in sign"
+NOT_REPRODUCED = "does not reproduce"
 _CLEAR = 0.5  # the balance at which one sign has three quarters of the energy
 FEWEST_SUBJECTS = 3  # of two, one always has over half of a component
 USE_ERSP = (

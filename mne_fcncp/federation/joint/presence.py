@@ -16,9 +16,10 @@ from mne_fcncp.solvers.evidence import (
     p_value,
 )
 from mne_fcncp.solvers.model import Stack
+from mne_fcncp.tensors.loadings import NOT_REPRODUCED
 
 PRESENT, NOT_FOUND = "present", "not found"
-NOT_MEASURABLE, NOT_REPRODUCED = "not measurable here", "does not reproduce"
+NOT_MEASURABLE = "not measurable here"
 NEEDS_TRIALS, FEW_TRIALS = "not tested: no single trials", "not tested: too few trials"
 OTHER_SIGN = "found with the other sign"
 KEPT = "known to the site only"

@@ -19,7 +19,10 @@ from mne_fcncp.solvers.matching import standardize
 from mne_fcncp.tensors.loadings import (
     CANCELLED,
     FEWEST_SUBJECTS,
+    NOT_REPRODUCED,
+    ONE_SUBJECT,
     OPPOSITE,
+    UNEVEN,
     USE_ERSP,
     carried,
 )
@@ -35,7 +38,6 @@ STABLE = 0.7
 ALIKE = 0.5
 _FEWEST_CHANNELS = 6  # for a correlation between maps
 
-_ONE_SUBJECT, _UNSTABLE = "one subject carries it", "does not reproduce"
 _CANCELLED = (
     "Components of the other sign take away over half of it, so its size in dB is not "
     "that of the data. It may be noise, or the rank may be too high."
@@ -96,13 +98,12 @@ def of_joint(model: JointNCP) -> Iterator[Caution]:
     """Explain the warnings of ``summary()``."""
     edges = {row[:2]: row[2] for row in _at_edges(model.shared_, model.coords_)}
     for component, (_, row) in enumerate(model.summary().iterrows()):
+        has_half = f"{_carrier(model, component)} has over half of its energy. "
         explanations = {
-            _ONE_SUBJECT: f"{_carrier(model, component)} has over half of its energy. "
-            + _over_half(measure_name(model)),
-            "uneven across subjects": f"{_carrier(model, component)} has over half of "
-            "its energy. The other subjects confirm it, but shape it less.",
-            _UNSTABLE: "It was not reliably found in a part of the data and confirmed "
-            "in the rest. It may be noise, or a part of another component.",
+            ONE_SUBJECT: has_half + _over_half(measure_name(model)),
+            UNEVEN: has_half + "The other subjects confirm it, but shape it less.",
+            NOT_REPRODUCED: "It was not reliably found in a part of the data and "
+            "confirmed in the rest. It may be noise, or a part of another component.",
             CANCELLED: _CANCELLED,
             OPPOSITE: "Power rises at one site and falls at another, so they do not "
             "have the same response.",
@@ -153,12 +154,12 @@ def of_shared(model: FCNCP) -> Iterator[Caution]:
         if flagged.any():
             where = _some(list(map(site_title, sites.index[flagged])))
             text = f"At {where}, one subject has over half of its energy. "
-            yield component, _ONE_SUBJECT, text + _over_half(measure_name(model))
+            yield component, ONE_SUBJECT, text + _over_half(measure_name(model))
         stability = sites[["restart_stability", "resample_stability"]].min(axis=1)
         if (stability < STABLE).any():
             yield (
                 component,
-                _UNSTABLE,
+                NOT_REPRODUCED,
                 _unstable(_values(stability[stability < STABLE])),
             )
     yield from _at_edges(model.shared_, model.coords_)
@@ -173,13 +174,13 @@ def of_own(components: Components) -> Iterator[Caution]:
         for component in np.flatnonzero(carried(loadings)).tolist():
             subject = names[abs(loadings[:, component]).argmax()]
             text = f"Subject {subject} has over half of its energy. "
-            yield component, _ONE_SUBJECT, text + _over_half(components.measure)
+            yield component, ONE_SUBJECT, text + _over_half(components.measure)
     for component in np.flatnonzero(components._cancelled()).tolist():
         yield component, CANCELLED, _CANCELLED
     table = components.summary()[["restart_stability", "resample_stability"]]
     for component, stability in enumerate(table.min(axis=1)):
         if stability < STABLE:
-            yield component, _UNSTABLE, _unstable(f"{stability:.2f}")
+            yield component, NOT_REPRODUCED, _unstable(f"{stability:.2f}")
     yield from _at_edges(components.factors, components.coords)
 
 
