@@ -11,14 +11,20 @@ from mne_fcncp.inputs.sites import PERSONAL_MODES
 
 # The consents of a decomposition study, under a policy's key ``allow``.
 TOTALS, SUMMARIES, SAMPLING_RATE = "totals", "summaries", "sampling-rate"
+AVERAGES = "averages"
 _CONSENTS = {
     TOTALS: "lets masked sums over the site's subjects leave, of which the "
     "coordinator reads only the total over all sites",
     SUMMARIES: "lets counts, effects, presence, scalp maps and stability leave under "
     "the site's name",
+    AVERAGES: "lets masked sums and sums of squares of the subjects' ERPs and "
+    "time-frequency maps leave, with counts, by condition, group and electrode; and "
+    "under the site's name its electrodes, sampling rate and epoch window",
     SAMPLING_RATE: "lets the site's highest sampling rate leave, which a study file "
     "that gives measure.sfreq does not need",
 }
+# What a consent lets out along these modes needs no entry in a policy's ``modes``.
+_COVERED_MODES = {SUMMARIES: ("channel",), AVERAGES: ("channel", "condition")}
 
 
 @dataclass(frozen=True)
@@ -92,9 +98,8 @@ class Policy(BaseModel):
             raise PolicyError(
                 f"The study asks for the modes {personal}, which never leave a site."
             )
-        # Scalp maps are among the summaries, whatever the modes that may be coupled.
-        modes = disclosure.modes - (
-            {"channel"} if SUMMARIES in disclosure.extras else set()
+        modes = disclosure.modes.difference(
+            *(_COVERED_MODES.get(consent, ()) for consent in disclosure.extras)
         )
         for key, asked in (("modes", modes), ("allow", disclosure.extras)):
             if missing := sorted(asked.difference(getattr(self, key))):
@@ -136,6 +141,7 @@ min_subjects = {Policy().min_subjects}
 #       sites. JointNCP and tests across sites need it.
 #   "summaries": counts, effects, presence, scalp maps and stability, under the site's
 #       name. Without it the site takes part all the same.
+#   "averages": masked sums of ERPs and maps, for grand averages and whole-map tests.
 #   "sampling-rate": for a study of power whose file gives no sfreq.
 #   "exact-coupling", "transfer-learning": for studies of these kinds.
 allow = []
