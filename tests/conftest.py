@@ -25,7 +25,7 @@ def data_path():
     if path and Path(path).is_dir():
         return Path(path).resolve()
     reason = "MNE_FCNCP_TEST_DATA does not name the folder of real recordings"
-    if os.environ.get("CI"):
+    if os.environ.get("MNE_FCNCP_REQUIRE_TEST_DATA"):
         pytest.fail(reason)
     pytest.skip(reason)
 
