@@ -26,6 +26,7 @@ _Type = TypeVar("_Type", bound=type)
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "slice": slice,
     "DataArray": xr.DataArray,
+    "Dataset": xr.Dataset,
     "Index": pd.Index,
     "MultiIndex": pd.MultiIndex.from_arrays,
     "CategoricalDtype": pd.CategoricalDtype,
@@ -118,8 +119,10 @@ def _pack(value: Any) -> Any:
             columns = [pd.Index(column) for _, column in value.items()]
             name, arguments = "DataFrame", [columns, value.index, value.columns]
         case xr.DataArray():
-            coords = {k: (c.dims, c.to_numpy()) for k, c in value.coords.items()}
-            arguments = [value.to_numpy(), coords, value.dims, value.name]
+            coords = {k: (c.dims, c.values, c.attrs) for k, c in value.coords.items()}
+            arguments = [value.to_numpy(), coords, value.dims, value.name, value.attrs]
+        case xr.Dataset():
+            arguments = [dict(value.data_vars), None, value.attrs]
         case pd.MultiIndex():
             arguments = [[value.get_level_values(n) for n in range(value.nlevels)]]
         case pd.CategoricalDtype():

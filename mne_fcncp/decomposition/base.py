@@ -241,7 +241,7 @@ class SitesDecomposition(Decomposition):
         """Mark the record's tests as this model's, unless they say whose they are."""
         tests = self._record_.tests if "_record_" in vars(self) else {}
         for name, test in tests.items():
-            if test._mark is None:
+            if test._mark is None and test._of == "component":
                 tests[name] = marked(test, self.shared_, is_change(self.measure_))
 
     def _set_fit(self, fit: dict[str, Any]) -> None:

@@ -24,23 +24,24 @@ _ROUNDING = 1e-5
 @register
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """A test of every component, corrected for their number.
+    """A test of every component, of every region, or of the whole map.
 
     `compare_conditions` and `compare_groups` make these; the constructor is not public.
 
     Attributes
     ----------
     table : pandas.DataFrame
-        A row per component: its ``kind``, its mean score in each condition or group
-        (``mean_<name>``), ``statistic``, ``effect_size``, ``p_value`` (two-sided) and
-        ``p_corrected``. With two levels, a difference is the first minus the second.
-        A component that could not be tested has NaN. A permutation test adds the
+        A row per component or region: its ``kind``, its mean score in each condition or
+        group (``mean_<name>``), ``statistic``, ``effect_size``, ``p_value`` (two-sided)
+        and ``p_corrected``. Of two levels, a difference is the first minus the second.
+        A row that could not be tested has NaN. A permutation test adds the
         ``congruence`` of the tested profiles with the model's. A regression adds
         ``n_subjects``, ``df``, and the ``estimate`` in the units of the scores, with
         its ``standard_error`` and 95% interval (``ci_low``, ``ci_high``). Across sites
         there are also ``n_sites``, Cochran's ``q``, ``i_squared`` (0 to 1),
         ``p_heterogeneity``, and ``random_estimate`` with ``random_ci_low`` and
-        ``random_ci_high``.
+        ``random_ci_high``. A test of the whole map has the one row ``"map"``, with
+        ``n_subjects``, ``n_sites``, the ``statistic`` and its p-value.
     scores : xarray.DataArray | None
         The scores in the units of the tensor, with the dims ``subject, condition,
         component``. `compare_groups` adds the coordinate ``group``. A regression adds
@@ -58,6 +59,12 @@ class Comparison:
         What a reader should know, such as components that were not tested.
     withheld : list of str
         What the sites' policies kept out of the test or of its results.
+    maps : xarray.Dataset | None
+        For the whole map, the ``estimate`` and ``t`` by channel, frequency and time.
+        They describe the effect, and are not tested point by point.
+    regions : dict of dict
+        For regions, by name: ``channels`` with their weights, ``fmin`` and ``fmax`` in
+        Hz, and ``tmin`` and ``tmax`` in seconds.
 
     See Also
     --------
@@ -82,9 +89,17 @@ class Comparison:
     by_site: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
     withheld: list[str] = field(default_factory=list)
+    maps: xr.Dataset | None = None
+    regions: dict[str, dict[str, Any]] = field(default_factory=dict)
     # What was tested, by which a report knows its own model's tests: see `marked`.
     _mark: np.ndarray | None = None
     _in_decibels: bool = False
+
+    @property
+    def _of(self) -> str:
+        """What a row of the table is: a "component", a "region" or the "map"."""
+        kinds = set(self.table.get("kind", ())) & {"region", "map"}
+        return kinds.pop() if kinds else "component"
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.3g}".format)
@@ -138,6 +153,8 @@ def marked(
 
 def is_test_of(test: Comparison, profiles: Mapping[Mode, np.ndarray]) -> bool:
     """Tell whether ``test`` is of these components; without a mark, of as many."""
+    if test._of != "component":
+        return True  # it belongs to no model
     if test._mark is None:
         return len(test.table) == max(own.shape[1] for own in profiles.values())
     mark = _mark_of(profiles)

@@ -10,6 +10,7 @@ import mne
 import pandas as pd
 
 from mne_fcncp import __version__
+from mne_fcncp.decomposition.averages import Averages
 from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.inputs.roster import Roster
@@ -58,6 +59,8 @@ class Record:
     files : dict of dict
         By site and subject, the paths that were read and those that were passed over,
         as two lists. They never leave a site, so a coordinator's model has none.
+    averages : Averages | None
+        The grand averages, if the study made them.
     tests : dict of Comparison
         The results of the study file's tests, by name.
     withheld : list of str
@@ -91,6 +94,7 @@ class Record:
     maps: dict[str, pd.DataFrame]
     infos: dict[str, mne.Info]
     files: dict[str, Roster] = field(default_factory=dict)
+    averages: Averages | None = None
     tests: dict[str, Comparison] = field(default_factory=dict)
     withheld: list[str] = field(default_factory=list)
     transport: str | None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -152,3 +154,10 @@ def held_components(model: Model) -> list[Components]:
     """Return the components of each site whose results a model holds."""
     found = model.components_
     return list(found.values()) if isinstance(found, dict) else [found]
+
+
+def file_name(kind: str, index: int, name: str) -> str:
+    """Return a name that any file system takes; the number keeps it distinct."""
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    words = re.findall("[a-z0-9]+", plain.lower()[:40])
+    return "-".join([f"{kind}{index + 1}", *words])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import re
-import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +16,7 @@ from mne_fcncp.viz.diagnostics import (
     STABILITIES,
     plot_stability,
 )
-from mne_fcncp.viz.labels import held_components
+from mne_fcncp.viz.labels import file_name, held_components
 from mne_fcncp.viz.markup import PROSE
 from mne_fcncp.viz.report import captions, electrodes
 from mne_fcncp.viz.report.printing import png_width
@@ -61,14 +60,14 @@ def forest_pages(tests: Mapping[str, Comparison]) -> Iterator[Page]:
     for index, (name, test) in enumerate(tests.items()):
         if "estimate" in test.table and test.table["estimate"].notna().any():
             plot = partial(test.plot, show=False)
-            file = f"{_file_name('test', index, name)}_forest"
+            file = f"{file_name('test', index, name)}_forest"
             yield Page("test", file, captions.forest(test), plot, name)
 
 
 def own_pages(sites: Sequence[Components]) -> Iterator[Page]:
     """Yield the figures of each site's own components."""
     for index, own in enumerate(sites):
-        site = "" if own.site is None else f"{_file_name('site', index, own.site)}_"
+        site = "" if own.site is None else f"{file_name('site', index, own.site)}_"
         plot = partial(plot_components, own)
         page = Page(
             "own", f"{site}components", captions.components(own), plot, own.site
@@ -120,10 +119,3 @@ def _paginate(whole: Page, n_rows: int) -> Iterator[Page]:
         picks = range(first, min(first + _ROWS, n_rows))
         plot = partial(whole.plot, picks=picks, show=False)  # type: ignore[call-arg]
         yield Page(whole.topic, name, whole.caption, plot, whole.of)
-
-
-def _file_name(kind: str, index: int, name: str) -> str:
-    """Return a name that any file system takes; the number keeps it distinct."""
-    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-    words = re.findall("[a-z0-9]+", plain.lower()[:40])
-    return "-".join([f"{kind}{index + 1}", *words])
