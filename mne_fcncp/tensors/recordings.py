@@ -21,7 +21,12 @@ from mne_fcncp.inputs.notes import Note
 from mne_fcncp.inputs.projectors import pending_projectors
 from mne_fcncp.inputs.subjects import Subject, blame, loaded, opened
 from mne_fcncp.tensors.averages import check_content, check_logratio
-from mne_fcncp.tensors.reference import Reference, check_own_average, rereference
+from mne_fcncp.tensors.reference import (
+    Reference,
+    check_own_average,
+    possible_references,
+    rereference,
+)
 
 # In deviations of the signal. Such a step to the zeros beyond the epochs adds about
 # 0.1 dB at the ERSP's first and last default times.
@@ -39,7 +44,8 @@ class Needs:
     With ``mask``, a condition of too few trials is missing, and not refused. With
     ``disjoint``, the conditions were found and not chosen, so none includes another.
     Without ``signals``, a header will do, and epochs have no samples. Power in
-    ``decibels`` may be ``relative`` to a baseline.
+    ``decibels`` may be ``relative`` to a baseline. Events are marked ``delay`` seconds
+    before they happen.
     """
 
     name: str
@@ -53,6 +59,7 @@ class Needs:
     signals: bool = True
     decibels: bool = False
     relative: bool = False
+    delay: float = 0.0
 
     @property
     def label(self) -> str:
@@ -79,11 +86,20 @@ class Recording:
     taper_weights: np.ndarray | None = None
     n_averaged: int | None = None
     corrected: bool = False
+    references: frozenset[str] | None = None  # that it may have come with
 
     @property
     def n_trials(self) -> int:
         """The number of trials recorded."""
         return len(self.trials) if self.n_averaged is None else self.n_averaged
+
+    def average(self, channels: np.ndarray) -> np.ndarray:
+        """Return the mean of these channels over trials, without copying the trials."""
+        total = np.zeros(self.data.shape[1:])
+        with np.errstate(invalid="ignore"):  # a bad channel may hold anything
+            for trial in self.trials:
+                total += self.data[trial]
+        return total[channels] / len(self.trials)
 
 
 @dataclass(frozen=True)
@@ -101,6 +117,7 @@ class Outline:
     identity: Identity  # of the whole subject, as are the notes
     notes: list[Note]
     corrected: bool = False
+    references: frozenset[str] | None = None  # that it may have come with
 
 
 def join_single_trials(subjects: list[Subject]) -> list[Subject]:
@@ -234,6 +251,7 @@ def read(subject: Subject, needs: Needs) -> tuple[dict[str, Recording], list[Out
             identity,
             notes,
             one.corrected,
+            one.references,
         )
         for name, one in recordings.items()
     ]
@@ -282,6 +300,9 @@ def _referenced(recording: Recording, needs: Needs, notes: list[Note]) -> Record
     data = recording.data
     if not len(data) or not data.shape[-1]:
         return recording
+    if recording.freqs is None:
+        references = possible_references(data[0], recording.info)
+        recording = replace(recording, references=references)
     if needs.reference is None:
         check_own_average(data[0], recording.info, notes)
         return recording

@@ -1,7 +1,7 @@
 """The EEG reference that a measure applies to every recording."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import mne
@@ -16,6 +16,7 @@ from mne_fcncp.inputs.channels import (
 from mne_fcncp.inputs.notes import Note
 
 AVERAGE = "average"
+OTHER, MIXED = "not average", "partly average"  # all that the signals may tell
 Reference = tuple[str, ...]  # channel names, or AVERAGE alone
 
 # The first of these types that a recording has is re-referenced, as in MNE.
@@ -24,6 +25,9 @@ _ELECTRODES = ("eeg", "ecog", "seeg", "dbs")
 _EXTERNAL = re.compile(r"exg?[ _-]?\d+", re.IGNORECASE)
 # A mean over channels this far below their size is zero, in single precision.
 _ZERO_MEAN = 1e-5
+# Channels whose sum has less than this share of their power are taken to have an
+# average reference. Independent ones have 1; a few may have been dropped since.
+_CANCELLED = 0.1
 
 
 def check_reference(reference: Any) -> Reference | None:
@@ -104,6 +108,30 @@ def check_own_average(trial: np.ndarray, info: mne.Info, notes: list[Note]) -> N
                 'reference="average", which takes it out again.'
             )
         )
+
+
+def possible_references(trial: np.ndarray, info: mne.Info) -> frozenset[str] | None:
+    """Tell what a (channel, time) trial may be referred to, which no header says.
+
+    That is the average, or any channel that is zero. ``None`` if there is no telling.
+    """
+    good, mistyped = _electrodes(info)
+    signals = trial[good & ~mistyped]
+    if len(signals) < 2 or not np.isfinite(signals).all():
+        return None
+    if signals.sum(axis=0).var() < _CANCELLED * signals.var(axis=1).sum():
+        return frozenset([AVERAGE])
+    zero = np.isin(info.get_channel_types(), _ELECTRODES) & ~trial.any(axis=1)
+    return frozenset(np.array(info.ch_names)[zero].tolist())
+
+
+def describe_recorded(possible: Sequence[frozenset[str] | None]) -> str:
+    """Name the reference that all recordings may have, or nothing if none tells."""
+    if not (known := [names for names in possible if names is not None]):
+        return ""
+    if len(common := frozenset.intersection(*known)) == 1:
+        return min(common)
+    return MIXED if any(AVERAGE in names for names in known) else OTHER
 
 
 def _electrodes(info: mne.Info) -> tuple[np.ndarray, np.ndarray]:

@@ -49,14 +49,14 @@ def site_tensors(
     tensors : dict of str to xarray.DataArray
         Each site's tensor.
     """
-    resolved, measured = measure_sites(measure, sites)
+    resolved, measured = measure_sites(measure, sites, erp=False)
     return resolved, {site: own.tensor for site, own in measured.items()}
 
 
 def measure_sites(
-    measure: Measure, sites: Mapping[Any, Any], folds: bool = False
+    measure: Measure, sites: Mapping[Any, Any], folds: bool = False, erp: bool = True
 ) -> tuple[Measure, dict[Any, Measurement]]:
-    """Do what `site_tensors` does and, in the same pass, take ``folds`` if asked."""
+    """Do what `site_tensors` does and, in the same pass, take any folds and ERPs."""
     if not isinstance(measure, Measure):
         raise TypeError(
             f"measure must be an ITPC(), ERSP(), Power() or TrialPower(), got "
@@ -75,7 +75,7 @@ def measure_sites(
         fitted = {name: clone(resolved) for name in sites}
         for name, (_, headers) in listed.items():
             fitted[name]._fit(headers)
-        found = {n: fitted[n]._fit_measure(*listed[n], folds) for n in sites}
+        found = {n: fitted[n]._fit_measure(*listed[n], folds, erp) for n in sites}
         measure._check_sample([one for _, survey in found.values() for one in survey])
     return resolved, {name: measurement for name, (measurement, _) in found.items()}
 
@@ -91,12 +91,19 @@ def to_tensors(
     by_site: Mapping[Any, Any], measure: Any, n_jobs: int | None
 ) -> tuple[Any, dict[Any, xr.DataArray]]:
     """Return the measure with its axes fixed, if one was needed, and the tensors."""
-    resolved, measured = to_measurements(by_site, measure, n_jobs, folds=False)
+    resolved, measured = to_measurements(
+        by_site, measure, n_jobs, folds=False, erp=False
+    )
     return resolved, {site: own.tensor for site, own in measured.items()}
 
 
 def to_measurements(
-    by_site: Mapping[Any, Any], measure: Any, n_jobs: int | None, *, folds: bool
+    by_site: Mapping[Any, Any],
+    measure: Any,
+    n_jobs: int | None,
+    *,
+    folds: bool,
+    erp: bool = True,
 ) -> tuple[Any, dict[Any, Measurement]]:
     """Measure an estimator's subjects, and check its ready tensors."""
     subjects = {site: data for site, data in by_site.items() if not is_tensor(data)}
@@ -121,7 +128,7 @@ def to_measurements(
         if measure.n_jobs is None:
             measure.set_params(n_jobs=n_jobs)
         folds &= len(subjects) == len(by_site)
-        resolved, found = measure_sites(measure, subjects, folds)
+        resolved, found = measure_sites(measure, subjects, folds, erp)
         measured |= found
         for name, value in resolved.get_params().items():
             if isinstance(value, Omitted):  # what was used, and is told only once

@@ -238,10 +238,14 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         self.ch_names_ = list(info.ch_names)
 
     def _fit_measure(
-        self, subjects: list[Subject], headers: Survey, folds: bool = False
+        self,
+        subjects: list[Subject],
+        headers: Survey,
+        folds: bool = False,
+        erp: bool = False,
     ) -> tuple[Measurement, Survey]:
         """Measure subjects whose ``headers`` were fitted, and fit what signals show."""
-        measurement, survey = self._measure(subjects, headers, folds)
+        measurement, survey = self._measure(subjects, headers, folds, erp)
         _tell_notes(survey)
         info = without_faulty(survey, self.info_, self.missing)
         if info is not self.info_:
@@ -266,7 +270,11 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
             require_channels(subject, self.info_, self.missing, self._per_trial)
 
     def _measure(
-        self, subjects: list[Subject], headers: Survey, folds: bool = False
+        self,
+        subjects: list[Subject],
+        headers: Survey,
+        folds: bool = False,
+        erp: bool = False,
     ) -> tuple[Measurement, Survey]:
         """Run the pass. It keeps ``folds`` only if all subjects have single trials."""
         n_workers, n_threads = plan_workers(self.n_jobs)
@@ -275,7 +283,9 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         grid = Grid.thinned(axes) if folds else None
         needs, baseline = self._fitted_needs(), getattr(self, "baseline_", None)
         estimator = Estimator(needs, axes, sfreq, n_threads, grid, baseline)
-        return measure_subjects(subjects, headers, estimator, self.info_, n_workers)
+        return measure_subjects(
+            subjects, headers, estimator, self.info_, n_workers, erp
+        )
 
 
 def flatten(survey: Survey) -> list[Outline]:
