@@ -1,14 +1,19 @@
-"""What a fit tells its user: MNE's log, progress bars, and that it stopped short."""
+"""What a fit tells its user: MNE's log, progress bars, and warnings."""
 
+import inspect
 import logging
 import sys
 import warnings
 from contextlib import AbstractContextManager, nullcontext
+from traceback import walk_stack
 from typing import Any
 
 import mne
 from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
+
+# What may stand between a user's line and a warning.
+_LIBRARIES = ("mne_fcncp", "mne", "sklearn", "joblib")
 
 
 def log_level(verbose: bool | str | int | None) -> AbstractContextManager:
@@ -34,11 +39,20 @@ def progress_bar(description: str, unit: str, total: int | None = None) -> tqdm:
     )
 
 
-def warn_unconverged(estimator: Any, unit: str, stacklevel: int = 3) -> None:
-    """Warn the caller of ``fit`` that it used up ``max_iter``."""
-    warnings.warn(
+def warn(text: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn at the user's own line, however deep the call is."""
+    level = 1
+    for frame, _ in walk_stack(inspect.currentframe()):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            break
+        level += 1
+    warnings.warn(text, category, stacklevel=level)
+
+
+def warn_unconverged(estimator: Any, unit: str) -> None:
+    """Warn that ``fit`` used up ``max_iter``."""
+    warn(
         f"{type(estimator).__name__} did not converge in {estimator.max_iter} {unit}s. "
         "Raise max_iter or tol, or use fewer components.",
         ConvergenceWarning,
-        stacklevel=stacklevel,
     )

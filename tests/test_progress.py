@@ -4,7 +4,10 @@ from io import StringIO
 
 import mne
 import pytest
+from sklearn.pipeline import make_pipeline
 
+from mne_fcncp import ITPC
+from mne_fcncp.datasets import simulate_epochs
 from mne_fcncp.progress import log_level, progress_bar
 
 
@@ -28,3 +31,11 @@ def test_a_bar_stays_out_of_redirected_output(where, monkeypatch):
     with log_level("info"), progress_bar("Fitting", "round") as bar:
         bar.refresh()
     assert ("Fitting" in stream.getvalue()) == (where != "file")
+
+
+def test_a_warning_points_at_the_line_that_the_user_wrote():
+    (epochs,) = simulate_epochs(1, n_subjects=1, random_state=0).sites["site_1"]
+    pipeline = make_pipeline(ITPC(freqs=(6, 20), times=[0.2]), "passthrough")
+    with pytest.warns(RuntimeWarning, match="these two points") as caught:
+        pipeline.fit([epochs])
+    assert {one.filename for one in caught} == {__file__}

@@ -1,6 +1,5 @@
 """The passes over a recording that find its components."""
 
-import warnings
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -21,7 +20,7 @@ from mne_fcncp.artifacts.subspace import Subspaces, cross_spectra
 from mne_fcncp.inputs.channels import channel_groups, good_channels, quoted
 from mne_fcncp.inputs.subjects import preloaded
 from mne_fcncp.memory import require_memory
-from mne_fcncp.progress import progress_bar
+from mne_fcncp.progress import progress_bar, warn
 from mne_fcncp.tensors.recordings import is_constant
 
 N_SAMPLED_FRAMES = 2400  # five minutes' worth
@@ -81,11 +80,9 @@ def _without_flat(inst: Recording, picks: np.ndarray, spans: list[Span]) -> np.n
             "and a spatial filter needs at least 2. Check picks and info['bads']."
         )
     if flat := [inst.ch_names[pick] for pick in picks[~varies]]:
-        warnings.warn(
+        warn(
             f"Channel {quoted(flat)} is constant, so it is left out. Add it to "
-            "info['bads'] to silence this warning.",
-            RuntimeWarning,
-            stacklevel=4,
+            "info['bads'] to silence this warning."
         )
     return picks[varies]
 

@@ -1,6 +1,5 @@
 """Reading and rewriting Raw, Epochs and Evoked a stretch at a time."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from mne_fcncp.inputs.channels import check_compensation, find_channels, quoted
 from mne_fcncp.inputs.electrodes import require_same_electrodes
 from mne_fcncp.inputs.subjects import preloaded
+from mne_fcncp.progress import warn
 
 Recording = Any  # mne.io.BaseRaw | mne.BaseEpochs | mne.Evoked
 
@@ -146,11 +146,9 @@ def subtract(
         else:
             inst.get_data(copy=False, verbose=False)[part.epoch, picks, samples] = data
     if n_left:
-        warnings.warn(
+        warn(
             f"{n_left} samples were not cleaned, because a channel is NaN or infinite "
-            "there. Add such channels to info['bads'] to clean the others.",
-            RuntimeWarning,
-            stacklevel=3,
+            "there. Add such channels to info['bads'] to clean the others."
         )
 
 
@@ -180,11 +178,9 @@ def match_channels(inst: Recording, fitted: mne.Info) -> tuple[np.ndarray, np.nd
             "both before fitting, or on neither (Epochs: proj=False)."
         )
     if bool(fitted["custom_ref_applied"]) != bool(inst.info["custom_ref_applied"]):
-        warnings.warn(
+        warn(
             "Only one of this recording and the fitted one was re-referenced. "
-            "Patterns hold for one reference: set it before fitting, or after apply.",
-            RuntimeWarning,
-            stacklevel=3,
+            "Patterns hold for one reference: set it before fitting, or after apply."
         )
     return picks[good], good
 

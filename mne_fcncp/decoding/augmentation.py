@@ -1,6 +1,5 @@
 """A classifier that adds artificial trials to its training set, and nowhere else."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -20,7 +19,7 @@ from mne_fcncp.decoding.trials import (
 )
 from mne_fcncp.inputs.parameters import Checked, Count, NonNegative, Seed
 from mne_fcncp.memory import require_memory
-from mne_fcncp.progress import log_level
+from mne_fcncp.progress import log_level, warn
 
 
 class _Settings(Checked):
@@ -216,12 +215,10 @@ def _seeded_clone(estimator: Any, rng: np.random.Generator) -> Any:
         if name == "random_state" and value is None:
             estimator.set_params(**{key: int(rng.integers(2**31))})
         if name == "cv" or (name == "early_stopping" and value is True):
-            warnings.warn(
+            warn(
                 f"The estimator splits its training set ({key}), and artificial "
                 "trials will leak between those parts. Put the search around "
-                "EMDAugmentedClassifier, not inside it.",
-                RuntimeWarning,
-                stacklevel=3,
+                "EMDAugmentedClassifier, not inside it."
             )
     return estimator
 

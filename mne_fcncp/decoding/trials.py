@@ -13,6 +13,7 @@ from sklearn.utils.multiclass import type_of_target
 from mne_fcncp.inputs.channels import check_compensation, find_channels, good_channels
 from mne_fcncp.inputs.electrodes import require_same_electrodes
 from mne_fcncp.inputs.subjects import blame, loaded
+from mne_fcncp.progress import warn
 from mne_fcncp.tensors.recordings import is_constant
 
 
@@ -218,11 +219,9 @@ def fit_layout(
         raise ValueError("Every channel is constant. Check the recording and picks.")
     if flat.any():
         names = [trials.name(index) for index in channels[flat]]
-        warnings.warn(
+        warn(
             f"{where + ': ' if where else ''}The channels {names} are constant, and "
-            "are left out. Mark them as bad or drop them.",
-            RuntimeWarning,
-            stacklevel=3,
+            "are left out. Mark them as bad or drop them."
         )
         picked = picked.pick(np.flatnonzero(~flat).tolist())
     info = picked.info and picked.info.copy()

@@ -1,6 +1,5 @@
 """The federated coupled decomposition, as an estimator."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -23,7 +22,7 @@ from mne_fcncp.federation.fcncp.site import Site
 from mne_fcncp.inputs.roster import search_sites
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
-from mne_fcncp.progress import log_level
+from mne_fcncp.progress import log_level, warn
 from mne_fcncp.tensors.alignment import on_electrodes_of
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.tensors.sites import in_one_order, to_tensors
@@ -231,11 +230,10 @@ class FCNCP(SitesDecomposition):
             self._adopt(settings, measure, coordinator, members)
         self._begin_record(by_site, masked=False)
         if not self.converged_:
-            warnings.warn(
+            warn(
                 f"FCNCP did not converge in {self.max_iter} rounds. Raise max_iter, "
                 "local_sweeps or tol, or use fewer components.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return self
 

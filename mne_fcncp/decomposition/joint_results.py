@@ -1,6 +1,5 @@
 """From the state of a finished joint run to the attributes and tables of `JointNCP`."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +21,7 @@ from mne_fcncp.federation.joint.layout import on_own_axes, own_modes, tell_match
 from mne_fcncp.federation.joint.loadings import peak_values
 from mne_fcncp.federation.joint.rules import LEVEL, N_SEARCHES, PANEL_SIZE, SAME
 from mne_fcncp.federation.joint.site import JointSite
+from mne_fcncp.progress import warn
 from mne_fcncp.solvers.model import row_norms, unit_rows
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.tensors.labelled import is_change, is_signed
@@ -233,9 +233,7 @@ def _announce(energies: Sequence[float], has_trials: bool) -> None:
             "every site."
         )
     if dead := np.flatnonzero(np.array(energies) < DEAD_WEIGHT**2).tolist():
-        warnings.warn(
+        warn(
             f"The data do not support the components {dead}, whose weight is zero. Use "
-            "fewer components.",
-            RuntimeWarning,
-            stacklevel=5,
+            "fewer components."
         )

@@ -1,7 +1,6 @@
 """From a solver's result to `Components`."""
 
 import json
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from mne.utils import logger
 from sklearn.base import clone
 
 from mne_fcncp.decomposition.components import Components
+from mne_fcncp.progress import warn
 from mne_fcncp.solvers.problem import Solution
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.tensors.labelled import SCALINGS, is_signed, tensor_info
@@ -28,12 +28,10 @@ def label_components(
     """Attach the tensor's labels to a solution whose first components are shared."""
     model = solution.model
     if dead := np.flatnonzero(model.weights < DEAD_WEIGHT).tolist():
-        warnings.warn(
+        warn(
             f"{'' if site is None else f'Site {site!r}: '}the data do not support the "
             f"components {dead}, whose weight is zero. Use fewer components"
-            f"{', fewer shared ones' * (dead[0] < len(agreement))} or less sparsity.",
-            RuntimeWarning,
-            stacklevel=3 if site is None else 5,  # the caller of fit
+            f"{', fewer shared ones' * (dead[0] < len(agreement))} or less sparsity."
         )
     scores = {"strength": model.weights}
     if site is not None:

@@ -1,7 +1,6 @@
 """New subjects or trials, expressed in fitted components."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +10,7 @@ import xarray as xr
 from sklearn.base import clone
 
 from mne_fcncp.inputs.sites import is_list_of_sites, is_tensor, sample_mode, split_sites
+from mne_fcncp.progress import warn
 from mne_fcncp.solvers.regression import regress
 from mne_fcncp.tensors.labelled import is_signed
 from mne_fcncp.tensors.measurement import Measurement
@@ -83,11 +83,9 @@ def align(
                 f"has {describe_axis(axis)}. Use the model's axis."
             )
         if lacking := np.flatnonzero(found < 0).tolist():
-            warnings.warn(
+            warn(
                 f"The data lack {describe_axis(axis[lacking])} of the model's mode "
-                f"{mode!r}: {consequence}",
-                RuntimeWarning,
-                stacklevel=4,
+                f"{mode!r}: {consequence}"
             )
         tensor = tensor.assign_coords({dim: range(len(own))}).reindex({dim: found})
         tensor = tensor.assign_coords({dim: axis})

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -28,7 +27,7 @@ from mne_fcncp.inputs.channels import channel_groups
 from mne_fcncp.inputs.parameters import check_choice
 from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, read_estimator
-from mne_fcncp.progress import log_level, warn_unconverged
+from mne_fcncp.progress import log_level, warn, warn_unconverged
 from mne_fcncp.storage import PathLike
 
 if TYPE_CHECKING:
@@ -342,13 +341,11 @@ class CoupledGenerator(TransformerMixin, TakesRecordings, Saveable):
         )
         logger.info(f"Loss {self.loss_:.4f} after {self.n_iter_} iterations")
         if not self.converged_:
-            warn_unconverged(self, "iteration", stacklevel=4)
+            warn_unconverged(self, "iteration")
         if n_empty := int(np.sum(~generator.any(axis=0))):
-            warnings.warn(
+            warn(
                 f"The last {n_empty} of {self.n_components} components are empty. "
-                f"Lower l1={self.l1:g}, or ask for fewer components.",
-                RuntimeWarning,
-                stacklevel=3,
+                f"Lower l1={self.l1:g}, or ask for fewer components."
             )
         return self
 

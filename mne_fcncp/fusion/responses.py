@@ -1,6 +1,5 @@
 """Subjects' evoked responses, checked and put on common axes."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +14,7 @@ from mne_fcncp.inputs.channels import all_channels, find_channels, good_channels
 from mne_fcncp.inputs.electrodes import require_same_electrodes
 from mne_fcncp.inputs.subjects import blame
 from mne_fcncp.memory import require_memory
+from mne_fcncp.progress import warn
 from mne_fcncp.tensors.labelled import sensor_info
 from mne_fcncp.tensors.recordings import is_constant
 
@@ -123,11 +123,7 @@ def _on_usable_channels(
     if lost := sorted(
         {name for e in evokeds.values() for name in e.ch_names} - {*names}
     ):
-        warnings.warn(
-            f"{where}: leaving out {lost}, bad or absent in some conditions.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        warn(f"{where}: leaving out {lost}, bad or absent in some conditions.")
     varies = np.zeros(len(names), dtype=bool)
     for condition, evoked in evokeds.items():
         values = evoked.data[[evoked.ch_names.index(name) for name in names]]
@@ -147,11 +143,7 @@ def _on_usable_channels(
             f"{where}: no good channel varies over time. Leave the subject out."
         )
     if flat := np.array(names)[~varies].tolist():
-        warnings.warn(
-            f"{where}: treating the constant channels {flat} as bad.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        warn(f"{where}: treating the constant channels {flat} as bad.")
     good = np.array(names)[varies].tolist()
     return {name: e.pick(good, verbose="error") for name, e in evokeds.items()}
 

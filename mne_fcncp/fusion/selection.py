@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import product
@@ -31,7 +30,7 @@ from mne_fcncp.inputs.parameters import (
     to_plain,
 )
 from mne_fcncp.inputs.tags import TakesRecordings
-from mne_fcncp.progress import log_level
+from mne_fcncp.progress import log_level, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -179,11 +178,10 @@ class SplitHalfSearch(TakesRecordings):
         self.results_ = pd.DataFrame(rows)
         self.best_params_, self.best_estimator_ = params, model
         if n_unfinished := int((~self.results_["converged"]).sum()):
-            warnings.warn(
+            warn(
                 f"{n_unfinished} of {len(rows)} candidates had not converged after "
                 f"max_iter={base.max_iter} iterations. Raise max_iter or tol.",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return self
 

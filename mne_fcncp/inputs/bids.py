@@ -3,7 +3,6 @@
 import glob
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -23,6 +22,7 @@ from mne_fcncp.inputs.filenames import (
 )
 from mne_fcncp.inputs.files import as_path, later_parts
 from mne_fcncp.inputs.versions import choose_versions, stage
+from mne_fcncp.progress import warn
 from mne_fcncp.storage import PathLike
 
 # In order of preference: beside MNE's epochs, a .set file is the continuous recording.
@@ -136,21 +136,15 @@ def _scan(folder: Path, seen: dict[str, list[Path]]) -> list[NamedFile]:
         raise FileNotFoundError(_no_epochs(folder))
     root, *others = found
     if others:
-        warnings.warn(
+        warn(
             f"The epochs in {root} will be used, and not those in {quoted(others)}. To "
-            f"choose, give one of those folders, or '{root / 'sub-*'}'.",
-            RuntimeWarning,
-            stacklevel=2,
+            f"choose, give one of those folders, or '{root / 'sub-*'}'."
         )
     everyone = {p.name for top in (folder, root) for p in top.glob("sub-*/")} - {
         *_NOBODY
     }
     if empty := sorted(everyone - {file.participant for file in found[root]}):
-        warnings.warn(
-            f"{root} has no epochs for {quoted(empty)}, who are left out.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        warn(f"{root} has no epochs for {quoted(empty)}, who are left out.")
     for label in empty:
         seen.setdefault(label, [])
     for file in (file for own in found.values() for file in own):
@@ -220,13 +214,11 @@ def _narrow(
     if processing:
         return _choose_processing(files, processing, where)
     if for_ica and not any(map(stage, files)):
-        warnings.warn(
+        warn(
             f"In {where}, an ICA was fitted and not applied, so uncleaned epochs will "
             "be used. Run mne-bids-pipeline to the end of its preprocessing, or "
             "confirm with --processing none or find_subjects(folder, "
-            "processing='none').",
-            RuntimeWarning,
-            stacklevel=2,
+            "processing='none')."
         )
     return files
 

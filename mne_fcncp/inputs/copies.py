@@ -1,7 +1,6 @@
 """Subjects that are one person: copies of a recording, or one participant's files."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from mne_fcncp.inputs.bids import Participant
 from mne_fcncp.inputs.filenames import participant_of
 from mne_fcncp.inputs.subjects import Subject
+from mne_fcncp.progress import warn
 
 _N_MARKS = 256
 _SHARED = 0.25  # of the marks; different recordings have none in common
@@ -79,7 +79,7 @@ def describe_repeats(repeats: Sequence[str]) -> str:
 def warn_of_repeats(identities: Sequence[Identity]) -> None:
     """Warn if one person would weigh as several."""
     if repeats := find_repeats(identities):
-        warnings.warn(describe_repeats(repeats), RuntimeWarning, stacklevel=3)
+        warn(describe_repeats(repeats))
 
 
 def _marks(data: np.ndarray, info: mne.Info) -> np.ndarray:

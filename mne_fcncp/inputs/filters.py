@@ -1,10 +1,11 @@
 """The frequencies that a recording's filters have left, by its header."""
 
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 
 import mne
 import numpy as np
+
+from mne_fcncp.progress import warn
 
 _ROUNDING = 1e-3  # Hz; files keep a cut-off in single precision
 
@@ -67,9 +68,7 @@ def warn_of_filters(
         return
     first, *others = dict.fromkeys(where for where, _ in cut)
     who = f"{first} and {len(others)} more" if others else first
-    warnings.warn(
+    warn(
         f"{who}: {describe_cuts(freqs, common_band(info for _, info in cut))} Keep "
-        f"`{parameter}` within the pass band, or filter the recordings less.",
-        RuntimeWarning,
-        stacklevel=3,
+        f"`{parameter}` within the pass band, or filter the recordings less."
     )

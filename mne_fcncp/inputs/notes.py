@@ -4,11 +4,12 @@ A subject may be read several times, and in other processes. So readers collect 
 and whoever reads it first passes them on.
 """
 
-import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from mne.utils import logger
+
+from mne_fcncp.progress import warn
 
 
 class Note(NamedTuple):
@@ -26,6 +27,6 @@ def tell(notes: Iterable[tuple[str, Note]]) -> None:
     for note, (first, *others) in subjects.items():
         text = f"{first}{f' and {len(others)} more' * bool(others)}: {note.text}"
         if note.warn:
-            warnings.warn(text, RuntimeWarning, stacklevel=3)
+            warn(text)
         else:
             logger.info(text)

@@ -5,7 +5,6 @@ import io
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ import numpy as np
 from mne_fcncp.inputs.encodings import encoding_of
 from mne_fcncp.inputs.filenames import participant_folder
 from mne_fcncp.inputs.subjects import files_of, list_sources
+from mne_fcncp.progress import warn
 from mne_fcncp.storage import PathLike
 
 if TYPE_CHECKING:
@@ -181,11 +181,9 @@ def read_text(path: Path) -> str:
                 f"{path} is damaged or not text ({error.reason}). Save it as UTF-8."
             ) from None
         line = content.count(b"\n", 0, error.start) + 1
-        warnings.warn(
+        warn(
             f"{path}, line {line}: not UTF-8. It is read as Windows-1252, so accents "
-            "in group names may look wrong. Save the file as UTF-8.",
-            RuntimeWarning,
-            stacklevel=5,
+            "in group names may look wrong. Save the file as UTF-8."
         )
         return content.decode("cp1252", errors="backslashreplace")
 

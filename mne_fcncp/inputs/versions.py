@@ -1,7 +1,6 @@
 """Which of a participant's files to take, where several are of one recording."""
 
 import glob
-import warnings
 from itertools import combinations
 from pathlib import Path
 
@@ -10,6 +9,7 @@ import mne
 from mne_fcncp.inputs.channels import quoted
 from mne_fcncp.inputs.eeglab import is_continuous, read_eeglab
 from mne_fcncp.inputs.filenames import NamedFile, in_order
+from mne_fcncp.progress import warn
 
 # How far epochs have been cleaned. Of any other label, the order is not known.
 _CLEAN = 2
@@ -30,7 +30,7 @@ def choose_versions(files: list[NamedFile]) -> list[NamedFile]:
     doubts: list[str] = []
     runs = [run for own in recordings.values() for run in _by_run(own, doubts)]
     if doubts:
-        warnings.warn(doubts[0], RuntimeWarning, stacklevel=2)
+        warn(doubts[0])
     chosen = [file for run in runs for file in run]
     _warn_if_unlike(chosen, by_condition=len(chosen) > len(runs))
     return chosen
@@ -137,10 +137,8 @@ def _warn_if_unlike(files: list[NamedFile], by_condition: bool) -> None:
     if others := [file for file in files if treatment(file) != treatment(best)]:
         known = [label for label in best.labels if label.lower() in _STAGES]
         label = next(iter([*known, *best.processing]))
-        warnings.warn(
+        warn(
             f"{quoted(file.path for file in others)} will be used, although "
             f"{best.participant} has {label!r} epochs. To take only those, use "
-            f"--processing {label} or find_subjects(folder, processing={label!r}).",
-            RuntimeWarning,
-            stacklevel=2,
+            f"--processing {label} or find_subjects(folder, processing={label!r})."
         )

@@ -1,7 +1,6 @@
 """The channels and conditions of a site's subjects, matched with each other."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +24,7 @@ from mne_fcncp.inputs.notes import Note, tell
 from mne_fcncp.inputs.placement import is_number, locate_info
 from mne_fcncp.inputs.subjects import blame, site_prefix
 from mne_fcncp.omitted import Omitted
+from mne_fcncp.progress import warn
 from mne_fcncp.tensors.labelled import noted, sensor_info, tensor_info, with_note
 from mne_fcncp.tensors.recordings import Outline
 
@@ -107,7 +107,7 @@ def without_faulty(survey: Survey, info: mne.Info, missing: str) -> mne.Info:
             else f"Using the {len(kept)} of {len(picked)} channels that are good in "
             'every subject; missing="mask" keeps the others.'
         )
-        warnings.warn(f"{report} {outcome}", RuntimeWarning, stacklevel=2)
+        warn(f"{report} {outcome}")
     if not (lost := {k: f[k] for f in faults for k in f if k not in kept}):
         return info
     info = mne.pick_info(info, [picked.index(name) for name in kept], verbose=False)
@@ -172,7 +172,7 @@ def without_rare_channels(tensor: xr.DataArray, site: str | None) -> xr.DataArra
         f"Left out, since fewer than {needed} of the {n_subjects} subjects have data "
         f"there: {quoted(tensor['channel'].values[rare])}."
     )
-    warnings.warn(f"{site_prefix(site)}: {note}", RuntimeWarning, stacklevel=2)
+    warn(f"{site_prefix(site)}: {note}")
     return with_note(tensor.isel(channel=~rare), note)
 
 
@@ -226,22 +226,18 @@ def _warn_if_not_10_20(info: mne.Info, site: str) -> None:
     """Warn of picks such as C3 and C4, on a cap that only counts with these names."""
     cap = locate_info(info).cap
     if cap.startswith("BioSemi") and not is_number(info.ch_names).any():
-        warnings.warn(
+        warn(
             f"{site}: on the cap {cap}, {quoted(info.ch_names)} are not the electrodes "
-            "of those names in the 10-20 system. Check `picks`.",
-            RuntimeWarning,
-            stacklevel=3,
+            "of those names in the 10-20 system. Check `picks`."
         )
 
 
 def _warn_if_not_eeg(info: mne.Info, site: str) -> None:
     pairs = zip(info.ch_names, info.get_channel_types(), strict=True)
     if odd := [name for name, kind in pairs if kind == "eeg" and type_from_name(name)]:
-        warnings.warn(
+        warn(
             f"{site}: {quoted(odd)} will be analysed as EEG, which is their type but "
-            "not what their names say. Use set_channel_types, or choose with `picks`.",
-            RuntimeWarning,
-            stacklevel=3,
+            "not what their names say. Use set_channel_types, or choose with `picks`."
         )
 
 

@@ -1,7 +1,6 @@
 """One frequency axis and one time axis that are valid for every subject."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from mne_fcncp.inputs.filters import pass_band
 from mne_fcncp.inputs.subjects import blame
+from mne_fcncp.progress import warn
 from mne_fcncp.tensors.modes import describe_axis, same_axis, tolerance
 from mne_fcncp.tensors.recordings import Outline
 from mne_fcncp.tensors.wavelets import half_widths
@@ -77,12 +77,10 @@ def resolve_axes(
     axes = Axes(freqs, n_cycles, times)
     check_axes(axes, outlines)
     if guessed and tfrs and signals:
-        warnings.warn(
+        warn(
             f"{signals[0].subject.where} gets the default wavelets, which may not be "
             f"those of the TFR of {tfrs[0].subject.name}, and a difference would look "
-            "like an effect. Pass the `n_cycles` that the TFR was computed with.",
-            RuntimeWarning,
-            stacklevel=2,
+            "like an effect. Pass the `n_cycles` that the TFR was computed with."
         )
     return axes
 
@@ -141,11 +139,9 @@ def _axis(values: Any, name: str, unit: str) -> np.ndarray | None:
             "Sort them and remove repeats."
         )
     if isinstance(values, tuple) and len(axis) == 2:  # as MNE writes a window
-        warnings.warn(
+        warn(
             f"{name}={values} means these two points, not all between them. For those, "
-            f"use numpy.linspace({axis[0]:g}, {axis[1]:g}, n); for just two, a list.",
-            RuntimeWarning,
-            stacklevel=2,
+            f"use numpy.linspace({axis[0]:g}, {axis[1]:g}, n); for just two, a list."
         )
     return axis
 
@@ -230,14 +226,12 @@ def _default_times(
     ticks = np.arange(math.ceil(start / step), math.floor(stop / step) + 1)
     times = np.round(ticks * step, 9)
     if latest.times[0] <= 0.5 / latest.info["sfreq"] and times[0] > 0:
-        warnings.warn(
+        warn(
             f"{latest.subject.where}: the epochs start at {latest.times[0]:g} s, and "
             "the default times leave out their edges, so they start at "
             f"{times[0]:g} s and miss any earlier response. To keep it, cut epochs "
             f"from {-np.ceil(10 * edge * sigmas.max()) / 10:g} s or earlier; or "
-            "give `times` from 0 s, where the wavelets then reach beyond the data.",
-            RuntimeWarning,
-            stacklevel=3,
+            "give `times` from 0 s, where the wavelets then reach beyond the data."
         )
     return times
 

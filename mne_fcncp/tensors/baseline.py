@@ -4,7 +4,6 @@ Distances are in deviations of the longest wavelet.
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 from mne.utils import logger
 
+from mne_fcncp.progress import warn
 from mne_fcncp.tensors.axes import Axes, round_step
 from mne_fcncp.tensors.recordings import Outline
 
@@ -192,4 +192,4 @@ def _advice(axes: Axes, one: Outline) -> str:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message[0].upper() + message[1:], RuntimeWarning, stacklevel=3)
+    warn(message[0].upper() + message[1:])

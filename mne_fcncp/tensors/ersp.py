@@ -1,11 +1,11 @@
 """The measure of induced activity: the change of power from a baseline, in dB."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from mne_fcncp.omitted import COMMON
+from mne_fcncp.progress import warn
 from mne_fcncp.tensors.alignment import Survey
 from mne_fcncp.tensors.axes import resolve_axes
 from mne_fcncp.tensors.baseline import (
@@ -169,13 +169,11 @@ class ERSP(Measure):
             counts = [o.n_trials for o in subject if o.averaged and not o.corrected]
             bias = _LOG_BIAS * (1 / min(counts) - 1 / max(counts)) if counts else 0
             if bias > _TOLERATED_BIAS:
-                warnings.warn(
+                warn(
                     f"{subject[0].subject.where}: in dB, averages of {min(counts)} and "
                     f"{max(counts)} trials differ by {bias:.2f} dB without any effect. "
                     "Give the Epochs, or correct each average by apply_baseline(..., "
-                    'mode="logratio").',
-                    RuntimeWarning,
-                    stacklevel=3,
+                    'mode="logratio").'
                 )
                 return
 

@@ -1,7 +1,6 @@
 """The measures: phase coherence, mean power and single-trial power."""
 
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -12,6 +11,7 @@ import xarray as xr
 from mne.io import get_channel_type_constants
 
 from mne_fcncp.omitted import COMMON, FALSE
+from mne_fcncp.progress import warn
 from mne_fcncp.tensors.alignment import Survey
 from mne_fcncp.tensors.labelled import SCALINGS
 from mne_fcncp.tensors.recordings import Needs, Outline
@@ -133,13 +133,11 @@ class ITPC(Measure):
             return
         few, many = counted[0], counted[-1]
         if many.n_trials > _UNEQUAL_TRIALS * few.n_trials:
-            warnings.warn(
+            warn(
                 f"{few.subject.where} has {few.n_trials} trials of {few.condition!r} "
                 f"and {many.subject.name} has {many.n_trials} of {many.condition!r}. "
                 "The ITPC of noise is about 0.89 / sqrt(n_trials), so this will look "
-                "like an effect. Pass debias=True.",
-                RuntimeWarning,
-                stacklevel=3,
+                "like an effect. Pass debias=True."
             )
 
 

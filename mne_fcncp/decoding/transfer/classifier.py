@@ -1,6 +1,5 @@
 """The scikit-learn estimator of federated transfer learning."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -27,7 +26,7 @@ from mne_fcncp.inputs.channels import channel_keys
 from mne_fcncp.inputs.parameters import check_choice
 from mne_fcncp.inputs.subjects import blame
 from mne_fcncp.messaging.local_run import check_transport, run_locally
-from mne_fcncp.progress import log_level, progress_bar
+from mne_fcncp.progress import log_level, progress_bar, warn
 
 
 class FederatedTransferClassifier(Decoder):
@@ -368,11 +367,9 @@ def _warn_if_unlocated(data: Mapping[str, SiteData]) -> None:
         for one in layouts
     }
     if unlocated and len(caps) > 1:
-        warnings.warn(
+        warn(
             f"The sites have different channels, and {unlocated} have no sensor "
-            "positions, so little may transfer. Pass Epochs with a montage.",
-            RuntimeWarning,
-            stacklevel=3,
+            "positions, so little may transfer. Pass Epochs with a montage."
         )
 
 

@@ -1,6 +1,5 @@
 """The two ways in which the coordinator moves the global model."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -12,6 +11,7 @@ from mne_fcncp.federation.fcncp import messages as m
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.messaging.fields import check_shapes
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
+from mne_fcncp.progress import warn
 from mne_fcncp.solvers.descent import Pace
 from mne_fcncp.solvers.model import Matrix, extrapolate_rows, unit_rows
 from mne_fcncp.solvers.pooling import solve_pooled
@@ -156,13 +156,11 @@ class ExactCoupling(Coupling):
         energy = np.array([reply.energy for reply in replies])
         share, mode = energy / energy.sum(), self._mode
         if share.min() < _LEAST_SHARE and not self.pace.comparable and not self._turn:
-            warnings.warn(
+            warn(
                 f"Site {self.sites[share.argmax()]!r} outweighs site "
                 f"{self.sites[share.argmin()]!r} by {share.max() / share.min():.0e} in "
                 "exact coupling, which pools squared errors. Give all sites the same "
-                "units, or use coupling='elastic'.",
-                RuntimeWarning,
-                stacklevel=2,
+                "units, or use coupling='elastic'."
             )
         product = np.tensordot(share, [reply.product for reply in replies], axes=1)
         gram = np.tensordot(share, [reply.gram for reply in replies], axes=1)

@@ -1,6 +1,5 @@
 """The choice of the shared components among the sites' candidates (Algorithm 2)."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from mne_fcncp.federation.fcncp.messages import Candidates, Profiles
 from mne_fcncp.federation.fcncp.settings import Settings
+from mne_fcncp.progress import warn
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE, chance_of_groups
 from mne_fcncp.solvers.matching import agreement, match_sites
 from mne_fcncp.solvers.model import unit_rows
@@ -56,11 +56,9 @@ def select_shared(
     groups = match_sites(profiles, min(len(own[0]) for own in profiles))
     counts = settings.shared_counts()
     if counts is None and len(modes) == 1:
-        warnings.warn(
+        warn(
             f"n_shared='auto' is unreliable with one coupled mode ({modes[0]!r}). "
-            "Give n_shared a number, or couple frequency and time.",
-            RuntimeWarning,
-            stacklevel=2,
+            "Give n_shared a number, or couple frequency and time."
         )
     n_wanted = None if counts is None else max(counts.values())
     p_values = chance_of_groups(profiles, groups, n_wanted)

@@ -1,6 +1,5 @@
 """The modes that sites have in common, and each site's place on their axes."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,6 +23,7 @@ from mne_fcncp.inputs.placement import locate_info
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.messaging.codec import nearly_equal, pack, unpack
 from mne_fcncp.messaging.protocol import ProtocolError
+from mne_fcncp.progress import warn
 from mne_fcncp.solvers.model import Stack
 from mne_fcncp.tensors.labelled import is_signed, tensor_info
 from mne_fcncp.tensors.modes import (
@@ -142,7 +142,7 @@ def tell_matches(arrangement: Arrange, tensors: Mapping[str, xr.DataArray]) -> N
                 f"those of the cap {own.cap}. Use set_montage to confirm or correct it."
             )
     for doubt in doubts:
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        warn(doubt)
 
 
 def _same(first: Any, second: Any) -> bool:

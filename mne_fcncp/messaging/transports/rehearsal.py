@@ -8,7 +8,6 @@ import secrets
 import subprocess
 import sys
 import tempfile
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -24,6 +23,7 @@ from mne_fcncp.messaging.dispatcher import Carrier, Dispatcher
 from mne_fcncp.messaging.protocol import Leader, Participant, State
 from mne_fcncp.messaging.transports.server import SocketServer
 from mne_fcncp.messaging.transports.tls import Credentials
+from mne_fcncp.progress import warn
 from mne_fcncp.solvers.products import is_mapped
 from mne_fcncp.storage import writing
 
@@ -201,7 +201,7 @@ class _Child:
         self._process.wait(_TIMEOUT)
         self.raise_if_failed()
         for category, text in self._report()["warnings"]:
-            warnings.warn(text, pkgutil.resolve_name(category), stacklevel=2)
+            warn(text, pkgutil.resolve_name(category))
         state = Checkpoint(self._folder, {}).load()
         assert state is not None
         return state["participant"]
