@@ -97,7 +97,10 @@ def conclude(
             fewer_df=any(row.get("fewer_df") for row in rows),
             all_sized=sized >= outcome.sites.keys() - plan.absent,
         )
-    return Comparison(table, None, method, test.title, by_site, notes, withheld)
+    design = test.described(levels)
+    return Comparison(
+        table, None, method, test.title, by_site, notes, withheld, _design=design
+    )
 
 
 def _named_for(component: int, named: Mapping[str, m.Summary | None]) -> list[Named]:

@@ -91,7 +91,10 @@ class OneSite:
                 "sizes."
             )
         method = outcome.method + f" {SCORES[basis]}." * (basis != "tensor")
-        return Comparison(table, scores, method, test.title, notes=notes)
+        design = test.described(list(samples)) | {"n": int(kept.sum())}
+        return Comparison(
+            table, scores, method, test.title, notes=notes, _design=design
+        )
 
     def _basis(
         self, sample: Sample, variables: Variables, cells: Cells, notes: list[str]

@@ -1,6 +1,6 @@
 """A test, as it is named before anyone has seen a result."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -109,6 +109,16 @@ class PlannedTest(Checked):
             return " ".join(f"{w:+g} {name}" for name, w in self.contrast.items() if w)
         joint = " minus " if len(self.conditions) == 2 else ", "
         return joint.join(self.conditions) or "the mean over conditions"
+
+    def described(self, levels: list[str]) -> dict[str, Any]:
+        """Return what a report needs to word a result for these ``levels``."""
+        outcome = self.outcome if self.column and self.named_conditions else ""
+        return {
+            "levels": levels,
+            "column": self.column,
+            "outcome": outcome,
+            "covariates": self.covariates,
+        }
 
     @property
     def title(self) -> str:
