@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from tensorly import cp_to_tensor
 
+from mne_fcncp.inputs.channels import sensor_positions
 from mne_fcncp.inputs.parameters import check_amount, check_count
 from mne_fcncp.memory import require_memory
 from mne_fcncp.tensors.labelled import label_tensor
@@ -82,7 +83,7 @@ def cap_info(montage: str, sfreq: float) -> mne.Info:
 
 def positions(info: mne.Info) -> np.ndarray:
     """Return the sensors' positions in metres, shape (n_channels, 3)."""
-    return np.array([channel["loc"][:3] for channel in info["chs"]])
+    return sensor_positions(info)[1]
 
 
 def simulate_paper(

@@ -14,6 +14,7 @@ from mne_fcncp.datasets.simulated_tensors import (
     positions,
     site_names,
 )
+from mne_fcncp.inputs.montages import on_sphere
 from mne_fcncp.inputs.parameters import check_count
 from mne_fcncp.memory import require_memory
 
@@ -154,20 +155,16 @@ def _eeg(
 
 def _lead_field(info: mne.Info, shift: float, rng: np.random.Generator) -> np.ndarray:
     """Return the unit-norm topographies of dipoles in a uniform medium."""
-    sensors = _unit(positions(info) - [0, 0, 0.04])
+    sensors = on_sphere(positions(info) - [0, 0, 0.04])
     turn = Rotation.from_rotvec(5 * shift * rng.standard_normal(3), degrees=True)
     places = np.r_[_HAND_AREAS, _VISUAL_AREAS]
-    directions = _unit(places) + 0.3 * shift * rng.standard_normal(places.shape)
-    places = 0.7 * _unit(places + 0.05 * shift * rng.standard_normal(places.shape))
-    others = 0.7 * _unit(rng.standard_normal((_N_BACKGROUND, 3)) + np.r_[0, 0, 0.7])
+    directions = on_sphere(places) + 0.3 * shift * rng.standard_normal(places.shape)
+    places = 0.7 * on_sphere(places + 0.05 * shift * rng.standard_normal(places.shape))
+    others = 0.7 * on_sphere(rng.standard_normal((_N_BACKGROUND, 3)) + np.r_[0, 0, 0.7])
     directions = np.r_[directions, rng.standard_normal(others.shape)]
     offsets = turn.apply(sensors)[:, None] - np.r_[places, others]
     field = (offsets * directions).sum(axis=2) / np.linalg.norm(offsets, axis=2) ** 3
-    return _unit(field.T).T
-
-
-def _unit(rows: np.ndarray) -> np.ndarray:
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return on_sphere(field.T).T
 
 
 def _noise(

@@ -15,7 +15,7 @@ from mne_fcncp.inputs.parameters import (
     frozen_generator,
 )
 from mne_fcncp.solvers.hals import update_rows
-from mne_fcncp.solvers.model import hadamard, row_norms
+from mne_fcncp.solvers.model import gram_of, hadamard, row_norms, unit_rows
 from mne_fcncp.solvers.products import Tensor
 
 # A profile is never wholly zero, so a component that one data set drops can return.
@@ -82,7 +82,7 @@ def _start(
         courses = np.linalg.lstsq(overlaps[:, picks], overlaps)[0]
         errors = energies - np.sum(courses * overlaps, axis=0)
     slices = array[..., picks] + _FLOOR
-    spectra = _unit(slices.sum(axis=0).T)
+    spectra = unit_rows(slices.sum(axis=0).T)
     maps = np.einsum("cfr,rf->rc", slices, spectra)
     return [maps, spectra, np.maximum(courses, _FLOOR), matrix[:, picks].T + _FLOOR]
 
@@ -96,14 +96,16 @@ def _descend(
     history: list[float] = []
     converged = False
     while len(history) < settings.max_iter and not converged:
-        loadings = _update(loadings, factors[shared] @ matrix.T, _gram(factors[shared]))
+        loadings = _update(
+            loadings, factors[shared] @ matrix.T, gram_of(factors[shared])
+        )
         for mode, product in tensor.products(factors, True):
-            gram = hadamard([_gram(factor) for factor in factors], skip=mode)
+            gram = hadamard([gram_of(factor) for factor in factors], skip=mode)
             if mode < shared:
                 factors[mode] = _update(factors[mode], product, gram)
                 continue
             products = np.array([product, loadings @ matrix])
-            grams = np.array([gram, _gram(loadings)])
+            grams = np.array([gram, gram_of(loadings)])
             product, gram = (np.tensordot(shares, x, 1) for x in (products, grams))
             factors[mode] = _update(factors[mode], product, gram)
         courses = factors[shared]
@@ -116,13 +118,5 @@ def _descend(
             factor /= norms
             factors[0] *= norms
     weights = np.array([row_norms(factors[0]), row_norms(loadings)])
-    units = [_unit(factor) for factor in (*factors, loadings)]
+    units = [unit_rows(factor) for factor in (*factors, loadings)]
     return Factorisation(units, weights, np.maximum(errors, 0.0), history, converged)
-
-
-def _gram(factor: Array) -> Array:
-    return factor @ factor.T
-
-
-def _unit(factor: Array) -> Array:
-    return factor / row_norms(factor)[:, None]

@@ -108,7 +108,7 @@ def sphere_centre(points: np.ndarray) -> np.ndarray:
 
 
 def on_sphere(offsets: np.ndarray) -> np.ndarray:
-    """Return the directions of ``offsets``, (n_points, 3), as unit vectors."""
+    """Return the directions of ``offsets``, a row each, as unit vectors."""
     return offsets / np.linalg.norm(offsets, axis=1, keepdims=True).clip(1e-12)
 
 

@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKeyTypes
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from mne_fcncp.messaging.codec import digest
 from mne_fcncp.messaging.protocol import ProtocolError
 
 Key = ec.EllipticCurvePrivateKey
@@ -68,13 +69,10 @@ def site_of(item: x509.Certificate | x509.CertificateSigningRequest) -> str | No
 
 def key_fingerprint(key: CertificatePublicKeyTypes) -> str:
     """Return a short hash of a public key, for people to compare by telephone."""
-    hasher = hashes.Hash(hashes.SHA256())
-    hasher.update(
-        key.public_bytes(
-            serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
-        )
+    der = key.public_bytes(
+        serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
     )
-    return hasher.finalize()[:16].hex("-", 2)
+    return digest(der)[:16].hex("-", 2)
 
 
 def ascii_host(host: str) -> str:

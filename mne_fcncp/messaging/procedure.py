@@ -1,31 +1,12 @@
 """A coordinator's method, written from top to bottom as a generator of phases."""
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from types import UnionType
+from typing import Any, TypeVar
 
 from mne_fcncp.messaging.fields import check_shapes
-from mne_fcncp.messaging.protocol import Message, ProtocolError, State
+from mne_fcncp.messaging.protocol import Message, Phase, ProtocolError, State
 from mne_fcncp.messaging.sums import Terms, Totals, add_up
-
-
-class Phase(Protocol):
-    """A part of a method. It is over once it has nothing to ask."""
-
-    def requests(self) -> Message | Mapping[str, Message]:
-        """Return the next request for all sites, or each site's, or nothing."""
-
-    def check(self, site: str, reply: Message) -> None:
-        """Raise `ProtocolError` unless ``reply`` answers the site's next request."""
-
-    def advance(self, replies: Mapping[str, Message]) -> None:
-        """Complete the exchange with every site's checked reply."""
-
-    def get_state(self) -> State:
-        """Return all that is needed to go on."""
-
-    def set_state(self, state: State) -> None:
-        """Go on from a state that `get_state` returned."""
-
 
 Result = TypeVar("Result")
 # What ``result = yield from steps(...)`` runs in a procedure.
@@ -108,7 +89,7 @@ def ask_totals(request: Message, **shapes: tuple[int, ...]) -> Steps[Totals]:
     return exchange.kept
 
 
-def require_kind(reply: Message, kind: type[Message]) -> None:
+def require_kind(reply: Message, kind: type[Message] | UnionType) -> None:
     """Raise `ProtocolError` unless ``reply`` is of the kind that is due."""
     if not isinstance(reply, kind):
         raise ProtocolError(f"The reply {type(reply).__name__} is not due now.")

@@ -31,28 +31,28 @@ class ProtocolError(ValueError):
     """A message is malformed, or is not the one that is due."""
 
 
-class Participant(Protocol):
-    """A site's side of a method: a deterministic state machine."""
-
-    def handle(self, request: Message) -> Message:
-        """Answer, or raise `ProtocolError` and stay unchanged."""
+class Resumable(Protocol):
+    """A deterministic state machine."""
 
     def get_state(self) -> State:
-        """Return all that is needed to go on, except the site's data."""
+        """Return all that is needed to go on, except a site's data."""
 
     def set_state(self, state: State) -> None:
         """Go on from a state that `get_state` returned."""
 
 
-class Leader(Protocol):
-    """The coordinator's side of a method: a deterministic state machine."""
+class Participant(Resumable, Protocol):
+    """A site's side of a method."""
 
-    @property
-    def step(self) -> int:
-        """The number of exchanges completed so far."""
+    def handle(self, request: Message) -> Message:
+        """Answer, or raise `ProtocolError` and stay unchanged."""
 
-    def requests(self) -> Mapping[str, Message]:
-        """Return each site's next request, or nothing at the end. Changes nothing."""
+
+class Phase(Resumable, Protocol):
+    """A part of the coordinator's side of a method. It is over once it asks nothing."""
+
+    def requests(self) -> Message | Mapping[str, Message]:
+        """Return the next request for all sites, or each site's. Changes nothing."""
 
     def check(self, site: str, reply: Message) -> None:
         """Raise `ProtocolError` unless ``reply`` answers the site's next request.
@@ -63,11 +63,16 @@ class Leader(Protocol):
     def advance(self, replies: Mapping[str, Message]) -> None:
         """Complete the exchange with every site's checked reply."""
 
-    def get_state(self) -> State:
-        """Return all that is needed to go on."""
 
-    def set_state(self, state: State) -> None:
-        """Go on from a state that `get_state` returned."""
+class Leader(Phase, Protocol):
+    """The coordinator's side of a whole method."""
+
+    @property
+    def step(self) -> int:
+        """The number of exchanges completed so far."""
+
+    def requests(self) -> Mapping[str, Message]:
+        """Return each site's next request, or nothing at the end."""
 
 
 class Transport(Protocol):

@@ -17,6 +17,7 @@ from mne_fcncp.inputs.channels import (
     sensor_positions,
     ten_five_montage,
 )
+from mne_fcncp.inputs.montages import on_sphere
 from mne_fcncp.inputs.placement import CENTRE, head_positions, locate_info
 from mne_fcncp.progress import log_level
 
@@ -53,8 +54,7 @@ def sensor_directions(
             except ValueError:
                 return None
         positions = sensor_positions(info)[1]
-    offsets = positions - CENTRE
-    return offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+    return on_sphere(positions - CENTRE)
 
 
 def starting_maps(

@@ -7,8 +7,8 @@ from mne_fcncp.federation.joint.messages import Arrange, Finish
 from mne_fcncp.federation.joint.procedure import analyse
 from mne_fcncp.federation.joint.settings import JointSettings
 from mne_fcncp.federation.joint.upgrade import upgraded_coordinator
-from mne_fcncp.messaging.procedure import Phase, Procedure
-from mne_fcncp.messaging.protocol import State
+from mne_fcncp.messaging.procedure import Procedure
+from mne_fcncp.messaging.protocol import Phase, State
 
 
 class JointCoordinator(Procedure):

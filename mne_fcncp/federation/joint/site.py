@@ -102,6 +102,7 @@ class JointSite:
     def _arrange(self, request: m.Arrange) -> Terms:
         check_arrangement(request, self.name, self.layout)
         self.arrangement = request.checked()
+        self._sweeper = Sweeper(self.arrangement, self.name)
         energies = {
             "whole": self._data.energy,
             "searched": self._data.tensor("panels")[1].mean(),
@@ -223,10 +224,6 @@ class JointSite:
     def _data(self) -> SiteData:
         folds = self.folds if self.arrangement.layout.has_trials else None
         return SiteData(self.tensor, folds, self._shared)
-
-    @cached_property
-    def _sweeper(self) -> Sweeper:
-        return Sweeper(self.arrangement, self.name)
 
     def arguments(self) -> State:
         """Return what `build_site` needs to make this site in another process."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from mne_fcncp.federation.summaries import messages as m
 from mne_fcncp.messaging.fields import check_shapes
+from mne_fcncp.messaging.procedure import require_kind
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.messaging.subtraction import given_away
 from mne_fcncp.messaging.sums import add_up
@@ -118,10 +119,7 @@ class ReportCoordinator:
 
     def check(self, site: str, reply: Message) -> None:
         """Raise `ProtocolError` unless ``reply`` answers the request that is due."""
-        if not isinstance(
-            reply, m.Received if self.step else m.SiteReport | m.Withheld
-        ):
-            raise ProtocolError(f"The reply {type(reply).__name__} is not due now.")
+        require_kind(reply, m.Received if self.step else m.SiteReport | m.Withheld)
         if isinstance(reply, m.SiteReport) and len(reply.one_subject) != self._n_shared:
             raise ProtocolError(f"Expected a report of {self._n_shared} components.")
 
