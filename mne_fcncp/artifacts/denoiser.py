@@ -16,6 +16,7 @@ from mne_fcncp.artifacts.fitting import find_components, frame_recording
 from mne_fcncp.artifacts.recordings import Recording
 from mne_fcncp.artifacts.spectrogram import check_freqs
 from mne_fcncp.artifacts.subspace import Subspaces
+from mne_fcncp.inputs.estimator import TakesRecordings
 from mne_fcncp.inputs.parameters import (
     Checked,
     Count,
@@ -25,7 +26,6 @@ from mne_fcncp.inputs.parameters import (
     is_count,
     to_plain,
 )
-from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, read_estimator
 from mne_fcncp.progress import log_level, warn_unconverged
 from mne_fcncp.storage import PathLike

@@ -50,25 +50,15 @@ class EMDAugmentedClassifier(MetaEstimatorMixin, Decoder):
         Artificial trials for each real one, in every class.
     n_modes : int
         The number of modes. The slow remainder is drawn like one more.
-    picks : str | array-like | slice | None
-        Channels to use. ``None`` takes the data channels. Bad ones are left out.
     n_jobs : int | None
         The number of processes for the decomposition.
-    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
-        The seed.
-    verbose : bool | str | int | None
-        MNE's log level during :meth:`fit`.
 
     Attributes
     ----------
     estimator_ : classifier
         The fitted clone.
-    classes_ : ndarray, shape (n_classes,)
-        The labels.
     donors_ : ndarray, shape (n_artificial, n_modes + 1)
         The training trial from which each artificial trial took each mode.
-    seed_ : int
-        The ``random_state`` that repeats this fit.
 
     See Also
     --------

@@ -8,7 +8,7 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 
 from mne_fcncp.decoding.trials import Layout, Trials, read_labels, read_trials
-from mne_fcncp.inputs.tags import TakesRecordings
+from mne_fcncp.inputs.estimator import TakesRecordings
 from mne_fcncp.packing import Saveable, read_estimator, register
 from mne_fcncp.storage import PathLike
 
@@ -16,7 +16,30 @@ register(Layout)
 
 
 class Decoder(ClassifierMixin, TakesRecordings, Saveable):
-    """A scikit-learn classifier of trials that saves itself without pickle."""
+    """A scikit-learn classifier of trials that saves itself without pickle.
+
+    Parameters
+    ----------
+    picks : str | array-like | slice | None
+        Channels to use. ``None`` takes the data channels. Bad ones are left out.
+    n_steps : int
+        The number of gradient steps.
+    batch_size : int
+        Trials in each step.
+    learning_rate : float
+        AdamW's rate at the first step. It falls linearly to zero.
+    weight_decay : float
+        AdamW's weight decay.
+    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
+        The seed.
+
+    Attributes
+    ----------
+    classes_ : ndarray, shape (n_classes,)
+        The labels.
+    seed_ : int
+        The ``random_state`` that repeats this fit.
+    """
 
     _format = "decoder"
     classes_: np.ndarray

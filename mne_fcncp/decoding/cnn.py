@@ -65,31 +65,15 @@ class TensorCNNClassifier(Decoder):
         The number of stretches of time within which power is averaged, at most.
     sfreq : float | None
         The sampling rate of arrays, in Hz. ``Epochs`` bring their own.
-    picks : str | array-like | slice | None
-        Channels to use. ``None`` takes the data channels. Bad ones are left out.
     n_filters : int
         Filters in each convolution.
     n_hidden : int
         Units in the first dense layer.
-    n_steps : int
-        The number of gradient steps.
-    batch_size : int
-        Trials in each step.
-    learning_rate : float
-        AdamW's rate at the first step. It falls linearly to zero.
-    weight_decay : float
-        AdamW's weight decay.
     dropout : float
         The fraction of the dense layers' inputs that is dropped in training.
-    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
-        The seed.
-    verbose : bool | str | int | None
-        MNE's log level during :meth:`fit`.
 
     Attributes
     ----------
-    classes_ : ndarray, shape (n_classes,)
-        The labels.
     freqs_ : ndarray, shape (n_freqs,)
         The frequencies, in Hz.
     times_ : ndarray, shape (n_frames,)
@@ -98,8 +82,6 @@ class TensorCNNClassifier(Decoder):
         The network's weights, by layer.
     loss_curve_ : ndarray, shape (n_steps,)
         The cross-entropy of each step's batch.
-    seed_ : int
-        The ``random_state`` that repeats this fit.
 
     See Also
     --------

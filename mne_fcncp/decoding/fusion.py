@@ -72,33 +72,17 @@ class TensorFusionClassifier(Decoder):
         The length of each modality's feature vector.
     n_fused : int
         The length of the fused vector.
-    n_steps : int
-        The number of gradient steps.
-    batch_size : int
-        Trials in each step.
-    learning_rate : float
-        AdamW's rate at the first step. It falls linearly to zero.
-    weight_decay : float
-        AdamW's weight decay.
     dropout : float
         The fraction of each network's pooled values that is dropped in training.
-    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
-        The seed.
-    verbose : bool | str | int | None
-        MNE's log level during :meth:`fit`.
 
     Attributes
     ----------
-    classes_ : ndarray, shape (n_classes,)
-        The labels.
     modalities_ : list of str
         The modalities' names, sorted. Their positions number the layers.
     weights_ : dict of str to ndarray
         The network's weights, by layer.
     loss_curve_ : ndarray, shape (n_steps,)
         The cross-entropy of each step's batch.
-    seed_ : int
-        The ``random_state`` that repeats this fit.
 
     See Also
     --------

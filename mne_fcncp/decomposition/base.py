@@ -13,8 +13,8 @@ from mne_fcncp.decomposition import projection
 from mne_fcncp.decomposition.comparison import Comparison, is_test_of, marked
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.decomposition.record import Record, record_of, software_versions
+from mne_fcncp.inputs.estimator import TakesRecordings
 from mne_fcncp.inputs.roster import take_roster
-from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, register
 from mne_fcncp.tensors import ERSP, ITPC, Power, TrialPower
 from mne_fcncp.tensors.labelled import is_change
@@ -30,7 +30,33 @@ for held in (Components, ERSP, ITPC, Power, TrialPower):
 
 
 class Decomposition(TransformerMixin, TakesRecordings, Saveable):
-    """A scikit-learn transformer of tensors that saves, plots and reports itself."""
+    """A scikit-learn transformer of tensors that saves, plots and reports itself.
+
+    Parameters
+    ----------
+    measure : ITPC | ERSP | Power | TrialPower | None
+        What is computed from the epochs and decomposed. None means
+        ``ITPC(debias=True)``.
+    sparsity : dict | None
+        By mode, the strength of an L1 penalty, as a share of the tensor's norm.
+        Components weaker than that vanish; 0.005 to 0.05 is usual.
+    compression : int | None
+        The paper's shortcut: first fit an unconstrained CP approximation of the tensor
+        that has this rank. None does not use it.
+    tol : float
+        Stop once a sweep changes the relative error by less than this.
+    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
+        The seed of the starts and resamples.
+    verbose : bool | str | int | None
+        MNE's log level during the fit. Progress bars show at ``"info"``.
+
+    Attributes
+    ----------
+    converged_ : bool
+        Whether ``tol`` was met.
+    seed_ : int
+        The ``random_state`` that repeats this fit.
+    """
 
     _format = "decomposition"
     converged_: bool
@@ -178,7 +204,20 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
 
 
 class SitesDecomposition(Decomposition):
-    """A decomposition of several sites, which keeps a record of its study."""
+    """A decomposition of several sites, which keeps a record of its study.
+
+    Parameters
+    ----------
+    transport : "in_process" | "socket"
+        ``"socket"`` rehearses a real study on this machine, with a process per site.
+
+    Attributes
+    ----------
+    measure_ : ITPC | ERSP | Power | TrialPower | None
+        The measure with its axes fixed, or None if only ready tensors were given.
+    record_ : Record
+        The sites, their subjects and trials, a study's tests, and software versions.
+    """
 
     shared_: dict[Mode, np.ndarray]
     coords_: dict[Mode, np.ndarray]

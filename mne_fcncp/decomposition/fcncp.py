@@ -49,9 +49,6 @@ class FCNCP(SitesDecomposition):
     coupled_modes : tuple of str | tuple of int
         The modes (dimensions of the tensor) in which shared components agree. Only
         their profiles leave a site.
-    measure : ITPC | ERSP | Power | TrialPower | None
-        What is computed from the epochs and decomposed. None means
-        ``ITPC(debias=True)``.
     coupling : "elastic" | "exact"
         Whether each site keeps its own version of the shared profiles, pulled towards
         the global one, or all use the same, as if their data were pooled.
@@ -60,9 +57,6 @@ class FCNCP(SitesDecomposition):
     alpha : float | None
         The coordinator's step in elastic coupling, below ``2 / rho``. None means
         ``1 / rho``, which moves the global profiles to the mean of the sites'.
-    sparsity : dict | None
-        By mode, the strength of an L1 penalty, as a share of the tensor's norm.
-        Components weaker than that vanish; 0.005 to 0.05 is usual.
     n_init : int
         Random starts per site. The best is kept; the others measure stability.
     n_resamples : int
@@ -70,22 +64,13 @@ class FCNCP(SitesDecomposition):
     local_sweeps : int
         The most sweeps (iterations of the solver) that a site makes in one round of
         messages. More sweeps need fewer rounds.
-    compression : int | None
-        The paper's shortcut: first fit an unconstrained CP approximation of the tensor
-        that has this rank. None does not use it.
     max_iter : int
         The maximum number of rounds.
     tol : float
         Stop once two rounds in a row change every site's relative error by less than
         this.
-    transport : "in_process" | "socket"
-        ``"socket"`` rehearses a real study on this machine, with a process per site.
-    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
-        The seed of the starts and resamples.
     n_jobs : int | None
         The number of joblib workers for subjects, starts and resamples.
-    verbose : bool | str | int | None
-        MNE's log level during the fit. Progress bars show at ``"info"``.
 
     Attributes
     ----------
@@ -111,16 +96,8 @@ class FCNCP(SitesDecomposition):
         By site, the norm of the residual over that of the tensor.
     n_rounds_ : int
         The number of rounds.
-    converged_ : bool
-        Whether ``tol`` was met.
     history_ : dict
         ``"objective"``, and by site ``"relative_error"``, each of shape (n_rounds,).
-    measure_ : ITPC | ERSP | Power | TrialPower | None
-        The measure with its axes fixed, or None if only ready tensors were given.
-    record_ : Record
-        The sites, their subjects and trials, a study's tests, and software versions.
-    seed_ : int
-        The ``random_state`` that repeats this fit.
 
     See Also
     --------

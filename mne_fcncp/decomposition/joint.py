@@ -48,16 +48,10 @@ class JointNCP(SitesDecomposition):
     max_iter : int
         The maximum number of sweeps (iterations) of the final fit. A sweep takes one
         exchange of messages for each common mode: channel, frequency and time.
-    tol : float
-        Stop once a sweep changes the relative error by less than this.
-    transport : "in_process" | "socket"
-        ``"socket"`` rehearses a real study on this machine, with a process per site.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         The seed of the starts.
     n_jobs : int | None
         The number of joblib workers that measure subjects.
-    verbose : bool | str | int | None
-        MNE's log level during the fit. Progress bars show at ``"info"``.
 
     Attributes
     ----------
@@ -98,16 +92,8 @@ class JointNCP(SitesDecomposition):
         The number of sweeps of the final fit.
     n_exchanges_ : int
         The number of requests that each site answered.
-    converged_ : bool
-        Whether ``tol`` was met.
     history_ : ndarray, shape (n_iter,)
         The relative error after each sweep.
-    measure_ : ITPC | ERSP | Power | TrialPower | None
-        The measure with its axes fixed, or None if only ready tensors were given.
-    record_ : Record
-        The sites, their subjects and trials, a study's tests, and software versions.
-    seed_ : int
-        The ``random_state`` that repeats this fit.
 
     See Also
     --------

@@ -29,29 +29,14 @@ class NCP(Decomposition):
     n_components : int | "pca"
         The number of components (the rank). ``"pca"`` takes as many as explain 95% of
         the variance along frequency.
-    measure : ITPC | ERSP | Power | TrialPower | None
-        What is computed from the epochs and decomposed. None means
-        ``ITPC(debias=True)``.
-    sparsity : dict | None
-        By mode, the strength of an L1 penalty, as a share of the tensor's norm.
-        Components weaker than that vanish; 0.005 to 0.05 is usual.
     n_init : int
         The number of random starts. The best is kept; the others measure stability.
     n_resamples : int
         The number of fits to resampled subjects, which measure stability.
-    compression : int | None
-        The paper's shortcut: first fit an unconstrained CP approximation of the tensor
-        that has this rank. None does not use it.
     max_iter : int
         The maximum number of sweeps (iterations) from one start.
-    tol : float
-        Stop once a sweep changes the relative error by less than this.
-    random_state : int | numpy.random.Generator | numpy.random.RandomState | None
-        The seed of the starts and resamples.
     n_jobs : int | None
         The number of joblib workers for subjects, groups of starts and resamples.
-    verbose : bool | str | int | None
-        MNE's log level during the fit. Progress bars show at ``"info"``.
 
     Attributes
     ----------
@@ -63,15 +48,11 @@ class NCP(Decomposition):
         The norm of the residual over that of the tensor, on the observed entries.
     n_iter_ : int
         The number of sweeps from the best start.
-    converged_ : bool
-        Whether ``tol`` was met.
     history_ : ndarray, shape (n_iter,)
         The relative error after each sweep. For a large tensor the early ones are
         estimates, since the search begins on a projection of it.
     measure_ : ITPC | ERSP | Power | TrialPower | None
         The measure with its axes fixed, or None if a ready tensor was given.
-    seed_ : int
-        The ``random_state`` that repeats this fit.
 
     See Also
     --------

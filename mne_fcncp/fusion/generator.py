@@ -24,8 +24,8 @@ from mne_fcncp.fusion.problem import (
 from mne_fcncp.fusion.responses import Layout, Responses, gather, match_channels
 from mne_fcncp.fusion.subjects import name_subjects
 from mne_fcncp.inputs.channels import channel_groups
+from mne_fcncp.inputs.estimator import TakesRecordings
 from mne_fcncp.inputs.parameters import check_choice
-from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.packing import Saveable, read_estimator
 from mne_fcncp.progress import log_level, warn, warn_unconverged
 from mne_fcncp.storage import PathLike
@@ -74,8 +74,6 @@ class CoupledGenerator(TransformerMixin, TakesRecordings, Saveable):
         Stop when an iteration gains less than this share of the data's energy.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         Seeds the starts after the first.
-    verbose : bool | str | int | None
-        MNE's log level while fitting.
 
     Attributes
     ----------

@@ -14,7 +14,7 @@ from tensorly.cp_tensor import CPTensor
 
 from mne_fcncp.fusion import plots
 from mne_fcncp.fusion.coupled_hals import Settings, factorise
-from mne_fcncp.inputs.tags import TakesRecordings
+from mne_fcncp.inputs.estimator import TakesRecordings
 from mne_fcncp.packing import Saveable, read_estimator
 from mne_fcncp.progress import log_level, warn_unconverged
 from mne_fcncp.storage import PathLike
@@ -60,8 +60,6 @@ class CoupledMatrixTensor(TakesRecordings, Saveable):
         Stop when an iteration lowers the loss by less than this. The loss is at most 1.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         Seeds the starts.
-    verbose : bool | str | int | None
-        MNE's log level while fitting.
 
     Attributes
     ----------

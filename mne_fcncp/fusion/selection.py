@@ -21,6 +21,7 @@ from mne_fcncp.fusion.generator import CoupledGenerator
 from mne_fcncp.fusion.optimise import solve
 from mne_fcncp.fusion.responses import Responses, gather
 from mne_fcncp.fusion.subjects import name_subjects, split_trials
+from mne_fcncp.inputs.estimator import TakesRecordings
 from mne_fcncp.inputs.parameters import (
     Checked,
     Count,
@@ -29,7 +30,6 @@ from mne_fcncp.inputs.parameters import (
     frozen_generator,
     to_plain,
 )
-from mne_fcncp.inputs.tags import TakesRecordings
 from mne_fcncp.progress import log_level, warn
 
 if TYPE_CHECKING:
@@ -73,8 +73,6 @@ class SplitHalfSearch(TakesRecordings):
         The l2 penalties to try. Sparse PCA only.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         Seeds the split of the trials.
-    verbose : bool | str | int | None
-        MNE's log level while fitting.
 
     Attributes
     ----------

@@ -50,8 +50,6 @@ class FederatedTransferClassifier(Decoder):
     window : tuple of float | None
         The start and end in seconds of what is kept after filtering. It needs
         ``Epochs``.
-    picks : str | array-like | slice | None
-        Channels to use. ``None`` takes the data channels. Bad ones are left out.
     mmd_weight : float
         The weight of the squared MMD against the cross-entropy. 0 switches it off.
     stiffness : float
@@ -71,13 +69,9 @@ class FederatedTransferClassifier(Decoder):
         TLS on this machine. The result is the same.
     random_state : int | numpy.random.Generator | numpy.random.RandomState | None
         The seed of the MMD's random features.
-    verbose : bool | str | int | None
-        MNE's log level during :meth:`fit`.
 
     Attributes
     ----------
-    classes_ : ndarray, shape (n_classes,)
-        The labels.
     sites_ : list of str
         The sites whose trials this model can classify.
     maps_ : dict of str to list of ndarray
@@ -91,8 +85,6 @@ class FederatedTransferClassifier(Decoder):
     mmd_curve_ : ndarray, shape (n_rounds + 1,) | None
         Likewise, the squared MMD between a site and the others, averaged over sites
         and classes. ``None`` in the specific setting too.
-    seed_ : int
-        The ``random_state`` that repeats this fit.
 
     See Also
     --------
