@@ -66,7 +66,7 @@ class JointNCP(SitesDecomposition):
         Those channels' types and positions, if the data came from MNE objects.
     presence_ : pandas.DataFrame of bool, shape (n_components, n_sites)
         Whether each component is found at each site, with a 5% chance of any false
-        finding in the table. The test needs single trials and an `ITPC` measure. Where
+        finding in the table. The test needs single trials, and `ITPC` or `ERSP`. Where
         it was not possible, or a site keeps its result, the entry is ``pandas.NA``.
     by_site_ : pandas.DataFrame
         By component and site: the test's ``result`` in words and its corrected
