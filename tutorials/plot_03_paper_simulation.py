@@ -1,10 +1,11 @@
 """
-The paper's simulation
-======================
+The paper's simulation, and choosing the rank
+=============================================
 
 The FCNCP paper (Cai et al.) tests the method on two tensors of 61 frequencies, 72
 times and 64 channels. Each is a sum of three components, of which two have the same
-frequency and time profiles at both sites. The paper reports a fit of 0.996.
+frequency and time profiles at both sites. The paper reports a fit of 0.996. We repeat
+that, and then choose the numbers of components from noisy data.
 """
 
 # %%
@@ -17,7 +18,8 @@ import matplotlib.pyplot as plt
 import mne
 
 from mne_fcncp import FCNCP
-from mne_fcncp.datasets import simulate_paper
+from mne_fcncp.datasets import simulate_paper, simulate_tensors
+from mne_fcncp.evaluation import plot_pca, select_rank
 
 mne.set_log_level("warning")
 simulation = simulate_paper(random_state=0)
@@ -65,18 +67,45 @@ names = ["Planted", "Shared 0", "Shared 1", "Private"]
 figure.legend([truth[0], *found], names, loc="outside upper center", ncols=4)
 
 # %%
-# With noise
-# ----------
-# With noise as large as the signal the fit is far lower, as it should be: the model
-# leaves the noise out. The clipping of noise at zero adds a constant floor, which takes
-# a fourth component. The planted profiles still come back. The figure shows how little
-# the rounds of coupling have left to do. The objective's tiny step upwards is the
-# switch from single to double precision.
+# How many components?
+# --------------------
+# In a real study, nobody knows the number of components, which is called the *rank*. We
+# simulate another study with two shared components and one private, now with subjects
+# and noise. Each site tries several ranks on its own data, and sends nothing.
+# :class:`~mne_fcncp.evaluation.RankSweep` explains the columns.
 
-noisy = simulate_paper(noise=1.0, random_state=0)
-model = FCNCP(n_components=4, n_shared=2, random_state=0).fit(noisy.sites)
-for mode, profiles in model.shared_.items():
-    planted = noisy.truth["site_1"][mode][:, :2]
-    planted = planted / (planted**2).sum(axis=0) ** 0.5
-    print(f"{mode}: congruence {(planted.T @ profiles).max(axis=1).round(4)}")
-model.plot_convergence()
+study = simulate_tensors(
+    n_shared=2, n_private=1, n_subjects=12, n_channels=12, noise=0.5, random_state=4
+)
+sweeps = {
+    site: select_rank(tensor, range(1, 7), n_splits=3, random_state=0)
+    for site, tensor in study.sites.items()
+}
+sweeps["site_1"]
+
+# %%
+# The fitted error falls with every added component, so it cannot decide. The count of
+# components that both halves of the subjects show reaches three at rank 3. A fourth is
+# just as reproducible, but it is the flat noise floor and does not count. Beyond it,
+# restarts and halves disagree, and held-out data are predicted worse. That rules out
+# rank 6, although its count is higher.
+
+sweeps["site_1"].plot()
+
+# %%
+# The paper's rule, ``n_components="pca"``, keeps 95% of the variance. Much of that is
+# noise here, so it asks for many more.
+
+plot_pca(study.sites)
+
+# %%
+# Which are shared, and are they stable?
+# --------------------------------------
+# ``n_shared="auto"`` shares a component if its match across sites beats that of the
+# same profiles shifted at random. ``n_resamples`` refits on resampled subjects.
+
+ranks = {site: sweep.rank for site, sweep in sweeps.items()}
+model = FCNCP(ranks, n_shared="auto", n_resamples=10, random_state=0).fit(study.sites)
+print("p-values of the shared components:", model.p_values_.round(5))
+columns = ["kind", "agreement", "restart_stability", "resample_stability"]
+model.summary()[columns].round(3)

@@ -58,9 +58,9 @@ for formulation in ("group", "multimodal_multisubject"):
 # The generator (top) says which time points make each component. The mixing is each
 # component's time course. Mixing and maps are averaged over subjects here;
 # ``plot(subject=3)`` shows one subject's. The strongest components, with opposite
-# signs at the two temples, look like eye movements towards the target. In a study of
-# the brain's response, remove those first. The table gives the share of each subject's
-# response that the model explains.
+# signs at the two temples, look like eye movements towards the target
+# (:term:`model-labelled`). In a study of the brain's response, remove those first. The
+# table gives the share of each subject's response that the model explains.
 
 model = searches["multimodal_multisubject"].best_estimator_
 model.plot()

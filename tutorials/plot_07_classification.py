@@ -1,17 +1,17 @@
 """
-Classification
-==============
+Classify trials and subjects
+============================
 
 The estimators are scikit-learn transformers, so inside a ``Pipeline`` they are fitted
 on training data only. The recordings are from the PhysioNet EEG Motor Movement/Imagery
 Dataset (Schalk et al. 2004; Goldberger et al. 2000; doi:10.13026/C28G6P; ODC-By 1.0),
 in which subjects imagine moving the left or the right fist. The first run downloads
-about 8 MB.
+about 8 MB. The part on neural networks needs the extra ``decoding``.
 """
 
 # %%
-# Over trials
-# -----------
+# Components as features
+# ----------------------
 # ``TrialPower`` turns epochs into a tensor of trials, and ``NCP`` turns each trial into
 # a few loadings. Square roots keep a few strong trials from dominating the fit. The fit
 # does not see the labels and spends its components on whatever is strongest, so it gets
@@ -30,6 +30,12 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from mne_fcncp import FCNCP, ITPC, NCP, TrialPower
 from mne_fcncp.datasets import add_response, load_eegbci, simulate_epochs
+from mne_fcncp.decoding import (
+    EMDAugmentedClassifier,
+    TensorCNNClassifier,
+    empirical_modes,
+    recombine_modes,
+)
 
 mne.set_log_level("warning")
 # Without this variable, the recordings go to MNE's data folder.
@@ -67,8 +73,54 @@ ax.set(
 plt.show()
 
 # %%
-# Over subjects, across sites
-# ---------------------------
+# A network with artificial trials
+# --------------------------------
+# A convolutional neural network (CNN) can classify the time-frequency maps directly,
+# but has few trials to learn from. Empirical mode decomposition (EMD) makes more. It
+# splits a signal into modes, from fast to slow, and a remainder. An artificial trial
+# takes each from another trial of one class. Five channels keep this example quick.
+
+epochs.pick(["C3", "CP3", "Cz", "C4", "CP4"])
+epochs = epochs.filter(7, 35, method="iir").crop(0.5, 2.5)
+modes = empirical_modes(epochs["left"], n_modes=4)
+donors = [3, 0, 7, 12, 5]
+(artificial,) = recombine_modes(modes, [donors])
+
+names = ["Mode 1", "Mode 2", "Mode 3", "Mode 4", "Remainder"]
+figure, axes = plt.subplots(
+    6, sharex=True, sharey=True, figsize=(7, 6), layout="constrained"
+)
+for mode, (name, donor) in enumerate(zip(names, donors, strict=True)):
+    axes[mode].plot(epochs.times, 1e6 * modes[donor, mode, 0], linewidth=0.8)
+    axes[mode].set_title(f"{name} of trial {donor}", loc="left", size="medium")
+axes[-1].plot(epochs.times, 1e6 * artificial[0], color="k", linewidth=0.8)
+axes[-1].set_title("Their sum: an artificial trial", loc="left", size="medium")
+axes[-1].set_xlabel("Time (s)")
+figure.supylabel("Amplitude at C3 (µV)", size="medium")
+plt.show()
+
+# %%
+# Never make artificial trials first and split afterwards: parts of the test trials
+# would be in the training set. :class:`~mne_fcncp.decoding.EMDAugmentedClassifier`
+# makes them inside ``fit``, from that fold's training trials alone.
+
+cnn = TensorCNNClassifier(range(8, 31, 2), n_filters=16, n_steps=100, random_state=0)
+augmented = EMDAugmentedClassifier(cnn, ratio=2, random_state=0)
+folds = StratifiedKFold(3, shuffle=True, random_state=0)
+for name, model in {"CNN": cnn, "CNN with augmentation": augmented}.items():
+    accuracy = cross_val_score(model, epochs, hands, cv=folds)
+    print(f"{name}: {accuracy.mean():.0%} correct")
+
+# %%
+# With 45 trials, each one is worth two percentage points, so a difference here says
+# little. :doc:`/companion-validation` has ten subjects. As a control, we shuffle the
+# labels. With so few trials, chance then gives between about 35% and 65%.
+
+print(f"Shuffled: {cross_val_score(augmented, epochs, shuffled, cv=folds).mean():.0%}")
+
+# %%
+# Classify subjects across sites
+# ------------------------------
 # ``FCNCP.transform`` gives a row per subject: a map over conditions and channels for
 # each shared component. Pass the subjects as one list, and their sites as a fit
 # parameter, which scikit-learn splits along with them. In this simulated study, every
