@@ -60,6 +60,8 @@ def main() -> None:
         try:
             app()
         except (ValueError, OSError, RuntimeError, MemoryError, ImportError) as error:
+            for note in getattr(error, "__notes__", ()):  # what was found before it
+                typer.echo(note)
             typer.echo(f"Error: {str(error) or _unworded(error)}", err=True)
             sys.exit(1)
         except SystemExit as end:

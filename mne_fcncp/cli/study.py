@@ -1,5 +1,6 @@
 """The commands that set up, run and audit a study across machines."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -28,6 +29,9 @@ Policy = Annotated[
     Path | None, Option(help="The site's policy file.", show_default="KIT/policy.toml")
 ]
 Jobs = Annotated[int | None, Option(help="Jobs that work in parallel.")]
+Details = Annotated[
+    bool, Option("--details", help="Follow the summary with every kind of message.")
+]
 Restart = Annotated[
     bool,
     Option("--restart", help="Discard the run in the output folder and begin anew."),
@@ -44,6 +48,37 @@ def init(
     from mne_fcncp.study import init_study
 
     init_study(study, out, own_key=own_key or (), days=days)
+
+
+def consent(
+    kit: SiteKit,
+    yes: Annotated[
+        bool, Option("--yes", help="Allow what is required, without being asked.")
+    ] = False,
+    summaries: Annotated[
+        bool, Option("--summaries", help="Also allow the optional summaries.")
+    ] = False,
+    withdraw: Annotated[
+        str | None, Option(metavar="NAME", help="Take back a consent, or 'all'.")
+    ] = None,
+    policy: Policy = None,
+) -> None:
+    """See what a study asks of this site, and give or withdraw consent."""
+    from mne_fcncp.study.kits import consent
+
+    if withdraw is not None:
+        if summaries:
+            raise typer.BadParameter("give either --withdraw or --summaries.")
+        consent.withdraw_consent(kit, withdraw, policy=policy)
+        return
+    typer.echo(consent.review_consent(kit, policy=policy) + "\n")
+    if not yes:
+        if not (sys.stdin.isatty() and typer.confirm("Allow all that is required?")):
+            typer.echo("Nothing was changed. To consent in a script, add --yes.")
+            raise typer.Exit(1)
+        if not summaries and consent.may_add_summaries(kit, policy):
+            summaries = typer.confirm("Also allow the optional summaries?")
+    consent.give_consent(kit, summaries=summaries, policy=policy)
 
 
 def serve(
@@ -72,6 +107,7 @@ def join(
         bool,
         Option("--check", help="Check the data and show what would leave the site."),
     ] = False,
+    details: Details = False,
     participants: Participants = None,
     policy: Policy = None,
     restart: Restart = False,
@@ -90,7 +126,9 @@ def join(
         "n_jobs": n_jobs,
     }
     if check:
-        typer.echo(study.check_site(kit, subjects, **own))
+        typer.echo(study.check_site(kit, subjects, details=details, **own))
+    elif details:
+        raise typer.BadParameter("it goes with --check.", param_hint="--details")
     elif out is None:
         raise typer.BadParameter("give a folder, or use --check.", param_hint="--out")
     else:
@@ -99,11 +137,12 @@ def join(
 
 def audit(
     log: Annotated[Path, Argument(help="A site's output folder, or its audit.jsonl.")],
+    details: Details = False,
 ) -> None:
     """Sum up what a site has sent, for a data protection officer."""
     from mne_fcncp.study import summarize_audit
 
-    typer.echo(summarize_audit(log))
+    typer.echo(summarize_audit(log, details=details))
 
 
 def request(
@@ -194,7 +233,7 @@ def accept(
 
 def register(app: typer.Typer) -> None:
     """Add these commands to ``app``."""
-    for command in (init, serve, join, audit, request, sign, renew):
+    for command in (init, consent, serve, join, audit, request, sign, renew):
         app.command()(command)
     for change in (add_site, withdraw, revoke, amend, accept):
         app.command(rich_help_panel="Changing a study")(change)

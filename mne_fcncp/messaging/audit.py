@@ -38,7 +38,8 @@ def describe(message: Message) -> tuple[dict[str, list[int]], dict[str, Any]]:
 class AuditLog:
     """The log at ``path`` of what ``site`` sends to ``recipient``.
 
-    ``title`` is the study's name, and ``study`` its digest.
+    ``title`` is the study's name, and ``study`` its digest. ``n_subjects`` is for the
+    log's readers, and is not sent.
     """
 
     path: Path
@@ -46,6 +47,7 @@ class AuditLog:
     title: str
     study: bytes
     recipient: str
+    n_subjects: int | None = None
 
     def record(
         self,
@@ -69,6 +71,7 @@ class AuditLog:
             "study": self.title,
             "study_sha256": self.study.hex(),
             "recipient": self.recipient,
+            "n_subjects": self.n_subjects,
             "round": step,
             "kind": type(message).__name__,
             "masked": masked,

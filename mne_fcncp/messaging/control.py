@@ -16,7 +16,7 @@ REASONS: dict[Reason, str] = {
     "malformed": "it could not accept the request",
     "replayed": "it has answered that round before, in this run or an earlier one",
     "history": "its study file or its checkpoint does not match the coordinator's",
-    "policy": "its policy does not allow the reply",
+    "policy": "its policy does not allow the reply, as 'mne-fcncp consent' shows there",
     "failed": "its computation failed",
     "keys": "it does not trust the list of the sites' masking keys",
 }

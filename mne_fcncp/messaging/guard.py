@@ -112,7 +112,9 @@ class Guard:
         self._message_set = message_set
         self._study = study
         self._policy = policy
-        self._log = AuditLog(folder / AUDIT_FILE, name, title, study, recipient)
+        self._log = AuditLog(
+            folder / AUDIT_FILE, name, title, study, recipient, n_subjects
+        )
         identity = {"the site's name": name, "the study": study, **data}
         self._checkpoint = Checkpoint(folder, identity)
         self._progress = _NO_PROGRESS

@@ -1,30 +1,64 @@
 """What a site lets out, whatever the study file or the coordinator asks."""
 
 import json
+import textwrap
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, field_validator
 
 from mne_fcncp.inputs.parameters import Count
 from mne_fcncp.inputs.sites import PERSONAL_MODES
 
-# The consents of a decomposition study, under a policy's key ``allow``.
-TOTALS, SUMMARIES, SAMPLING_RATE = "totals", "summaries", "sampling-rate"
-AVERAGES = "averages"
-_CONSENTS = {
-    TOTALS: "lets masked sums over the site's subjects leave, of which the "
-    "coordinator reads only the total over all sites",
-    SUMMARIES: "lets counts, effects, presence, scalp maps and stability leave under "
-    "the site's name",
-    AVERAGES: "lets masked sums and sums of squares of the subjects' ERPs and "
-    "time-frequency maps leave, with counts, by condition, group and electrode; and "
-    "under the site's name its electrodes, sampling rate and epoch window",
-    SAMPLING_RATE: "lets the site's highest sampling rate leave, which a study file "
-    "that gives measure.sfreq does not need",
+# The consents, as they are named under a policy's key ``allow``.
+TOTALS, AVERAGES, SUMMARIES = "totals", "averages", "summaries"
+SAMPLING_RATE, EXACT_COUPLING = "sampling-rate", "exact-coupling"
+TRANSFER_LEARNING = "transfer-learning"
+
+
+@dataclass(frozen=True)
+class Permission:
+    """What a consent lets out, in plain words: under the site's name, and masked.
+
+    It also ``covers`` these modes, which then need no entry in a policy's ``modes``.
+    """
+
+    named: str
+    masked: str = ""
+    covers: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        """Return all of it, to follow "lets out"."""
+        masked = f"masked {self.masked}; and, " if self.masked else ""
+        return f"{masked}under the site's name, {self.named}"
+
+
+CONSENTS = {
+    TOTALS: Permission(
+        masked="sums over the site's subjects, for the fit and the tests",
+        named="its electrodes and their places, and what it calls its conditions and "
+        "groups",
+    ),
+    AVERAGES: Permission(
+        masked="sums and sums of squares of the subjects' ERPs and time-frequency "
+        "maps, with counts, by condition, group and electrode",
+        named="its electrodes, sampling rate and epoch window",
+        covers=("channel", "condition"),
+    ),
+    SUMMARIES: Permission(
+        "its numbers of subjects and trials, its recording settings, and its own "
+        "results: effects, scalp maps, and each response's strength and stability",
+        covers=("channel",),
+    ),
+    SAMPLING_RATE: Permission(
+        "its highest sampling rate, since the study file gives no measure.sfreq"
+    ),
+    EXACT_COUPLING: Permission("weighted sums of its subjects' data, with no mask"),
+    TRANSFER_LEARNING: Permission(
+        "its version of the shared classifier, each class's mean features, and its "
+        "number of trials"
+    ),
 }
-# What a consent lets out along these modes needs no entry in a policy's ``modes``.
-_COVERED_MODES = {SUMMARIES: ("channel",), AVERAGES: ("channel", "condition")}
 
 
 @dataclass(frozen=True)
@@ -93,25 +127,45 @@ class Policy(BaseModel):
             )
 
     def check(self, disclosure: Disclosure) -> None:
-        """Raise `PolicyError` unless all of ``disclosure`` may leave the site."""
-        if personal := sorted(disclosure.modes.intersection(PERSONAL_MODES)):
+        """Raise `PolicyError` unless all of a reply's ``disclosure`` may leave."""
+        given = [CONSENTS[name] for name in disclosure.extras if name in CONSENTS]
+        modes = disclosure.modes.difference(*(consent.covers for consent in given))
+        self.check_study(Disclosure(modes, disclosure.extras), "mne-fcncp consent KIT")
+
+    def check_study(self, asked: Disclosure, command: str) -> None:
+        """Raise `PolicyError`, which names ``command``, unless ``asked`` is listed.
+
+        No consent covers a mode here, since other replies than its own may have it.
+        """
+        if personal := sorted(asked.modes.intersection(PERSONAL_MODES)):
             raise PolicyError(
                 f"The study asks for the modes {personal}, which never leave a site."
             )
-        modes = disclosure.modes.difference(
-            *(_COVERED_MODES.get(consent, ()) for consent in disclosure.extras)
-        )
-        for key, asked in (("modes", modes), ("allow", disclosure.extras)):
-            if missing := sorted(asked.difference(getattr(self, key))):
+        for key, names in (("modes", asked.modes), ("allow", asked.extras)):
+            if missing := sorted(names.difference(getattr(self, key))):
                 meanings = [
-                    f" {c!r} {_CONSENTS[c]}." for c in missing if c in _CONSENTS
+                    f" {c!r} lets out {CONSENTS[c]}." for c in missing if c in CONSENTS
                 ]
                 raise PolicyError(
                     f"The study asks for {missing}, and this site's policy has "
-                    f"{key} = {getattr(self, key)}. If the site agrees, add "
-                    f"{missing} to '{key}' in its policy file.{''.join(meanings)}"
+                    f"{key} = {getattr(self, key)}. If the site agrees, add {missing} "
+                    f"to '{key}' with the command below.{''.join(meanings)}\n"
+                    f"To read what the study asks for, and decide, run: {command}"
                 )
 
+    def granting(self, asked: Disclosure) -> Self:
+        """Return this policy with all of ``asked`` listed, and the same limits."""
+        modes = self.modes + sorted(asked.modes.difference(self.modes))
+        allow = self.allow + sorted(asked.extras.difference(self.allow))
+        return self.model_validate(dict(self, modes=modes, allow=allow))
+
+
+_CONSENTS_EXPLAINED = "\n".join(
+    textwrap.fill(
+        f'"{name}": {words}.', 88, initial_indent="#   ", subsequent_indent="#       "
+    )
+    for name, words in CONSENTS.items()
+)
 
 # The same for every study: it is for the site to allow more, not for the organiser.
 # Optional limits come first, so that a file that was cut short lacks a required key.
@@ -136,13 +190,9 @@ modes = {json.dumps(Policy().modes)}
 # With fewer subjects than this, the site does not take part.
 min_subjects = {Policy().min_subjects}
 
-# What else the site agrees to. See the threat model.
-#   "totals": masked sums, of which the coordinator reads only the total over all
-#       sites. JointNCP and tests across sites need it.
-#   "summaries": counts, effects, presence, scalp maps and stability, under the site's
-#       name. Without it the site takes part all the same.
-#   "averages": masked sums of ERPs and maps, for grand averages and whole-map tests.
-#   "sampling-rate": for a study of power whose file gives no sfreq.
-#   "exact-coupling", "transfer-learning": for studies of these kinds.
+# What else the site lets out. 'mne-fcncp consent KIT' shows which of these a study asks
+# for, and enters them here if you agree. Of masked sums, the coordinator reads only the
+# total over all sites.
+{_CONSENTS_EXPLAINED}
 allow = []
 """

@@ -7,6 +7,7 @@ from mne_fcncp.study.kits.changes import (
     revoke_kit,
     withdraw_site,
 )
+from mne_fcncp.study.kits.consent import give_consent, review_consent, withdraw_consent
 from mne_fcncp.study.kits.issuing import (
     init_study,
     renew_certificates,
@@ -21,15 +22,18 @@ __all__ = [
     "add_site",
     "amend_study",
     "check_site",
+    "give_consent",
     "init_study",
     "join",
     "read_audit",
     "renew_certificates",
     "request_certificate",
+    "review_consent",
     "review_update",
     "revoke_kit",
     "serve",
     "sign_request",
     "summarize_audit",
+    "withdraw_consent",
     "withdraw_site",
 ]

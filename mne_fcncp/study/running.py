@@ -5,15 +5,18 @@ from typing import Any
 
 from mne.utils import logger, verbose
 
+from mne_fcncp.inputs.channels import quoted
 from mne_fcncp.inputs.roster import describe_roster, take_roster
 from mne_fcncp.messaging.certificates import key_fingerprint, serves
-from mne_fcncp.messaging.policy import SUMMARIES, Policy
+from mne_fcncp.messaging.policy import SUMMARIES, Policy, PolicyError
 from mne_fcncp.messaging.transports.client import attend, is_loopback
 from mne_fcncp.messaging.transports.server import SocketServer
 from mne_fcncp.storage import PathLike
 from mne_fcncp.study.admission import SiteSubjects, admit
 from mne_fcncp.study.audit_summary import preview_messages
-from mne_fcncp.study.kits.reading import POLICY_FILE, Kit, read_certificate, read_kit
+from mne_fcncp.study.kits.consent import as_screen, consent_command, describe_request
+from mne_fcncp.study.kits.reading import Kit, policy_path, read_certificate, read_kit
+from mne_fcncp.study.methods.base import Prepared
 from mne_fcncp.study.methods.decomposition import DecompositionMethod
 from mne_fcncp.study.run_folder import (
     awaiting_sites,
@@ -150,6 +153,7 @@ def check_site(
     *,
     participants: PathLike | None = None,
     policy: PathLike | None = None,
+    details: bool = True,
     n_jobs: int | None = None,
     verbose: bool | str | int | None = None,
 ) -> str:
@@ -166,6 +170,9 @@ def check_site(
         with the subjects' files.
     policy : path-like | None
         The site's policy file. None is ``policy.toml`` in the kit.
+    details : bool
+        Follow the summary with each subject's files and group, the trial counts, each
+        test's groups and missing values, and every message's size.
     n_jobs : int | None
         The number of jobs that work in parallel, through joblib.
     verbose : bool | str | int | None
@@ -174,18 +181,47 @@ def check_site(
     Returns
     -------
     report : str
-        Each subject's files and group, the conditions and their trial counts, each
-        test's groups and missing values, and what would leave the site.
+        In plain words, what would leave the site and what would be withheld.
+
+    Raises
+    ------
+    ValueError
+        If a required consent is missing. The data are checked all the same, and the
+        report is the error's note.
     """
-    own, rules, subjects = open_site(kit, subjects, policy, participants)
-    study, network = own.study, own.study.network
+    own, rules = read_kit(kit, "site"), read_policy(policy_path(kit, policy))
+    study, asked = own.study, own.study.method.disclosure()
+    rules.check_sites(len(study.sites))
+    subjects = admit(subjects, own.site, rules.granting(asked), participants)
     prepared = study.method.prepare(own.site, subjects, n_jobs)
     rules.check_subjects(prepared.n_subjects)
-    authority = read_certificate(own.credentials.authority)
-    expiry = read_certificate(own.credentials.certificate).not_valid_after_utc
-    values = study.method.subject_values(prepared.participant)
-    lines = [
-        f"Site {own.site!r} can join the study {study.name!r}.",
+    proviso = "" if subjects.policy == rules else ", once it has consented"
+    conditions = sorted(set().union(*subjects.census.trials))
+    withheld = "; ".join(study.method.withheld(prepared.participant))
+    summary = [
+        f"Site {own.site!r} can join the study {study.name!r}{proviso}.",
+        f"Subjects: {prepared.n_subjects}. Conditions: {quoted(conditions)}.",
+        *describe_request(study, own.site, rules),
+        f"Withheld, as far as the site's own data show: {withheld or 'nothing'}.",
+    ]
+    more = _check_details(own, subjects, prepared) if details else []
+    report = "\n".join([as_screen(summary), *more, "Nothing was sent."])
+    try:
+        rules.check_study(asked, consent_command(kit, policy))
+    except PolicyError as refusal:
+        refusal.add_note(report)
+        raise
+    return report
+
+
+def _check_details(kit: Kit, subjects: SiteSubjects, prepared: Prepared) -> list[str]:
+    method, network = kit.study.method, kit.study.network
+    authority = read_certificate(kit.credentials.authority)
+    expiry = read_certificate(kit.credentials.certificate).not_valid_after_utc
+    values = method.subject_values(prepared.participant)
+    messages = preview_messages(method.preview(prepared.participant))
+    return [
+        "",
         f"Coordinator: {network.address}, port {network.port}",
         f"Authority's fingerprint: {key_fingerprint(authority.public_key())}",
         f"Certificate: valid until {expiry:%Y-%m-%d}",
@@ -194,13 +230,12 @@ def check_site(
         *describe_roster(take_roster(subjects), values),
         "Conditions in the data; check that all sites name them alike:",
         *(f"  {line}" for line in subjects.census.describe_conditions()),
-        *study.method.describe(prepared.participant),
+        *method.describe(prepared.participant),
         "",
         "Would leave the site:",
+        *(f"  {line}" for line in messages),
+        "",
     ]
-    messages = preview_messages(study.method.preview(prepared.participant))
-    lines += [*(f"  {line}" for line in messages), ""]
-    return "\n".join([*lines, "Nothing was sent."])
 
 
 def fit_study(
@@ -240,8 +275,8 @@ def open_site(
 ) -> tuple[Kit, Policy, SiteSubjects]:
     """Check the kit and the policy, and that the site has enough different people."""
     own = read_kit(kit, "site")
-    rules = read_policy(own.folder / POLICY_FILE if policy is None else policy)
-    rules.check(own.study.method.disclosure())
+    rules = read_policy(policy_path(kit, policy))
+    rules.check_study(own.study.method.disclosure(), consent_command(kit, policy))
     rules.check_sites(len(own.study.sites))
     return own, rules, admit(subjects, own.site, rules, participants)
 

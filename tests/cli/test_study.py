@@ -45,7 +45,7 @@ def test_a_site_with_its_own_key_follows_the_guide(command):
     simulation = simulate_epochs(n_subjects=3, n_trials=4, random_state=0)
     for number, epochs in enumerate(next(iter(simulation.sites.values()))):
         epochs.save(f"{number}-epo.fif")
-    report = command("join oslo-kit 0-epo.fif 1-epo.fif 2-epo.fif --check")
+    report = command("join oslo-kit 0-epo.fif 1-epo.fif 2-epo.fif --check --details")
     assert "Site 'oslo' can join the study 'commands'" in report
     assert "profiles.time: 2 x 4 values" in report
 

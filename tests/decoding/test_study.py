@@ -11,8 +11,8 @@ from mne_fcncp.decoding import (
     simulate_imagery,
 )
 from mne_fcncp.messaging.codec import pack, unpack
-from mne_fcncp.study import check_site, init_study, join, serve
-from mne_fcncp.study.study_file import read_study
+from mne_fcncp.study import check_site, give_consent, init_study, join, serve
+from mne_fcncp.study.study_file import read_policy, read_study
 
 STUDY = """\
 version = 1
@@ -29,7 +29,6 @@ dims = [8, 4]
 band = [7, 35]
 n_rounds = 3
 """
-POLICY = 'version = 1\nmodes = []\nmin_subjects = 1\nallow = ["transfer-learning"]\n'
 
 
 @pytest.fixture
@@ -51,7 +50,9 @@ def test_a_study_from_kits_equals_the_fit_in_one_process(sites, study, tmp_path)
     with pytest.raises(ValueError, match="transfer-learning"):
         join(kits["site_1"], [sites["site_1"]], tmp_path / "refused")
     for kit in kits.values():
-        (kit / "policy.toml").write_text(POLICY)
+        (kit / "policy.toml").write_text("modes = []\nmin_subjects = 1")
+        give_consent(kit, summaries=True)
+        assert read_policy(kit / "policy.toml").allow == ["transfer-learning"]
     assert "summaries" in check_site(kits["site_1"], [sites["site_1"]])
     sites["site_2"].save(tmp_path / "a-epo.fif", fmt="double")
     subjects = {

@@ -148,7 +148,7 @@ def test_commands_take_folders_and_a_choice(write, kit, command, fit_command, tm
     assert list(model.components_["a"].coords["subject"]) == ["sub-0", "sub-1", "sub-2"]
     assert "both have" in fit_command(*sites[2:], "--site", f"a={b}/sub-1")
     assert "['x', 'y']" in command("join", kit, a, "--check")[1]
-    status, report = command("join", kit, a, "--task", "x", "--check")
+    status, report = command("join", kit, a, "--task", "x", "--check", "--details")
     assert status == 0 and "3 subjects" in report and "participants.tsv" in report
     prepare = ["flower", "prepare", kit, a, "--out", tmp_path / "node"]
     assert "['x', 'y']" in command(*prepare)[1]

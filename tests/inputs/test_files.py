@@ -69,7 +69,7 @@ def test_commands_expand_patterns(three, kit, command, fit_command, quote):
     status, report = command(
         "join", kit, pattern, f"{quote}{three[2]}{quote}", "--check"
     )
-    assert status == 0 and "3 subjects" in report
+    assert status == 0 and "Subjects: 3." in report
     model = fit_command(
         "--site", f"a={pattern}", "--site", f"{quote}b={three[2]}{quote}"
     )

@@ -89,7 +89,7 @@ def test_the_output_of_mne_bids_pipeline_needs_no_option(
     halves = "--site", f"a={derived}/sub-0[12]", "--site", f"b={derived}/sub-0[34]"
     read, others = fit_command(*halves).record_.files["b"]["sub-04"]
     assert [Path(path).name for path in read] == clean[3:] and len(others) == 3
-    _, report = command("join", kit, pipeline, "--check")
+    _, report = command("join", kit, pipeline, "--check", "--details")
     assert re.findall(r"taken .*[/\\](.*)", report) == clean
     assert len(re.findall("passed over .*icafit_epo", report)) == 4
     stored = read_site(prepare_site(kit, pipeline, tmp_path / "node")).measured

@@ -5,6 +5,7 @@ release did, without the package's help. Never adapt it to a later release.
 """
 
 import shutil
+import tomllib
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 
@@ -14,7 +15,13 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID as Usage
 
-from mne_fcncp.study import accept_update, add_site, check_site, revoke_kit
+from mne_fcncp.study import (
+    accept_update,
+    add_site,
+    check_site,
+    give_consent,
+    revoke_kit,
+)
 
 PEM = serialization.Encoding.PEM
 STUDY = """\
@@ -90,3 +97,10 @@ def test_old_kits_take_part_and_follow_changes(tmp_path, kits, make_epochs):
         accept_update(lost, update)
     for site in ("oslo", "turku", "bergen"):
         assert f"{site!r} can join" in check_site(kits / site, subjects)
+
+
+def test_an_old_kit_records_a_consent(kits):
+    give_consent(kits / "oslo", summaries=True)
+    text = (kits / "oslo/policy.toml").read_text()
+    assert text.startswith(POLICY.partition("allow =")[0])
+    assert tomllib.loads(text) == tomllib.loads(POLICY) | {"allow": ["summaries"]}

@@ -4,10 +4,13 @@ from zipfile import ZipFile
 import numpy as np
 import pytest
 
+from mne_fcncp.federation.effects.messages import SiteEffects
 from mne_fcncp.federation.fcncp import messages as m
+from mne_fcncp.federation.summaries.messages import CountUp, Cover, Withheld
 from mne_fcncp.messaging.audit import AuditLog
-from mne_fcncp.messaging.control import Hello
-from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.control import Hello, Refusal
+from mne_fcncp.messaging.policy import TOTALS, Disclosure
+from mne_fcncp.messaging.sums import Terms
 from mne_fcncp.study import read_audit, summarize_audit
 
 
@@ -74,6 +77,7 @@ def test_a_log_of_version_1_is_summed_up_with_what_it_has(tmp_path):
 def test_the_summary_would_show_a_personal_mode(log):
     log.write_text(log.read_text().replace('["time"]', '["subject"]'))
     assert "Subject or trial modes among them: subject" in summarize_audit(log)
+    assert "by subject or trial: YES" in summarize_audit(log, details=False)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -101,3 +105,31 @@ def test_a_foreign_line_is_not_passed_over(log, line, message):
     log.write_text(log.read_text() + line)
     with pytest.raises(ValueError, match=message):
         summarize_audit(log)
+
+
+def test_the_summary_alone_says_what_left_and_how_in_plain_words(tmp_path):
+    path = tmp_path / "audit.jsonl"
+    record = AuditLog(path, "oslo", "Alpha", bytes(32), "the coordinator", 7).record
+    terms, totals = Terms(bounded={"gram": np.eye(2)}), frozenset([TOTALS])
+    request = CountUp(counts=[], cover=Cover())
+    record(0, Hello(site="oslo", instance=""), b"x")
+    record(0, m.Done(relative_error=0.5), b"x")
+    record(1, terms, b"x", Disclosure(extras=totals), masked_for=request)
+    record(2, SiteEffects(summaries=[]), b"x", Disclosure(extras=totals))
+    record(3, Withheld(), b"x")
+    record(4, Refusal(reason="policy"), b"x")
+    lines = summarize_audit(path, details=False).splitlines()
+    assert lines[2] == "From: site oslo. Subjects: 7"
+    assert lines[5:11] == [
+        "Left masked (the coordinator can read only the total over all sites):",
+        "- sums over the site's subjects, for the fit and the tests",
+        "Left under the site's name:",
+        "- the site's final fit",
+        "Values listed by subject or trial: none",
+        "Withheld, as far as the log shows: summaries; a reply that the policy forbids",
+    ]
+    assert lines[11].startswith("The log looks intact") and len(lines) == 13
+    assert "bounded.gram" in summarize_audit(path)
+    kept = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(kept[:2] + kept[3:]))
+    assert "NOT intact: run 1 lacks 1 round" in summarize_audit(path, details=False)

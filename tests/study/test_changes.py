@@ -16,6 +16,7 @@ from mne_fcncp.study import (
     accept_update,
     add_site,
     amend_study,
+    give_consent,
     init_study,
     join,
     read_audit,
@@ -82,11 +83,12 @@ def test_a_site_joins_another_leaves_and_a_second_analysis_follows(
         '  model.coupling: (not set) -> "exact"',
     ]
     assert "policy.toml does not allow this analysis" in report
+    assert "mne-fcncp consent" in report
     assert contents(sent) == before
     for party in ["coordinator", *sites]:
         accept_update(sent / party, update)
     for site in sites:
-        edit(sent / site / "policy.toml", "[]", '["exact-coupling"]')
+        give_consent(sent / site)
     assert run_study(sent, sites, tmp_path / "second")["oslo"].n_rounds_ == 3
     assert keys.items() <= contents(sent).items()
     assert "max_iter = 8" in (sent / "oslo/study-before-3.toml").read_text()

@@ -374,7 +374,9 @@ def test_the_check_shows_groups_and_missing_values(
     labels = [f"sub-lyon{n}" for n in range(7)]
     write_table(tmp_path, labels, ["ill", "well"] * 3 + ["n/a"])
     options = ["join", kit, folders["lyon"], "--check", "--policy", write_policy(*ALL)]
-    _, output, _ = run(*options, "--participants", tmp_path / "participants.tsv")
+    table = "--participants", tmp_path / "participants.tsv"
+    _, output, _ = run(*options, *table, "--details")
+    assert "own data show: 1 of 7 subjects from" in output
     for part in ("84 trials", "'ill' 3, 'well' 3", "lack of 'group': 1", "SiteReport"):
         assert part in output
     _, _, errors = run(*options, "--participants", "absent.tsv")

@@ -31,7 +31,7 @@ from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports import flower_carrier as flower
 from mne_fcncp.messaging.transports.flower_seal import Seal
 from mne_fcncp.messaging.transports.tls import Credentials
-from mne_fcncp.study import init_study, read_audit, revoke_kit
+from mne_fcncp.study import init_study, read_audit, revoke_kit, withdraw_consent
 from mne_fcncp.study.flower import prepare_site, write_app
 from mne_fcncp.study.flower.apps import client, server
 from mne_fcncp.study.flower.store import read_site
@@ -350,7 +350,7 @@ def test_a_revoked_kit_is_refused_while_the_study_goes_on(deploy, tmp_path, site
 
 def test_the_policy_is_read_for_every_message(deploy, tmp_path):
     grid = deploy()
-    edit(tmp_path / "kits/oslo/policy.toml", '"frequency", "time"', '"frequency"')
+    withdraw_consent(tmp_path / "kits/oslo", "time")
     with pytest.raises(TimeoutError, match=r"'oslo' \(.*its policy does not allow"):
         grid.run()
     assert set(read_audit(tmp_path / "oslo")["kind"]) == {"Hello", "Refusal"}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mne_fcncp import ITPC, JointNCP
-from mne_fcncp.study import check_site, init_study, read_audit
+from mne_fcncp.study import check_site, init_study, join, read_audit
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -70,4 +70,4 @@ def test_a_coordinator_learns_of_a_decrease_from_masked_sums(
 def test_a_site_is_told_which_consent_to_add(study_file, joint, tmp_path):
     own = init_study(study_file(joint), tmp_path / "joint")["oslo"]
     with pytest.raises(ValueError, match=r"add \['totals'\] to 'allow'.*masked sums"):
-        check_site(own, ["absent-epo.fif"])
+        join(own, ["absent-epo.fif"], tmp_path / "out")

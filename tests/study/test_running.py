@@ -99,7 +99,9 @@ def test_the_real_recordings_run_as_separate_commands(tmp_path, data_path, free_
         parties = [start("join", f"kits/{s}", *X, "--out", s) for s, X in sites.items()]
         for process in [*parties, start("serve", "kits/coordinator")]:
             assert "Warning" not in output(process)
-        assert "left the site: frequency, time\n" in output(start("audit", "dalian"))
+        audit = output(start("audit", "dalian", "--details"))
+        assert "left the site: frequency, time\n" in audit
+        assert "The log looks intact" in audit
     expected = FCNCP(8, 2, local_sweeps=5, random_state=0).fit(sites)
     for folder, own in [("kits/coordinator/results", []), *((s, [s]) for s in sites)]:
         (model,) = (tmp_path / folder).glob("*.h5")

@@ -7,7 +7,7 @@ from pydantic import Field
 from mne_fcncp.inputs.parameters import NonNegative
 from mne_fcncp.messaging.fields import Matrix
 from mne_fcncp.messaging.message_set import MessageSet
-from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.policy import TRANSFER_LEARNING, Disclosure
 from mne_fcncp.messaging.protocol import Message
 
 TrialCount = Annotated[int, Field(ge=1, le=10**12)]
@@ -61,7 +61,7 @@ class Adopted(Message):
 
 
 # What a site's policy must allow.
-DISCLOSURE = Disclosure(extras=frozenset(["transfer-learning"]))
+DISCLOSURE = Disclosure(extras=frozenset([TRANSFER_LEARNING]))
 
 
 def _disclose(request: Message, reply: Message) -> Disclosure:

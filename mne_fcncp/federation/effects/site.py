@@ -151,6 +151,14 @@ class EffectsSite:
             terms.append(own | {"reserved": reserved, "lost": 1.0 * lost})
         return m.join_terms(terms)
 
+    def withheld(self) -> list[str]:
+        """Return a few words on each test that some of the site's subjects miss."""
+        return [
+            f"{np.sum(~part.rows)} of {len(part.rows)} subjects from {test.title!r}"
+            for test, part in zip(self.tests, self.parts, strict=True)
+            if not part.rows.all()
+        ]
+
     def preview(self) -> list[str]:
         """Return lines that tell the site's operator what each test would send."""
         lines = []
@@ -164,7 +172,7 @@ class EffectsSite:
                 "The site is in some tests only, and gives no summaries. If no other "
                 "site is in the same tests, it will be left out of these too, since "
                 "the difference of their totals would be its own figures. Allow "
-                f"{SUMMARIES!r} to take part all the same."
+                f"{SUMMARIES!r} with 'mne-fcncp consent' to take part all the same."
             )
         return lines
 

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field
 from mne_fcncp.inputs.parameters import NonNegative, Positive, Whole
 from mne_fcncp.messaging.fields import Matrix
 from mne_fcncp.messaging.message_set import MessageSet
-from mne_fcncp.messaging.policy import Disclosure
+from mne_fcncp.messaging.policy import EXACT_COUPLING, Disclosure
 from mne_fcncp.messaging.protocol import Message
 
 
@@ -112,9 +112,6 @@ class Done(Message):
     meaning = "the site's final fit"
 
     relative_error: NonNegative
-
-
-EXACT_COUPLING = "exact-coupling"
 
 
 def _disclose(request: Message, reply: Message) -> Disclosure:

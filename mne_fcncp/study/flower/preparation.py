@@ -10,7 +10,7 @@ from mne.utils import logger, verbose
 from mne_fcncp import __version__
 from mne_fcncp.storage import PathLike, publish, writing
 from mne_fcncp.study.flower.store import StoredSite, write_site
-from mne_fcncp.study.kits.reading import POLICY_FILE, STUDY_FILE, Kit, read_kit
+from mne_fcncp.study.kits.reading import STUDY_FILE, Kit, policy_path, read_kit
 from mne_fcncp.study.methods.decomposition import DecompositionMethod
 from mne_fcncp.study.run_folder import (
     claim_folder,
@@ -90,7 +90,7 @@ def prepare_site(
     """
     own, rules, subjects = open_site(kit, subjects, policy, participants)
     study, method = own.study, method_of(own)
-    policy = own.folder / POLICY_FILE if policy is None else policy
+    policy = policy_path(kit, policy)
     option = _node_option(_absolute(out))
     with claim_folder(_absolute(out), study, restart) as folder:
         measured = method.measure_site(own.site, subjects, n_jobs)

@@ -90,6 +90,10 @@ def init_study(
             draft.rename(root)
     for folder in (root, root.parent):
         flush_folder(folder)
+    logger.info(
+        "Send each site its kit. It begins with 'mne-fcncp consent KIT', which shows "
+        "what the study asks for."
+    )
     logger.info(f"Keep {root / AUTHORITY} to yourself: it can sign for anyone.")
     logger.info(f"The coordinator's kit is {root / COORDINATOR}.")
     for site in content.sites:

@@ -36,6 +36,17 @@ from mne_fcncp.study.toml_file import read_text
 
 AUTHORITY, COORDINATOR = "authority", "coordinator"
 _DEVICES = r"con|prn|aux|nul|com\d|lpt\d"  # not file names on Windows
+_README = b"""\
+This folder is your site's kit for a study with mne-fcncp. Below, KIT is its path, and
+FILES are your subjects' epochs: files, a pattern or a BIDS folder.
+
+1. Read what the study asks for, and decide:  mne-fcncp consent KIT
+2. Check your data. This sends nothing:       mne-fcncp join KIT FILES --check
+3. Take part:                                 mne-fcncp join KIT FILES --out results
+4. See what has left the site:                mne-fcncp audit results
+
+Keep key.pem as you would a password.
+"""
 
 
 class Office:
@@ -145,6 +156,7 @@ class Office:
         manifest = f'version = {KIT_VERSION}\nrole = "{role}"\n'
         if role == "site":
             manifest += f"site = {json.dumps(site, ensure_ascii=False)}\n"
+            publish(folder / "README.txt", _README)
             if not (folder / POLICY_FILE).exists():
                 publish(folder / POLICY_FILE, POLICY_TEMPLATE.encode())
         publish(Credentials.at(folder).authority, to_pem(self.authority.certificate))

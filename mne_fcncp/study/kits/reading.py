@@ -63,15 +63,21 @@ def read_manifest(folder: Path) -> Manifest:
     return validate(path, Manifest, read_toml(path, KIT_VERSION))
 
 
-def read_kit(kit: PathLike, role: Role) -> Kit:
-    """Read a kit, and find what would make its peer refuse it before connecting."""
-    folder = Path(kit).expanduser()
+def read_role(folder: Path, role: Role) -> Manifest:
+    """Return the manifest of ``folder``, which has to be a kit for ``role``."""
     manifest = read_manifest(folder)
     if manifest.role != role:
         raise ValueError(
             f"{folder} is the {manifest.role}'s kit, and this needs the {role}'s. "
-            "The coordinator runs 'serve', and a site runs 'join'."
+            "The coordinator runs 'serve', and a site runs 'consent' and 'join'."
         )
+    return manifest
+
+
+def read_kit(kit: PathLike, role: Role) -> Kit:
+    """Read a kit, and find what would make its peer refuse it before connecting."""
+    folder = Path(kit).expanduser()
+    manifest = read_role(folder, role)
     study = read_study(folder / STUDY_FILE)
     credentials = Credentials.at(folder)
     certificate = _check_credentials(credentials)
@@ -90,6 +96,11 @@ def read_kit(kit: PathLike, role: Role) -> Kit:
             "not listed. Ask the study's organiser for the current kit."
         )
     return Kit(folder, manifest.site, study, credentials)
+
+
+def policy_path(kit: PathLike, policy: PathLike | None) -> Path:
+    """Return where a site's policy is: in its kit, unless it gave a ``policy``."""
+    return Path(Path(kit, POLICY_FILE) if policy is None else policy).expanduser()
 
 
 def read_certificate(path: Path) -> x509.Certificate:

@@ -25,6 +25,7 @@ from mne_fcncp.messaging.revocation import (
 )
 from mne_fcncp.messaging.transports.tls import Credentials
 from mne_fcncp.storage import PathLike, publish
+from mne_fcncp.study.kits.consent import consent_command
 from mne_fcncp.study.kits.office import AUTHORITY, Office
 from mne_fcncp.study.kits.reading import (
     POLICY_FILE,
@@ -77,7 +78,7 @@ def review_update(
         try:
             rules = read_policy(policy)
             rules.check_sites(len(offer.study.sites))
-            rules.check(offer.study.method.disclosure())
+            rules.check_study(offer.study.method.disclosure(), consent_command(kit))
         except PolicyError as error:
             lines.append(f"{policy} does not allow this analysis. {error}")
     return "\n".join(lines)

@@ -50,11 +50,15 @@ class Prepared:
 class Method(Table):
     """A federated method. Its fields are its tables in the study file.
 
-    ``outputs`` are patterns that match the files that `write` leaves.
+    ``outputs`` are patterns that match the files that `write` leaves. A site may give
+    the ``optional`` consents or not. ``along_modes`` says in plain words what it gives
+    along the modes of `disclosure`.
     """
 
     message_set: ClassVar[MessageSet]
     outputs: ClassVar[tuple[str, ...]]
+    optional: ClassVar[tuple[str, ...]] = ()
+    along_modes: ClassVar[str] = "the range that its recordings cover"
 
     @abstractmethod
     def disclosure(self) -> Disclosure:
@@ -87,6 +91,10 @@ class Method(Table):
 
     def describe(self, participant: Any) -> list[str]:
         """Return further lines for a site's operator, before anything is sent."""
+        return []
+
+    def withheld(self, participant: Any) -> list[str]:
+        """Return a few words on each thing that the site would keep back."""
         return []
 
     def stamp(self, result: Any, study: str, transport: str) -> None:

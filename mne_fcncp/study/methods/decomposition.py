@@ -59,7 +59,7 @@ Site = StudySite | AgreeingSite
 MOST_TESTS = 20
 _NO_SUMMARIES = (
     "No site gave summaries under its name, such as its counts and scalp maps. A site "
-    f"agrees to that with {SUMMARIES!r} in its policy's allow."
+    f"agrees to {SUMMARIES!r} with 'mne-fcncp consent'."
 )
 # Parties may be threads of one notebook, and Matplotlib is not thread-safe.
 _DRAWING = threading.Lock()
@@ -92,6 +92,7 @@ class DecompositionMethod(Method):
     """A method that decomposes the tensors of ``[measure]``, and runs ``[[test]]``."""
 
     fit_messages: ClassVar[MessageSet]
+    optional: ClassVar[tuple[str, ...]] = (SUMMARIES,)
     outputs: ClassVar[tuple[str, ...]] = (
         "model-fcncp.h5",
         "report.html",
@@ -343,6 +344,12 @@ class DecompositionMethod(Method):
         """Return what the tests read of each subject in the participants table."""
         effects = _measured_site(participant).effects
         return effects.sample.describe() if effects else {}
+
+    def withheld(self, participant: Site) -> list[str]:
+        """Return a few words on each thing that the site would keep back."""
+        site = _measured_site(participant)
+        tests = site.effects.withheld() if site.effects else []
+        return ["summaries"] * (not site.consents) + tests
 
     def describe(self, participant: Site) -> list[str]:
         """Return further lines for a site's operator, before anything is sent."""

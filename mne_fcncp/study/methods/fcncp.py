@@ -11,12 +11,12 @@ from pydantic import model_validator
 
 from mne_fcncp.federation.fcncp import messages as m
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
-from mne_fcncp.federation.fcncp.messages import EXACT_COUPLING, FCNCP_MESSAGES
+from mne_fcncp.federation.fcncp.messages import FCNCP_MESSAGES
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
 from mne_fcncp.inputs.parameters import NonNegative
 from mne_fcncp.messaging.message_set import MessageSet
-from mne_fcncp.messaging.policy import TOTALS, Disclosure
+from mne_fcncp.messaging.policy import EXACT_COUPLING, TOTALS, Disclosure
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.study.methods.decomposition import DecompositionMethod, Measured
 from mne_fcncp.tensors.modes import describe_axis, find_labels, resolve_rank, same_axis
@@ -97,6 +97,10 @@ class FCNCPMethod(DecompositionMethod):
 
     fit_messages: ClassVar[MessageSet] = replace(
         FCNCP_MESSAGES, replies=(*FCNCP_MESSAGES.replies, Offer)
+    )
+    along_modes: ClassVar[str] = (
+        "the profiles of all its components, also those that no other site shares, "
+        "how well they fit, and the range that its recordings cover"
     )
 
     model: Settings
