@@ -47,7 +47,7 @@ denoiser.plot_components()
 # Clean
 # -----
 # ``apply`` works in place, as ICA's does, so clean a copy to compare. The blink goes,
-# and the 60 Hz peak falls more than a hundredfold. A notch filter would take the rest.
+# and so does most of the 60 Hz peak. A notch filter would take the rest.
 
 cleaned = denoiser.apply(epochs.copy())
 
