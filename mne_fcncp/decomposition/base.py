@@ -16,12 +16,15 @@ from mne_fcncp.decomposition.record import Record, record_of, software_versions
 from mne_fcncp.inputs.estimator import TakesRecordings
 from mne_fcncp.inputs.roster import take_roster
 from mne_fcncp.packing import Saveable, register
+from mne_fcncp.progress import warn
 from mne_fcncp.tensors import ERSP, ITPC, Power, TrialPower
 from mne_fcncp.tensors.labelled import is_change
 from mne_fcncp.tensors.modes import Mode
+from mne_fcncp.tensors.site_checks import checks_table, describe_lags
 
 if TYPE_CHECKING:
     import mne
+    import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
 
@@ -215,6 +218,8 @@ class SitesDecomposition(Decomposition):
     ----------
     measure_ : ITPC | ERSP | Power | TrialPower | None
         The measure with its axes fixed, or None if only ready tensors were given.
+    site_checks_ : pandas.DataFrame
+        By site, its ``lag`` behind the others, rate, filters, reference and channels.
     record_ : Record
         The sites, their subjects and trials, a study's tests, and software versions.
     """
@@ -230,6 +235,20 @@ class SitesDecomposition(Decomposition):
         """The sites, tests and circumstances of the fit."""
         check_is_fitted(self)
         return self._record_ if "_record_" in vars(self) else self._plain_record()
+
+    @property
+    def site_checks_(self) -> "pd.DataFrame":
+        """By site, its lag behind the others and how its recordings were made.
+
+        ``lag`` is in seconds, positive if late, give or take ``lag_margin``. ``sfreq``
+        is the lowest rate, and ``highpass`` and ``lowpass`` the narrowest filters, in
+        Hz. ``reference`` is the one analysed, and ``recorded_reference`` what the
+        signals tell of their own. ``channels`` and ``common_channels`` are counts, and
+        ``delay`` is what was corrected, in seconds. What is unknown is missing, as is
+        all of a site that has ``withheld`` it.
+        """
+        table = self.record_.site_checks
+        return table if len(table) else checks_table(self._site_names())
 
     def transform(self, X: Any) -> np.ndarray:
         """Turn subjects from any lab into features: those of `project`, flattened.
@@ -275,6 +294,11 @@ class SitesDecomposition(Decomposition):
         self._record_ = self._plain_record()
         self._record_.files = {site: take_roster(X) for site, X in by_site.items()}
         self._record_.masked, self._record_.versions = masked, software_versions()
+
+    def _note_checks(self, table: "pd.DataFrame") -> None:
+        self._record_.site_checks = table
+        for sentence in describe_lags(table).values():
+            warn(sentence)
 
     def _mark_tests(self) -> None:
         """Mark the record's tests as this model's, unless they say whose they are."""

@@ -25,7 +25,8 @@ from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.progress import log_level, warn
 from mne_fcncp.tensors.alignment import on_electrodes_of
 from mne_fcncp.tensors.modes import Mode
-from mne_fcncp.tensors.sites import in_one_order, to_tensors
+from mne_fcncp.tensors.site_checks import check_sites
+from mne_fcncp.tensors.sites import in_one_order, to_measurements
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -198,7 +199,9 @@ class FCNCP(SitesDecomposition):
         coordinator = Coordinator(settings, list(by_site))
         with log_level(self.verbose):
             by_site = search_sites(by_site)
-            measure, tensors = to_tensors(by_site, self.measure, self.n_jobs)
+            inputs = by_site, self.measure, self.n_jobs
+            measure, measured = to_measurements(*inputs, folds=False)
+            tensors = {site: own.tensor for site, own in measured.items()}
             tensors = in_one_order(tensors, settings.coupled_modes)
             members = [
                 Site(*item, settings, n_jobs=self.n_jobs) for item in tensors.items()
@@ -206,6 +209,7 @@ class FCNCP(SitesDecomposition):
             run_sites(coordinator, members, self.transport)
             self._adopt(settings, measure, coordinator, members)
         self._begin_record(by_site, masked=False)
+        self._note_checks(check_sites(measured))
         if not self.converged_:
             warn(
                 f"FCNCP did not converge in {self.max_iter} rounds. Raise max_iter, "

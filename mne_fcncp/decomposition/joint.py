@@ -172,10 +172,11 @@ class JointNCP(SitesDecomposition):
         coordinator = JointCoordinator(settings, list(by_site))
         with log_level(self.verbose):
             by_site = search_sites(by_site)
-            measure, members = make_sites(by_site, self.measure, self.n_jobs)
+            measure, members, checks = make_sites(by_site, self.measure, self.n_jobs)
             run_sites(coordinator, members, self.transport)
             self._adopt(settings, measure, coordinator, members)
         self._begin_record(by_site, masked=self.transport == "socket")
+        self._note_checks(checks)
         if not self.converged_:
             warn_unconverged(self, "sweep")
         return self

@@ -17,6 +17,7 @@ from mne_fcncp.inputs.roster import Roster
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.packing import register
 from mne_fcncp.tensors.loadings import carried
+from mne_fcncp.tensors.site_checks import checks_table
 
 SITE_COLUMNS = {
     "subjects": "Int64",
@@ -59,6 +60,8 @@ class Record:
     files : dict of dict
         By site and subject, the paths that were read and those that were passed over,
         as two lists. They never leave a site, so a coordinator's model has none.
+    site_checks : pandas.DataFrame
+        The model's ``site_checks_``. Empty for a model that did not keep them.
     averages : Averages | None
         The grand averages, if the study made them.
     tests : dict of Comparison
@@ -94,6 +97,7 @@ class Record:
     maps: dict[str, pd.DataFrame]
     infos: dict[str, mne.Info]
     files: dict[str, Roster] = field(default_factory=dict)
+    site_checks: pd.DataFrame = field(default_factory=checks_table)
     averages: Averages | None = None
     tests: dict[str, Comparison] = field(default_factory=dict)
     withheld: list[str] = field(default_factory=list)

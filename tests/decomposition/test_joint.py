@@ -177,7 +177,7 @@ def test_a_run_that_is_stored_and_resumed_at_every_step_ends_the_same():
     subjects = simulate(2, 1, 0, 2, n_trials=10, random_state=0).sites
     options = {"tol": 0.1, "random_state": 0}
     expected = JointNCP(measure=MEASURE, **options).fit(subjects)
-    settings, (_, sites) = JointSettings(**options), make_sites(subjects, MEASURE, None)
+    settings, sites = JointSettings(**options), make_sites(subjects, MEASURE, None)[1]
     leader = JointCoordinator(settings, list(subjects))
 
     def resumed(new, old):

@@ -80,7 +80,7 @@ def joint_models():
     measure = ITPC(range(4, 29, 2), times=np.arange(0, 0.9, 0.05), debias=True)
     settings = JointSettings(tol=1e-5)
     coordinator = JointCoordinator(settings, list(sites))
-    measure, members = joint_run.make_sites(sites, measure, None)
+    measure, members, _ = joint_run.make_sites(sites, measure, None)
     joint_run.run_sites(coordinator, members, "in_process")
     parties = {
         "all": (coordinator, members),
