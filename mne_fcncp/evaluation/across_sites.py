@@ -17,7 +17,7 @@ from mne_fcncp.evaluation import scores as scoring
 from mne_fcncp.evaluation.effects import conclude
 from mne_fcncp.evaluation.groups import read_variable
 from mne_fcncp.federation.effects.coordinator import EffectsCoordinator
-from mne_fcncp.federation.effects.design import Sample
+from mne_fcncp.federation.effects.design import Sample, all_conditions
 from mne_fcncp.federation.effects.messages import Basis, Source
 from mne_fcncp.federation.effects.site import EffectsSite, Scorer, Scores
 from mne_fcncp.federation.effects.spec import PlannedTest
@@ -29,8 +29,7 @@ from mne_fcncp.messaging.transports.in_process import InProcessTransport
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import find_labels
 from mne_fcncp.tensors.problem import FitSettings
-
-_DIMS = ("subject", "condition", "component")
+from mne_fcncp.tensors.regions import SiteRegions
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,8 @@ class Measured:
     X: Any
     tensor: xr.DataArray
     has_folds: bool
-    scorer: Scorer
+    scorer: Scorer | None = None
+    regions: SiteRegions | None = None
 
 
 def sample_of(
@@ -59,8 +59,17 @@ def sample_of(
 def comparisons(
     party: EffectsCoordinator | EffectsSite, sites: Sequence[EffectsSite] = ()
 ) -> list[Comparison]:
-    """Return a finished party's results, with the scores of the ``sites`` at hand."""
-    return _results(party, [party] if isinstance(party, EffectsSite) else sites)
+    """Return a finished party's tests of scores, with those of the ``sites`` here."""
+    sites, results = [party] if isinstance(party, EffectsSite) else sites, []
+    for number, test in enumerate(party.tests):
+        if test.has_maps:
+            continue
+        own = {s.name: s.parts[number].summary() for s in sites if s is party}
+        result = conclude(test, number, party.outcome, own)
+        results.append(
+            replace(result, scores=_pool(sites, number)) if sites else result
+        )
+    return results
 
 
 def run_here(
@@ -70,10 +79,20 @@ def run_here(
     fitted: bool,
 ) -> list[Comparison]:
     """Run the machines to their end, and return the results with all sites' scores."""
+    return comparisons(settle_here(tests, sites, n_components, fitted), sites)
+
+
+def settle_here(
+    tests: Sequence[PlannedTest],
+    sites: Sequence[EffectsSite],
+    n_components: int = 0,
+    fitted: bool = False,
+) -> EffectsCoordinator:
+    """Run the machines to their end, and return the coordinator."""
     by_name = {site.name: site for site in sites}
     coordinator = EffectsCoordinator(tests, list(by_name), n_components, fitted=fitted)
     run(coordinator, InProcessTransport(by_name))
-    return _results(coordinator, sites)
+    return coordinator
 
 
 def kinds_of(model: JointNCP | FCNCP | Components) -> list[str]:
@@ -186,33 +205,9 @@ def _at(site: str) -> Iterator[None]:
         raise
 
 
-def _results(
-    party: EffectsCoordinator | EffectsSite, sites: Sequence[EffectsSite]
-) -> list[Comparison]:
-    results = []
-    for number, test in enumerate(party.tests):
-        own = {
-            site.name: site.parts[number].summary() for site in sites if site is party
-        }
-        result = conclude(test, number, party.outcome, own)
-        results.append(
-            replace(result, scores=_pool(sites, number)) if sites else result
-        )
-    return results
-
-
-def all_conditions(samples: Sequence[Sample]) -> list[str]:
-    """Return the conditions that any site has, as they are first spelt."""
-    conditions: list[str] = []
-    for sample in samples:
-        is_new = find_labels(sample.conditions, conditions) < 0
-        conditions += np.array(sample.conditions)[is_new].tolist()
-    return conditions
-
-
 def _pool(sites: Sequence[EffectsSite], number: int) -> xr.DataArray:
     """Return the sites' scores in one array, with what a regression on them needs."""
-    conditions = all_conditions([site.sample for site in sites])
+    conditions = all_conditions(site.sample.conditions for site in sites)
     values, columns = [], []
     for site in sites:
         part, places = (
@@ -229,9 +224,11 @@ def _pool(sites: Sequence[EffectsSite], number: int) -> xr.DataArray:
     subjects = [label for site in sites for label in site.sample.subjects]
     if len(set(subjects)) < len(subjects):
         subjects = [f"{s.name}/{label}" for s in sites for label in s.sample.subjects]
-    axes = [subjects, conditions, range(values[0].shape[2])]
-    coords |= {dim: np.array(axis) for dim, axis in zip(_DIMS, axes, strict=True)}
-    return xr.DataArray(np.concatenate(values), coords, _DIMS, "score")
+    test = sites[0].tests[number]
+    axes: dict[str, Any] = {"subject": subjects, "condition": conditions}
+    axes[test.kind] = test.regions or range(values[0].shape[2])
+    coords |= {dim: np.array(axis) for dim, axis in axes.items()}
+    return xr.DataArray(np.concatenate(values), coords, list(axes), "score")
 
 
 def _coordinates(site: EffectsSite, number: int) -> dict[str, np.ndarray]:
@@ -249,5 +246,6 @@ def _coordinates(site: EffectsSite, number: int) -> dict[str, np.ndarray]:
             if column not in part.levels and not any(text):  # numbers at other sites
                 values = np.full(len(text), np.nan)
         name = "group" if test.has_groups and column == test.column else column
-        found[name + "_" * (name in [*found, *_DIMS])] = values
+        is_taken = name in [*found, "subject", "condition", test.kind]
+        found[name + "_" * is_taken] = values
     return found

@@ -1,38 +1,33 @@
-"""Whether conditions or groups differ in a model's components, at one site or many."""
+"""Whether conditions or groups differ, in components, regions or the whole map."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
-from mne_fcncp.decomposition.comparison import Comparison, marked
+from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.decomposition.fcncp import FCNCP
 from mne_fcncp.decomposition.joint import JointNCP
 from mne_fcncp.decomposition.ncp import NCP
-from mne_fcncp.evaluation import across_sites
+from mne_fcncp.evaluation.calls import Call, MapCall, ModelCall, RegionsCall, planned
 from mne_fcncp.evaluation.groups import is_table
-from mne_fcncp.evaluation.one_site import OneSite
-from mne_fcncp.evaluation.scores import aligned, seeded
-from mne_fcncp.federation.effects.design import Sample
-from mne_fcncp.federation.effects.site import EffectsSite
+from mne_fcncp.evaluation.regions import Regions
+from mne_fcncp.federation.effects.design import Sample, all_conditions
 from mne_fcncp.federation.effects.spec import PlannedTest
-from mne_fcncp.inputs.parameters import check_count, to_plain
+from mne_fcncp.inputs.parameters import check_count
 from mne_fcncp.inputs.participants import ID, column_key, looks_continuous
 from mne_fcncp.progress import log_level
-from mne_fcncp.tensors.labelled import is_change
 from mne_fcncp.tensors.modes import find_labels
+from mne_fcncp.tensors.transformer import Measure
 
 _MAX_PERMUTATIONS = 10**6
 
 
 def compare_conditions(
-    components: Components | JointNCP | FCNCP | NCP,
+    components: Components | JointNCP | FCNCP | NCP | Regions | Measure,
     X: Any,
     conditions: Sequence[str] | None = None,
     *,
@@ -46,18 +41,21 @@ def compare_conditions(
     n_jobs: int | None = None,
     verbose: bool | str | int | None = None,
 ) -> Comparison:
-    """Test each component for a difference between conditions, within subjects.
+    """Test components, regions or the whole map for a difference between conditions.
 
     Two conditions give a paired t and Cohen's dz; more give an F and partial eta
-    squared. At one site, conditions are permuted within subjects. Across sites, or with
-    covariates, p-values are those of least squares. Unequal numbers of trials make no
-    effect if ``X`` has single trials; a tensor of ITPC then gets no p-values.
+    squared. For one site's components without covariates, conditions are permuted
+    within subjects. Otherwise p-values are those of least squares, except for the whole
+    map, which takes two conditions. Unequal numbers of trials make no effect if ``X``
+    has single trials; a tensor of ITPC then gets no p-values.
 
     Parameters
     ----------
-    components : JointNCP | FCNCP | NCP | Components
-        A fitted model, or one site's components. Of an `~mne_fcncp.FCNCP`, the shared
-        components are tested.
+    components : JointNCP | FCNCP | NCP | Components | Regions | ITPC | ERSP | Power
+        What is tested. A fitted model, or one site's components, gives a row for each
+        component: of an `~mne_fcncp.FCNCP`, the shared ones. `Regions` give a row for
+        each region. A measure gives one row, for the whole map: that test shows that
+        there is an effect, and not where.
     X : dict | list | xarray.DataArray
         The subjects as in fitting, or their tensor: for several sites, a dict by site.
     conditions : list of str | None
@@ -93,17 +91,23 @@ def compare_conditions(
     --------
     compare_groups : For groups, interactions and continuous variables.
     """
-    call = _Call(components, X, refit, n_permutations, random_state, n_jobs)
+    call = _call(components, X, refit, n_permutations, random_state, n_jobs)
     with log_level(verbose):
         sources = _covariates(covariates, table)
         samples = call.samples(sources, participants)
         names = _conditions(call, samples, conditions, "conditions", least=2)
-        test = _plan(conditions=names, covariates=list(sources), levels=levels)
-        return call.run(test, samples)
+        test = planned(
+            PlannedTest,
+            conditions=names,
+            covariates=list(sources),
+            levels=levels,
+            on=call.on,
+        )
+        return call.compare(test, samples)
 
 
 def compare_groups(
-    components: Components | JointNCP | FCNCP | NCP,
+    components: Components | JointNCP | FCNCP | NCP | Regions | Measure,
     X: Any,
     groups: Any = None,
     *,
@@ -117,19 +121,22 @@ def compare_groups(
     random_state: Any = None,
     verbose: bool | str | int | None = None,
 ) -> Comparison:
-    """Test each component for a difference between groups, or a slope on a score.
+    """Test components, regions or the whole map for an effect of group, or of a score.
 
-    Across sites, with covariates or with a continuous variable, this is least squares
-    with an intercept per site and robust (HC3) errors. Otherwise groups are permuted
-    between subjects, with Welch's t for two and the Brown-Forsythe F for more. The fit
-    never sees the groups, so the subjects may be those it was fitted on. Unequal
-    numbers of trials are treated as in `compare_conditions`.
+    For one site's components without covariates, groups are permuted between subjects,
+    with Welch's t for two and the Brown-Forsythe F for more. Otherwise this is least
+    squares with an intercept per site and robust (HC3) errors, except for the whole
+    map, which takes two groups or a score. A fit never sees the groups, so the subjects
+    may be those it was fitted on. Unequal numbers of trials are treated as in
+    `compare_conditions`.
 
     Parameters
     ----------
-    components : JointNCP | FCNCP | NCP | Components
-        A fitted model, or one site's components. Of an `~mne_fcncp.FCNCP`, the shared
-        components are tested.
+    components : JointNCP | FCNCP | NCP | Components | Regions | ITPC | ERSP | Power
+        What is tested. A fitted model, or one site's components, gives a row for each
+        component: of an `~mne_fcncp.FCNCP`, the shared ones. `Regions` give a row for
+        each region. A measure gives one row, for the whole map: that test shows that
+        there is an effect, and not where.
     X : dict | list | xarray.DataArray | ndarray
         The subjects (at one site, also trials) as in fitting, or their tensor: for
         several sites, a dict by site.
@@ -174,7 +181,7 @@ def compare_groups(
     --------
     compare_conditions : For differences within subjects.
     """
-    call = _Call(components, X, True, n_permutations, random_state, None)
+    call = _call(components, X, True, n_permutations, random_state)
     _check_contrast(contrast)
     with log_level(verbose):
         others = _covariates(covariates, groups, call.across)
@@ -184,142 +191,30 @@ def compare_groups(
         if continuous is None:
             cells = np.concatenate([own.columns[column] for own in samples.values()])
             continuous = column not in (levels or {}) and looks_continuous(cells)
-        test = _plan(
+        test = planned(
+            PlannedTest,
+            on=call.on,
             column=column,
             continuous=bool(continuous),
             contrast=contrast,
             covariates=list(others),
             levels=levels,
         )
-        return call.run(test, samples)
+        return call.compare(test, samples)
 
 
-@dataclass
-class _Call:
-    """What both functions share. One site's own components have the site ``""``."""
-
-    model: Any
-    X: Any
-    fitted: bool
-    n_permutations: int
-    random_state: Any
-    n_jobs: int | None
-
-    def __post_init__(self) -> None:
-        check_count(self.n_permutations, "n_permutations", 1, _MAX_PERMUTATIONS)
-        if not isinstance(self.model, Components | JointNCP | FCNCP | NCP):
-            raise TypeError(
-                f"components is a {type(self.model).__name__}. Pass a fitted JointNCP, "
-                "FCNCP or NCP, or one site's Components: model.components_[site]."
-            )
-        self.across = isinstance(self.model, JointNCP | FCNCP)
-        if not isinstance(self.model, Components):
-            check_is_fitted(self.model)
-        if self.across and self.random_state is None:  # as a study's sites do
-            self.random_state = vars(self.model)["seed_"]
-        self.settings = seeded(self.random_state)
-        self.model = (
-            self.model.components_ if isinstance(self.model, NCP) else self.model
-        )
-        self.X = list(self.X) if isinstance(self.X, Iterator) else self.X
-
-    def samples(
-        self, sources: Mapping[str, Any], participants: Any
-    ) -> dict[str, Sample]:
-        """Measure the subjects, and read each column from its source."""
-        if not self.across:
-            self.found = aligned(self.model, self.X, folds=True)
-            inputs = self.X, self.found.tensor, False, sources, participants
-            return {"": across_sites.describe_sample("", *inputs)}
-        self.measured = across_sites.measure_sites(
-            self.model, self.X, self.fitted, self.settings
-        )
-        shared = next(
-            (s for s in sources.values() if s is not None and is_table(s)), None
-        )
-        if shared is not None:
-            sources = {**sources, ID: shared}
-        samples = {
-            name: across_sites.describe_sample(
-                name,
-                own.X,
-                own.tensor,
-                own.has_folds,
-                {column: _of_site(source, name) for column, source in sources.items()},
-                _of_site(participants, name),
-            )
-            for name, own in self.measured.items()
-        }
-        if shared is not None:
-            _check_distinct(samples)
-        return samples
-
-    def run(self, test: PlannedTest, samples: dict[str, Sample]) -> Comparison:
-        """Run the test that suits the call, and warn of its notes."""
-        if self.across or test.covariates or test.continuous:
-            result = self._regress(test, samples)
-        elif not np.fmax.reduce(self.found.tensor.data, None) > 0:
-            raise ValueError("The test needs data that are not all zero.")
-        else:
-            options = self.fitted, self.n_permutations, self.settings, self.n_jobs
-            site = OneSite(self.model, self.found.tensor, self.found.folds, *options)
-            result = site.compare(test, samples[""])
-        for note in result.notes:
-            warnings.warn(note, RuntimeWarning, stacklevel=3)
-        if self.across:
-            return marked(result, self.model.shared_, is_change(self.model.measure_))
-        return marked(result, self.model.factors, in_decibels=False)
-
-    def _regress(self, test: PlannedTest, samples: dict[str, Sample]) -> Comparison:
-        if not self.across:
-            inputs = self.model, self.X, self.found, self.fitted, self.settings
-            own = across_sites.measure_own(*inputs, shared=False)
-            self.measured = {"": own}
-            samples = {"": samples[""].with_trials() if own.has_folds else samples[""]}
-        sites = [
-            EffectsSite(
-                name, [test], samples[name], own.scorer, min_cell=1, summaries=True
-            )
-            for name, own in self.measured.items()
-        ]
-        kinds = across_sites.kinds_of(self.model)
-        [result] = across_sites.run_here([test], sites, len(kinds), self.fitted)
-        result.table.insert(0, "kind", pd.Series(kinds, dtype=str))
-        left_out = [
-            f"Left out of the test{f' at site {site.name!r}' * self.across} for lack "
-            f"of {what}: {len(names)}, {names[:10]}."
-            for site in sites
-            for what, lacks in site.parts[0].variables.lacking.items()
-            if (names := np.array(site.sample.subjects)[lacks].tolist())
-        ]
-        return replace(result, notes=left_out + result.notes)
-
-
-def _of_site(source: Any, site: str) -> Any:
-    """Return a site's entry of a dict by site, or the table that serves all sites."""
-    if is_table(source):
-        return source
-    by_site = to_plain(dict.fromkeys(source)) if isinstance(source, Mapping) else {}
-    if site not in by_site:
-        raise ValueError(
-            f"Site {site!r} has no entry in a {type(source).__name__} that was given "
-            "for all sites. Give groups, tables, covariates' values and participants "
-            "as a dict of site -> that site's own."
-        )
-    return next(value for name, value in source.items() if str(name) == site)
-
-
-def _check_distinct(samples: Mapping[str, Sample]) -> None:
-    """Refuse one table for all sites if two of them have a ``sub-01``."""
-    homes: dict[str, str] = {}
-    for site, sample in samples.items():
-        for participant in sample.columns[ID]:
-            if homes.setdefault(participant, site) != site:
-                raise ValueError(
-                    f"The sites {homes[participant]!r} and {site!r} both have a "
-                    f"participant {participant!r}, so one table cannot serve both. "
-                    "Pass a dict of site -> table."
-                )
+def _call(scored: Any, X: Any, fitted: bool, n_permutations: int, *more: Any) -> Call:
+    """Return the call that suits what is ``scored``."""
+    check_count(n_permutations, "n_permutations", 1, _MAX_PERMUTATIONS)
+    if isinstance(scored, Components | JointNCP | FCNCP | NCP):
+        return ModelCall(scored, X, fitted, n_permutations, *more)
+    if isinstance(scored, Regions | Measure):
+        return (RegionsCall if isinstance(scored, Regions) else MapCall)(scored, X)
+    raise TypeError(
+        f"components is a {type(scored).__name__}. Pass a fitted JointNCP, FCNCP or "
+        "NCP, or one site's Components: model.components_[site]. Or pass Regions or, "
+        "for the whole map, a measure such as ERSP()."
+    )
 
 
 def _covariates(covariates: Any, table: Any, by_site: bool = True) -> dict[str, Any]:
@@ -345,16 +240,19 @@ def _covariates(covariates: Any, table: Any, by_site: bool = True) -> dict[str, 
 
 
 def _conditions(
-    call: _Call, samples: Mapping[str, Sample], wanted: Any, parameter: str, least: int
+    call: Call, samples: Mapping[str, Sample], wanted: Any, parameter: str, least: int
 ) -> list[str]:
     """Return the conditions to test. Each site checks later that it has them."""
-    if not call.across and "condition" not in call.found.tensor.dims[1:]:
+    if (
+        not call.across
+        and "condition" not in (dims := call.measured[""].tensor.dims)[1:]
+    ):
         raise ValueError(
-            f"The tensor has no conditions within its {call.found.tensor.dims[0]!r} "
+            f"The tensor has no conditions within its {dims[0]!r} "
             "mode. Name the modes with xarray.DataArray; for single trials, pass each "
             "trial's condition to compare_groups."
         )
-    known = across_sites.all_conditions(list(samples.values()))
+    known = all_conditions(sample.conditions for sample in samples.values())
     names = known if wanted is None else [str(n) for n in np.atleast_1d(wanted)]
     if not least <= len(names) == len(set(find_labels(names, known).tolist()) - {-1}):
         raise ValueError(
@@ -375,13 +273,3 @@ def _check_contrast(contrast: Any) -> None:
             f"contrast is {contrast!r}. Give a dict of condition -> weight, such as "
             "{'left': 1, 'right': -1}."
         )
-
-
-def _plan(**keys: Any) -> PlannedTest:
-    given = {key: to_plain(value) for key, value in keys.items() if value is not None}
-    if isinstance(levels := given.get("levels"), dict):
-        given["levels"] = {
-            column: [*map(str, own)] if isinstance(own, list) else own
-            for column, own in levels.items()
-        }
-    return PlannedTest.from_values(given, keys)

@@ -1,5 +1,6 @@
 """From the totals of a regression to its tables and its description."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -27,7 +28,7 @@ from mne_fcncp.federation.effects.least_squares import (
 )
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.messaging.sums import Totals
-from mne_fcncp.viz.labels import listed, was_run
+from mne_fcncp.viz.labels import count, listed, was_run
 
 _ESTIMATE = ["estimate", "standard_error", "ci_low", "ci_high"]
 _TEST = ["statistic", "df", "effect_size", "p_value", "p_corrected"]
@@ -42,7 +43,7 @@ _INFERENCE = [
     "p_heterogeneity",
     *_RANDOM,
 ]
-_NOT_RUN = "The test was not run."
+NOT_RUN = "The test was not run."
 SCORES = {
     "tensor": "Scores are of the measure over all trials",
     "whole": "Scores are of unclipped pairwise phase consistency",
@@ -60,11 +61,12 @@ def conclude(
 ) -> Comparison:
     """Return one test's result. ``own`` are summaries that only this party has."""
     plan, totals = outcome.plans[number], m.totals_of(outcome.totals, number)
-    index = pd.RangeIndex(len(totals["informed"]), name="component")
+    numbers = range(len(totals["informed"]))
+    index = pd.Index(test.regions or numbers, name=test.kind)
     levels = test.conditions if test.within else plan.levels.get(test.column or "", [])
     means = [f"mean_{level}" for level in levels]
     named = {s: e.summaries[number] for s, e in outcome.sites.items() if e.summaries}
-    by_component = [{k: v[n] for k, v in totals.items()} for n in index]
+    by_component = [{k: v[n] for k, v in totals.items()} for n in numbers]
     rows = [
         _row(test, plan, sums, means, _named_for(n, named))
         for n, sums in enumerate(by_component)
@@ -73,19 +75,27 @@ def conclude(
     table = pd.DataFrame(rows, index, columns, float)
     table = table.astype({"n_subjects": int, "n_sites": int})
     table["p_corrected"] = _holm(table["p_value"])
+    if test.regions:
+        table.insert(0, "kind", "region")
 
     by_site: Any = _by_site(
-        list(outcome.sites), named | dict(own), plan, tested(totals)
+        index, list(outcome.sites), named | dict(own), plan, tested(totals)
     )
     if plan.biased:
         table[_INFERENCE] = by_site[["ci_low", "ci_high"]] = np.nan
-    across = len(outcome.sites) > 1
-    if not across:
-        table, by_site = table.drop(columns=["n_sites", *_ACROSS, *_RANDOM]), None
     size = n_tested(test, plan.levels)
     has_design = any(is_estimable(sums["xx"], size) for sums in by_component)
     notes, withheld = _remarks(plan, totals, table, has_design)
-    method = _NOT_RUN
+    if test.regions:
+        n_lacking = len(outcome.sites) - len(plan.absent) - table["n_sites"]
+        notes += [
+            f"The region {name!r} is tested without {count(n, 'site')}, for lack of "
+            "its electrodes."
+            for name, n in n_lacking[(n_lacking > 0) & (table["n_sites"] > 0)].items()
+        ]
+    if len(outcome.sites) < 2:
+        table, by_site = table.drop(columns=["n_sites", *_ACROSS, *_RANDOM]), None
+    method = NOT_RUN
     if was_run(table):
         withheld += _unnamed(plan, totals, [s for s in outcome.sites if s not in named])
         sized = {site for site, own in named.items() if own and own.n_subjects}
@@ -213,16 +223,15 @@ def _random(named: Sequence[Named]) -> dict[str, float]:
 
 
 def _by_site(
+    tested_on: pd.Index,
     sites: list[str],
     named: Mapping[str, m.Summary | None],
     plan: m.Plan,
     is_tested: np.ndarray,
 ) -> pd.DataFrame:
-    index = pd.MultiIndex.from_product(
-        [range(len(is_tested)), sites], names=["component", "site"]
-    )
+    index = pd.MultiIndex.from_product([tested_on, pd.Index(sites, name="site")])
     rows, counts = [], {"n_subjects": "Int64"}
-    for component, site in index:
+    for component, site in itertools.product(range(len(tested_on)), sites):
         row: dict[str, Any] = {
             "status": "left out" if site in plan.absent else "withheld"
         }
@@ -269,7 +278,7 @@ def _remarks(
         ),
     }
     notes = plan.notes + [
-        f"{_untested(which)}: {reason}."
+        f"{_untested(table.index[which])}: {reason}."
         for reason, which in reasons.items()
         if which.any()
     ]
@@ -280,17 +289,17 @@ def _remarks(
     withheld = list(plan.withheld)
     if (kept_back := kept_back & ~lost).any():
         withheld.append(
-            f"{_untested(kept_back)}: the effect would be that of one site, which "
-            "withholds its own."
+            f"{_untested(table.index[kept_back])}: the effect would be that of one "
+            "site, which withholds its own."
         )
     return notes, withheld
 
 
-def _untested(which: np.ndarray) -> str:
-    numbers = listed([*map(str, np.flatnonzero(which))])
-    if which.sum() == 1:
-        return f"Component {numbers} is not tested"
-    return f"The components {numbers} are not tested"
+def _untested(rows: pd.Index) -> str:
+    names = listed([*map(repr, rows.tolist())])
+    if len(rows) == 1:
+        return f"{str(rows.name).capitalize()} {names} is not tested"
+    return f"The {rows.name}s {names} are not tested"
 
 
 def _method(
@@ -326,7 +335,8 @@ def _method(
     sentences = [
         f"{model}; the effect size is {size}",
         SCORES[plan.basis],
-        "Family-wise error over components is controlled by Holm's method (Holm, 1979)",
+        f"Family-wise error over {test.kind}s is controlled by Holm's method "
+        "(Holm, 1979)",
     ]
     if across and table["q"].notna().any():
         sentences.append(

@@ -111,7 +111,7 @@ class OneSite:
         systematic = imbalance > agreement.FLOOR_SHOWS and (
             permute([own[None] for own in floors], 999, 0).p_value[0] <= SIGNIFICANCE
         )
-        if imbalance <= agreement.FLOOR_MATTERS and not systematic:
+        if not agreement.counts_matter(imbalance, systematic):
             return None, "tensor", False
         folds = self.folds
         sources = [(sample if folds is None else sample.with_trials()).source]

@@ -5,7 +5,14 @@ from numbers import Integral, Real
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+)
 from sklearn.utils import check_random_state
 
 # A field's description completes the sentence "Use ...". A Literal needs none.
@@ -55,6 +62,20 @@ class Checked(BaseModel):
     def _rewrite(cls, values: dict[str, Any]) -> dict[str, Any]:
         """Put parameters that have several spellings in that of their fields."""
         return values
+
+
+def omitted_if_default(*keys: str) -> Any:
+    """Return a serializer for a table that has gained ``keys`` since its release.
+
+    They are left out where they are unused, so that earlier files keep their digest.
+    """
+
+    def serialize(self: BaseModel, dump: SerializerFunctionWrapHandler) -> Any:
+        fields = type(self).model_fields
+        unused = [key for key in keys if getattr(self, key) == fields[key].default]
+        return {key: value for key, value in dump(self).items() if key not in unused}
+
+    return model_serializer(mode="wrap")(serialize)
 
 
 def is_count(value: Any, least: int = 1, most: float = np.inf) -> bool:

@@ -1,7 +1,7 @@
 """Which data belong to which site."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,17 @@ def split_sites(X: Any, sites: Any) -> dict[str, Any]:
         "a dict of site -> subjects, a list of lists, or name each subject's site with "
         "sites=. For one site, use NCP."
     )
+
+
+def any_sites(X: Any) -> dict[Any, Any]:
+    """Return `split_sites`, or else ``X`` as the one site ``None``."""
+    X = list(X) if isinstance(X, Iterator) else X
+    if not (isinstance(X, Mapping) or is_list_of_sites(X)):
+        return {None: X}
+    if not X:
+        raise ValueError("X is empty. Pass subjects, or a dict of site -> subjects.")
+    sites = split_sites(X, None).items()
+    return {k: list(own) if isinstance(own, Iterator) else own for k, own in sites}
 
 
 def _split_by_label(X: Any, sites: Any) -> dict[str, Any]:

@@ -104,14 +104,15 @@ def to_measurements(
     *,
     folds: bool,
     erp: bool = True,
+    fitting: bool = True,
 ) -> tuple[Any, dict[Any, Measurement]]:
-    """Measure an estimator's subjects, and check its ready tensors."""
+    """Measure subjects and check ready tensors: for ``fitting`` components, or not."""
     subjects = {site: data for site, data in by_site.items() if not is_tensor(data)}
     resolved = None
     measured = {site: Measurement(data) for site, data in by_site.items()}
     if subjects:
         measure = ITPC(debias=True) if measure is None else _check_measure(measure)
-        if isinstance(measure, ITPC) and isinstance(measure.debias, Omitted):
+        if fitting and isinstance(getattr(measure, "debias", None), Omitted):
             warnings.warn(
                 "Using plain ITPC, which has a noise floor: this measure is not "
                 "debiased, unlike the default one. Pass ITPC(..., debias=True), or "
@@ -119,7 +120,7 @@ def to_measurements(
                 RuntimeWarning,
                 stacklevel=2,
             )
-        if isinstance(measure, ERSP) and measure.baseline is None:
+        if fitting and isinstance(measure, ERSP) and measure.baseline is None:
             logger.warning(
                 "Log power has an offset that depends on the data's unit, and the "
                 "strongest components will describe that. To find responses, give ERSP "
@@ -143,7 +144,8 @@ def to_measurements(
                 stacklevel=2,
             )
     for site, own in measured.items():
-        own = replace(own, tensor=check_tensor(own.tensor, _where(site)))
+        tensor = check_tensor(own.tensor, _where(site), fitting=fitting)
+        own = replace(own, tensor=tensor)
         measured[site] = own.rearranged(partial(without_rare_channels, site=site))
     return resolved, measured
 

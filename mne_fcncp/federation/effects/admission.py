@@ -86,8 +86,8 @@ def _shown_by_group(
     """
     groups = _groups(test, codings)
     single = {site for site in groups.keys() & silent if len(groups[site]) == 1}
-    has_effect = any(len(own) > 1 for own in groups.values())
-    shown = has_effect and len(single) > 1 and single & _sole_holders(groups, silent)
+    is_run = test.kind == "average" or any(len(own) > 1 for own in groups.values())
+    shown = is_run and len(single) > 1 and single & _sole_holders(groups, silent)
     return single if shown else set()
 
 

@@ -40,6 +40,11 @@ UNEQUAL_NOISE = (
 )
 
 
+def counts_matter(imbalance: float, systematic: bool) -> bool:
+    """Tell whether the numbers of trials call for scores without a noise floor."""
+    return imbalance > (FLOOR_SHOWS if systematic else FLOOR_MATTERS)
+
+
 def choose_basis(
     sources: Iterable[m.Source], imbalance: float, systematic: bool, fitted: bool
 ) -> tuple[m.Basis, str]:
@@ -78,23 +83,29 @@ def _agree(
         if codings[site].held_back == "nothing"
     ]
     levels = {}
+    tested = None if test.kind == "average" else test.column
     for column in test.columns:
         with blame(f"Test {test.title!r}"):
             named = common_names(column, present, listed=column in test.levels)
             notes += compare_legends(column, present, named)
         codes = {s: c.numbers[column] for s, c in present.items() if s not in named}
         _check_numbers(test, column, named, codes)
-        if column == test.column and named and not _excused(codings):
+        if column == tested and named and not _excused(codings):
             _check_confounding(test, named)
         if named:
             levels[column] = _common_levels(test, column, named)
-        if column == test.column and len(codings) > 1:
+        if column == tested and len(codings) > 1:
             mixed = [site for site, own in named.items() if len(own) > 1]
             notes += [
                 f"Only site {site!r} has more than one group of {column!r} in the "
                 "test, so the effect is that site's alone."
                 for site in mixed * (len(mixed) == 1)
             ]
+    if test.kind == "map" and len(groups := test.groups(levels)) > 2:
+        raise ValueError(
+            f"{where(test)}{test.column!r} has the groups {groups}, and the test of "
+            "the whole map compares two. Choose them with levels."
+        )
     return m.Plan(
         levels=levels,
         basis="tensor",
@@ -172,6 +183,9 @@ def settle(
     fitted: bool,
 ) -> m.Plan:
     """Return the plan with its basis, or raise `ValueError` if there is no test."""
+    if test.kind == "average":
+        return plan
+    fitted = fitted and test.kind == "component"
     xx, size, notes = totals["xx"], n_tested(test, plan.levels), list(plan.notes)
     one_group = test.has_groups and len(totals["groups"]) < 2
     if one_group or not is_estimable(xx, size):
@@ -197,6 +211,8 @@ def settle(
     imbalance = float(np.ptp([0, *effects.ravel()]) / noise) if noise else 0.0
     present = [source for site, source in sources.items() if site not in plan.absent]
     basis, advice = choose_basis(present, imbalance, systematic, fitted)
+    if test.kind != "component" and not counts_matter(imbalance, systematic):
+        basis = "tensor"  # the measure that was asked for
     biased = advice == UNEQUAL_TRIALS
     if advice:
         notes.append(f"The trial counts go with what is tested. {advice}")

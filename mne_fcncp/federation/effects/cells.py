@@ -42,6 +42,20 @@ def safe_subjects(
     return kept
 
 
+def safe_electrodes(
+    designs: Sequence[Matrix], has: np.ndarray, min_cell: int
+) -> np.ndarray:
+    """Mark the electrodes at which no combination of the designs singles out a few.
+
+    ``designs`` are zero for subjects who are not in their test, and ``has`` is
+    (n_subjects, n_channels). A bad channel can leave a small cell in a safe design.
+    """
+    patterns, which = np.unique(has.T, axis=0, return_inverse=True)
+    columns = np.hstack(designs)
+    safe = [not exposed(columns * rows[:, None], min_cell).any() for rows in patterns]
+    return np.array(safe)[which.ravel()]
+
+
 def _repair(
     designs: Sequence[Matrix], kept: list[np.ndarray], min_cell: int
 ) -> list[np.ndarray]:

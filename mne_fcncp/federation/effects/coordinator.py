@@ -113,7 +113,9 @@ class EffectsCoordinator:
                     coefficients=coefficients, inverses=inverses, several=several
                 )
             case m.Summarise:
-                return m.Summarise(named=[may_be_named(own) for own in by_test])
+                pairs = zip(self.tests, by_test, strict=True)
+                named = [may_be_named(own) and not t.has_maps for t, own in pairs]
+                return m.Summarise(named=named)
             case m.Publish:
                 return self.outcome
         return kind()
@@ -132,8 +134,11 @@ class EffectsCoordinator:
             case m.Doubts(columns=columns):
                 fits = len(columns) == n_tests
             case m.SiteEffects(summaries=summaries):
-                sizes = {len(own.effects) for own in summaries if own}
-                fits = len(summaries) in (0, n_tests) and sizes <= {self._n_components}
+                fits = len(summaries) in (0, n_tests) and all(
+                    len(own.effects) == test.n_scores(self._n_components or 0)
+                    for own, test in zip(summaries, self.tests, strict=False)
+                    if own
+                )
         if not fits:
             raise ProtocolError(f"The {type(reply).__name__} does not suit the tests.")
 

@@ -1,13 +1,13 @@
 """One site's subjects as the rows of a test's design."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from mne_fcncp.federation.effects.least_squares import centred
-from mne_fcncp.federation.effects.messages import Source
+from mne_fcncp.federation.effects.messages import WITH_TRIALS, Source
 from mne_fcncp.federation.effects.spec import MOST_LEVELS, PlannedTest
 from mne_fcncp.inputs.participants import as_numbers, level_key, looks_continuous
 from mne_fcncp.inputs.sidecar import speaks_for_itself
@@ -55,10 +55,22 @@ class Sample:
 
     def with_trials(self) -> Self:
         """Return the sample of a site that scores odd and even trials."""
+        return replace(self, source="linear" if self.source == "plain" else "trials")
+
+    def usable_in(self, test: PlannedTest) -> np.ndarray:
+        """Return ``usable``, less what has too few trials for this test."""
+        if test.kind != "component" or self.source not in WITH_TRIALS:
+            return self.usable
         assert self.n_trials is not None
-        usable = self.usable & (self.n_trials >= _LEAST_TRIALS)
-        source: Source = "linear" if self.source == "plain" else "trials"
-        return replace(self, usable=usable, source=source)
+        return self.usable & (self.n_trials >= _LEAST_TRIALS)
+
+
+def all_conditions(by_site: Iterable[list[str]]) -> list[str]:
+    """Return the conditions that any site has, as they are first spelt."""
+    conditions: list[str] = []
+    for own in by_site:
+        conditions += np.array(own)[find_labels(own, conditions) < 0].tolist()
+    return conditions
 
 
 class Variables:
@@ -66,10 +78,17 @@ class Variables:
 
     ``numbers`` and ``categories`` hold the columns by kind, and ``complete`` marks the
     subjects who have all of them and all the test's conditions. ``meanings`` has,
-    by column, what the sidecar says of each category or number.
+    by column, what the sidecar says of each category or number. ``unscored``, by
+    subject and condition, marks who lacks an electrode of the test's regions.
     """
 
-    def __init__(self, test: PlannedTest, sample: Sample, where: str) -> None:
+    def __init__(
+        self,
+        test: PlannedTest,
+        sample: Sample,
+        where: str,
+        unscored: np.ndarray | None = None,
+    ) -> None:
         self.test, self._where, self._sample = test, where, sample
         names = test.named_conditions or sample.conditions
         self.places = find_labels(names, sample.conditions)
@@ -84,7 +103,13 @@ class Variables:
         self.categories: dict[str, np.ndarray] = {}
         self.meanings: dict[str, dict[str, str]] = {}
         self.units = sample.units
-        self.lacking = {"a condition": ~sample.usable[:, self.places].all(axis=1)}
+        usable = sample.usable_in(test)
+        self.lacking = {"a condition": ~usable[:, self.places].all(axis=1)}
+        if test.kind == "average":  # each condition has the subjects that it has
+            self.lacking = {"data": ~usable.any(axis=1)}
+        if unscored is not None:
+            lacks = (unscored & usable)[:, self.places].any(axis=1)
+            self.lacking["an electrode of a region"] = lacks
         for column in test.columns:
             text = np.array(sample.columns[column], object)
             self.lacking[repr(column)] = self._read(column, text)
@@ -179,7 +204,10 @@ class Variables:
         """Return columns that span all that the site's sums are weighted by."""
         columns = self._columns(self.levels(self.complete))
         columns[self.complete] = centred(columns[self.complete])
-        return np.column_stack([columns, np.ones(len(columns))])
+        columns = np.column_stack([columns, np.ones(len(columns))])
+        if self.test.kind == "average":
+            return np.hstack([columns * has[:, None] for has in self._sample.usable.T])
+        return columns
 
     def design(self, levels: Levels, rows: np.ndarray) -> Matrix:
         """Return the design of these subjects, with the tested columns last."""
@@ -193,7 +221,7 @@ class Variables:
 
     def varies(self, rows: np.ndarray) -> bool:
         """Tell whether these subjects hold any information on the effect."""
-        if self.test.column is None:
+        if self.test.column is None or self.test.kind == "average":
             return bool(rows.any())
         return len(set((self.numbers | self.categories)[self.test.column][rows])) > 1
 

@@ -89,7 +89,7 @@ class Part:
         return {
             "n": np.array(float(len(x))),
             "xx": x.T @ x,
-            "groups": self._groups().sum(axis=0),
+            "groups": self.groups().sum(axis=0),
             "noise": np.array(noise[rows][:, variables.places].mean(axis=1).sum()),
             "x_noise": x.T @ floors,
             "noise_squares": np.square(floors).sum(axis=0),
@@ -118,7 +118,7 @@ class Part:
             if values[self.rows].any()
         }
 
-    def _groups(self) -> Matrix:
+    def groups(self) -> Matrix:
         """Return who is in each group, (n_rows, n_groups)."""
         column = self._test.column or ""
         return self.variables.members(column, self.levels.get(column, []))[self.rows]
@@ -153,7 +153,7 @@ class Part:
         for x, y, scores in self._problems():
             sums, counts = scores.sum(axis=0), np.full(scores.shape[1], len(x), float)
             if not self._test.within:
-                groups = self._groups()[: len(x)]
+                groups = self.groups()[: len(x)]
                 sums = (scores @ self.variables.weights)[:, 0] @ groups
                 counts = groups.sum(axis=0)
             terms.append(
@@ -203,7 +203,7 @@ class Part:
         if not self._shows_size:
             return m.Summary(effects=effects, n_subjects=None, groups={}, df=None)
         names = self.levels.get(self._test.column or "", [])
-        groups = dict(zip(names, map(int, self._groups().sum(axis=0)), strict=True))
+        groups = dict(zip(names, map(int, self.groups().sum(axis=0)), strict=True))
         n_subjects = int(self.rows.sum())
         return m.Summary(effects=effects, n_subjects=n_subjects, groups=groups, df=df)
 
@@ -231,10 +231,12 @@ class Part:
             )
         if not rows.any():
             return [*lines, "Would send: only that the site stays out of this test"]
+        summed = "maps" if self._test.has_maps else "scores"
         lines.append(
             "Would send, into totals over sites: sums over these subjects of their "
-            "scores, columns and trial counts, and of their products"
+            f"{summed}, columns and trial counts, and of their products"
         )
+        summaries = summaries and not self._test.has_maps
         named = ["how the columns are coded"] * bool(self._test.columns)
         named += ["whether anything is held back"]
         named += ["the effects and their errors"] * summaries

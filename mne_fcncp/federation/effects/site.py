@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.messaging.policy import SUMMARIES
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.messaging.subtraction import given_away
+
+if TYPE_CHECKING:
+    from mne_fcncp.tensors.regions import SiteRegions
 
 # By whether a site without summaries has several groups.
 _BY_GROUP = {
@@ -42,7 +45,9 @@ Scorer = Callable[[m.Basis, bool], Scores]
 class EffectsSite:
     """One site's side of the tests: a state machine.
 
-    ``scorer`` is first called after the fit. No sum singles out fewer than ``min_cell``
+    ``scorer`` is first called after the fit, and ``regions`` score the tests of
+    regions. An average or a test of the map has no scores: here its subjects are
+    settled, and `MapsSite` sums their maps. No sum singles out fewer than ``min_cell``
     subjects, and only with ``summaries`` does a figure leave under the site's name,
     unless it is ``hidden`` for another's sake. Once the tests are over, ``outcome`` is
     the coordinator's last request.
@@ -53,15 +58,16 @@ class EffectsSite:
         name: str,
         tests: Sequence[PlannedTest],
         sample: Sample,
-        scorer: Scorer,
+        scorer: Scorer | None,
+        regions: "SiteRegions | None" = None,
         *,
         min_cell: int,
         summaries: bool,
     ) -> None:
         self.name, self.tests, self.sample = name, list(tests), sample
         self._scorer, self.summaries, self.hidden = scorer, summaries, False
-        site = f"Site {name!r}, test" if name else "Test"
-        variables = [Variables(t, sample, f"{site} {t.title!r}: ") for t in tests]
+        self.regions, self.min_cell = regions, min_cell
+        variables = [self._variables(test) for test in tests]
         kept = safe_subjects(
             [v.own_design() for v in variables],
             [v.complete for v in variables],
@@ -73,6 +79,13 @@ class EffectsSite:
         ]
         self._step = 0
         self.outcome: Any = None
+
+    def _variables(self, test: PlannedTest) -> Variables:
+        site = f"Site {self.name!r}, test" if self.name else "Test"
+        unscored = None
+        if self.regions and test.regions:
+            unscored = self.regions.lacking(test.regions)
+        return Variables(test, self.sample, f"{site} {test.title!r}: ", unscored)
 
     @property
     def _named(self) -> bool:
@@ -133,16 +146,20 @@ class EffectsSite:
             part.admitted = self.name in sites
 
     def _score(self, request: m.Score) -> Message:
-        shape = (*self.sample.usable.shape, request.n_components)
-        scorer, terms = cache(self._scorer), []
+        scorer, terms = self._scorer and cache(self._scorer), []
         for part, test, basis in zip(
             self.parts, self.tests, request.bases, strict=True
         ):
+            shape = (*self.sample.usable.shape, test.n_scores(request.n_components))
             values, lost = np.full(shape, np.nan), np.zeros(shape[2], bool)
-            if part.rows.any() and request.n_components:
+            if part.rows.any() and shape[2]:
                 if basis != "tensor" and self.sample.source not in m.WITH_TRIALS:
                     raise ProtocolError("This site has no single trials to score.")
-                values, lost = scorer(basis, test.within)
+                if self.regions and test.regions:
+                    scores = self.regions.scores(unclipped=basis != "tensor")
+                    values = scores.sel(region=test.regions).to_numpy()
+                elif scorer:
+                    values, lost = scorer(basis, test.within)
             if values.shape != shape:
                 raise ProtocolError(f"The model has {values.shape[2]} components.")
             own = part.adopt(values)
@@ -161,7 +178,8 @@ class EffectsSite:
 
     def preview(self) -> list[str]:
         """Return lines that tell the site's operator what each test would send."""
-        lines = []
+        notes = self.regions.notes if self.regions else []
+        lines = [note.text[0].upper() + note.text[1:] for note in notes]
         for test, part in zip(self.tests, self.parts, strict=True):
             lines.append(f"Test {test.title!r}")
             lines += [f"  {line}" for line in part.preview(self.summaries)]

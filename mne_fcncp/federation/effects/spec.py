@@ -1,16 +1,18 @@
 """A test, as it is named before anyone has seen a result."""
 
-from typing import Annotated, Any, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from mne_fcncp.inputs.parameters import Checked
+from mne_fcncp.inputs.parameters import Checked, omitted_if_default
 from mne_fcncp.inputs.participants import level_key
 
 MOST_LEVELS = 200
 _Name = Annotated[str, Field(min_length=1, max_length=200)]
 _Names = Annotated[list[_Name], Field(max_length=MOST_LEVELS)]
+Kind = Literal["component", "region", "map", "average"]
 
 
 class PlannedTest(Checked):
@@ -19,7 +21,8 @@ class PlannedTest(Checked):
     ``conditions`` alone are compared within subjects. ``column`` of the participants
     table holds groups or, with ``continuous``, a number. It is tested on the mean over
     conditions, on their ``contrast``, or on the difference of two ``conditions``.
-    ``levels`` fixes the spelling and the order of a column's categories.
+    ``levels`` fixes the spelling and the order of a column's categories. It is ``on``
+    the components, the whole map, all regions, or the regions of these names.
     """
 
     name: str = Field("", max_length=200, description="text of up to 200 characters")
@@ -33,10 +36,19 @@ class PlannedTest(Checked):
     levels: dict[str, _Names] = Field(
         {}, description="a dict of column -> list of its categories, as text"
     )
+    on: Literal["components", "regions", "map"] | _Names = Field(
+        "components", description='"components", "regions", "map" or a list of regions'
+    )
+    _omit_unused = omitted_if_default("on")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.column is None and len(self.conditions) < 2:
+        if self.kind == "map" and self.n_outcomes > 1:
+            raise ValueError(
+                f"The test has the conditions {self.conditions}, and that of the whole "
+                "map compares two. Name two of them."
+            )
+        if self.column is None and len(self.conditions) < 2 and self.kind != "average":
             raise ValueError(
                 f"The test has the conditions {self.conditions} and no column. Name "
                 "at least 2 conditions, or a column of the participants table."
@@ -68,6 +80,31 @@ class PlannedTest(Checked):
             if len(set(map(level_key, names))) < len(names):
                 raise ValueError(f"{what} name {names}. Name each once.")
         return self
+
+    @property
+    def kind(self) -> Kind:
+        """What a row of the result is."""
+        if self.on == "components":
+            return "component"
+        return "map" if self.on == "map" else "region"
+
+    @property
+    def has_maps(self) -> bool:
+        """Whether the subjects' maps are summed, and not scores."""
+        return self.kind in ("map", "average")
+
+    @property
+    def regions(self) -> list[str]:
+        """The regions that are tested, once ``on`` lists them."""
+        return self.on if isinstance(self.on, list) else []
+
+    def n_scores(self, n_components: int) -> int:
+        """Return how many scores a subject has in each condition."""
+        return n_components if self.kind == "component" else len(self.regions)
+
+    def groups(self, levels: Mapping[str, list[str]]) -> list[str]:
+        """Return the groups among the agreed ``levels``, or one without a name."""
+        return levels.get(self.column or "", []) if self.has_groups else [""]
 
     @property
     def columns(self) -> list[str]:
@@ -123,6 +160,23 @@ class PlannedTest(Checked):
     @property
     def title(self) -> str:
         """The test's name or, if it has none, a description."""
-        if self.name or self.column is None:
-            return self.name or " against ".join(self.conditions)
-        return self.column + f", on {self.outcome}" * bool(self.named_conditions)
+        tested = " against ".join(self.conditions)
+        if self.column:
+            tested = self.column + f", on {self.outcome}" * bool(self.named_conditions)
+        where = {"region": " in regions", "map": " in the whole map"}.get(self.kind, "")
+        return self.name or tested + where
+
+
+class PlannedAverage(PlannedTest):
+    """The grand averages of all conditions, also by the groups of ``column``.
+
+    They go through a test's checks, so that their subjects and sites are settled
+    together with the tests', and no difference between the two is a small cell.
+    """
+
+    name: str = "Grand averages"
+
+    @property
+    def kind(self) -> Kind:
+        """What the result is."""
+        return "average"

@@ -4,15 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    Field,
-    SerializerFunctionWrapHandler,
-    model_serializer,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, model_validator
 
-from mne_fcncp.inputs.parameters import Positive
+from mne_fcncp.inputs.parameters import Positive, omitted_if_default
 from mne_fcncp.study.methods.base import Table
 
 if TYPE_CHECKING:
@@ -97,15 +91,7 @@ class MeasureTable(Table):
     reference: Annotated[str, Field(min_length=1)] | Names | None = None
     baseline: Window | Literal["none"] | None = None
     _settled: bool = False
-
-    @model_serializer(mode="wrap")
-    def _omit_unused(self, serialize: SerializerFunctionWrapHandler) -> Any:
-        """Leave out later keys that are unused, to keep earlier files' digest."""
-        content = serialize(self)
-        for key in ("reference", "baseline"):
-            if getattr(self, key) is None:
-                content.pop(key, None)
-        return content
+    _omit_unused = omitted_if_default("reference", "baseline")
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:

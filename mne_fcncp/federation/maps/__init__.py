@@ -1,0 +1,1 @@
+"""Grand averages and whole-map tests, from sums of the subjects' maps."""
