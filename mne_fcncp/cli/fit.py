@@ -13,6 +13,7 @@ from mne_fcncp.cli.values import (
     parse_axis,
     parse_baseline,
     parse_count,
+    parse_delays,
     parse_joint_rank,
     parse_ranks,
     parse_sites,
@@ -22,7 +23,7 @@ from mne_fcncp.cli.values import (
 _FCNCP_ONLY = {"n_shared", "coupling", "n_resamples"}
 # The options that a study file leaves open.
 _WITH_STUDY = {"study", "site", "participants", "task", "session", "processing"}
-_WITH_STUDY |= {"out", "n_jobs", "overwrite", "quiet"}
+_WITH_STUDY |= {"delay", "out", "n_jobs", "overwrite", "quiet"}
 
 
 class Measure(StrEnum):
@@ -159,6 +160,14 @@ def fit(
             "mean of several. Default: each recording's own.",
         ),
     ] = None,
+    delay: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[NAME=]SECONDS",
+            help="By how much stimuli follow their triggers, at every site or at the "
+            "one named, to correct that.",
+        ),
+    ] = None,
     missing: Annotated[
         Missing,
         typer.Option(
@@ -216,6 +225,7 @@ def fit(
 ) -> None:
     """Find the shared and private components in your own files."""
     sites = parse_sites(site, task=task, session=session, processing=processing)
+    delays = parse_delays(delay, list(sites))
     # The defaults above are FCNCP's, and JointNCP has its own.
     given = {
         name
@@ -227,7 +237,7 @@ def fit(
         tables = parse_tables(participants or [], list(sites))
         from mne_fcncp.study.running import fit_study
 
-        fitting = partial(fit_study, study, sites, tables, n_jobs)
+        fitting = partial(fit_study, study, sites, tables, n_jobs, delays)
         return _analyse(fitting, sites, tables, out, overwrite, quiet)
     _refuse(given & {"participants"}, "is for the tests of a --study file")
     parameters: dict[str, Any] = {"max_iter": max_iter} if "max_iter" in given else {}
@@ -250,6 +260,7 @@ def fit(
         "conditions": condition or None,
         "picks": pick or None,
         "reference": reference or None,
+        "delay": delays or 0.0,
     }
     if "missing" in given or missing is Missing.MASK:  # or else lost channels warn
         settings["missing"] = missing.value

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from mne_fcncp.cli.study import Jobs, Policy, Restart, SiteKit
 from mne_fcncp.cli.values import (
+    Delay,
     Files,
     Participants,
     Processing,
@@ -26,6 +27,7 @@ def prepare(
     ],
     participants: Participants = None,
     policy: Policy = None,
+    delay: Delay = 0.0,
     restart: Restart = False,
     n_jobs: Jobs = None,
     task: Task = None,
@@ -43,6 +45,7 @@ def prepare(
         out,
         participants=participants,
         policy=policy,
+        delay=delay,
         restart=restart,
         n_jobs=n_jobs,
     )

@@ -8,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from mne_fcncp.cli.values import (
+    Delay,
     Files,
     Participants,
     Processing,
@@ -110,6 +111,7 @@ def join(
     details: Details = False,
     participants: Participants = None,
     policy: Policy = None,
+    delay: Delay = 0.0,
     restart: Restart = False,
     n_jobs: Jobs = None,
     task: Task = None,
@@ -123,6 +125,7 @@ def join(
     own: dict[str, Any] = {
         "participants": participants,
         "policy": policy,
+        "delay": delay,
         "n_jobs": n_jobs,
     }
     if check:

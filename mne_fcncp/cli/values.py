@@ -24,6 +24,13 @@ Participants = Annotated[
         show_default="the participants.tsv found with the files",
     ),
 ]
+Delay = Annotated[
+    float,
+    Option(
+        metavar="SECONDS",
+        help="By how much the site's stimuli follow their triggers, to correct that.",
+    ),
+]
 Task = Annotated[
     list[str] | None,
     Option(metavar="LABEL", help="The task to take from a BIDS folder."),
@@ -219,6 +226,20 @@ def parse_joint_rank(entries: Sequence[str]) -> int | str:
             "without a site's name: a number, or auto."
         )
     return parse_count(entries[0], "--n-components", 1, "auto")
+
+
+def parse_delays(entries: Sequence[str] | None, sites: list[str]) -> dict[str, float]:
+    """Return the trigger delays, from ``SECONDS`` for all and ``NAME=SECONDS``."""
+    delays = {}
+    for site, texts in _by_site(entries, "--delay", sites).items():
+        try:
+            (delays[site],) = map(float, texts or ["0"])
+        except ValueError:
+            raise ValueError(
+                f"--delay is {' and '.join(map(repr, texts))} for site {site!r}. Give "
+                f"one number of seconds, as in --delay {site}=0.06."
+            ) from None
+    return delays if entries else {}
 
 
 def parse_tables(entries: Sequence[str], sites: list[str]) -> dict[str, Path]:

@@ -1,6 +1,7 @@
 """What `NCP`, `FCNCP` and `JointNCP` have in common."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ from mne_fcncp.inputs.roster import take_roster
 from mne_fcncp.packing import Saveable, register
 from mne_fcncp.progress import warn
 from mne_fcncp.tensors import ERSP, ITPC, Power, TrialPower
+from mne_fcncp.tensors.delay import at_site
 from mne_fcncp.tensors.labelled import is_change
 from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.tensors.site_checks import checks_table, describe_lags
@@ -267,7 +269,12 @@ class SitesDecomposition(Decomposition):
         ndarray, shape (n_subjects, n_features)
             Features in the units of the tensor; NaN where a subject has no data.
         """
-        return projection.features(self.project, X, self._feature_axes())
+        return projection.features(self._project_at, X, self._feature_axes())
+
+    def _project_at(self, site: str | None, subjects: Any) -> "xr.DataArray":
+        model = copy(self)
+        model.measure_ = at_site(self.measure_, site)
+        return model.project(subjects)
 
     def _feature_axes(self) -> dict[Mode, np.ndarray] | None:
         check_is_fitted(self)

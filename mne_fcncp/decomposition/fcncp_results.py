@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from mne.utils import logger
 
-from mne_fcncp.decomposition.labelling import label_components
+from mne_fcncp.decomposition.labelling import fitted_measure, label_components
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
@@ -32,8 +32,6 @@ def fitted_attributes(
     else:
         outcome = coordinator.coupling.finish(coordinator.n_rounds)
         fitted = _known_to_coordinator(coordinator)
-    if measure is not None and components:
-        measure = components[min(components)]._transformer  # with that site's scalings
     shared = {public_name(mode): rows.T.copy() for mode, rows in outcome.shared.items()}
     return fitted | {
         "shared_": shared,
@@ -41,7 +39,7 @@ def fitted_attributes(
         "components_": components,
         "n_rounds_": outcome.n_rounds,
         "converged_": outcome.converged,
-        "measure_": measure,
+        "measure_": fitted_measure(measure, components),
     }
 
 

@@ -14,7 +14,11 @@ from mne_fcncp.decomposition.joint_scoring import (
     label_loadings,
     site_table,
 )
-from mne_fcncp.decomposition.labelling import make_components, tell_if_dominated
+from mne_fcncp.decomposition.labelling import (
+    fitted_measure,
+    make_components,
+    tell_if_dominated,
+)
 from mne_fcncp.federation.joint import presence
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.layout import on_own_axes, own_modes, tell_matches
@@ -65,8 +69,6 @@ def fitted_attributes(
             pd.RangeIndex(rank, name="component"),
         )
         components[site.name] = _components(site, [found.maps, *profiles[1:]], measure)
-    if measure is not None and components:
-        measure = components[min(components)]._transformer  # with that site's scalings
     tell_matches(party.arrangement, {site.name: site.tensor for site in sites})
     _announce(outcome.scores["energy"], layout.has_trials)
     carriers = [*outcome.scores["carriers"], *outcome.apart.get("carriers", [])]
@@ -91,7 +93,7 @@ def fitted_attributes(
         "n_exchanges_": party.step,
         "converged_": outcome.converged,
         "history_": np.array(outcome.history),
-        "measure_": measure,
+        "measure_": fitted_measure(measure, components),
         "_run_": {
             "sites": names,
             "levels": {

@@ -1,7 +1,7 @@
 """From a solver's result to `Components`."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from mne_fcncp.decomposition.components import Components
 from mne_fcncp.progress import warn
 from mne_fcncp.solvers.problem import Solution
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
+from mne_fcncp.tensors.delay import at_site
 from mne_fcncp.tensors.labelled import SCALINGS, is_signed, tensor_info
 from mne_fcncp.tensors.loadings import FEWEST_SUBJECTS, USE_ERSP, carried
 from mne_fcncp.tensors.modes import axis_of, public_name
@@ -88,5 +89,13 @@ def make_components(
         n_trials=None if n_trials is None else n_trials.to_numpy().copy(),
         signed=is_signed(tensor),
         _scores=scores,
-        _transformer=measure,
+        _transformer=at_site(measure, site),
     )
+
+
+def fitted_measure(measure: Any, components: Mapping[str, Components]) -> Any:
+    """Return a model's measure: with one site's scalings, and all sites' delays."""
+    if measure is None or not components:
+        return measure
+    own = components[min(components)]._transformer
+    return clone(own).set_params(delay=measure.delay)

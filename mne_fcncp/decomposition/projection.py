@@ -12,6 +12,7 @@ from sklearn.base import clone
 from mne_fcncp.inputs.sites import is_list_of_sites, is_tensor, sample_mode, split_sites
 from mne_fcncp.progress import warn
 from mne_fcncp.solvers.regression import regress
+from mne_fcncp.tensors.delay import at_site
 from mne_fcncp.tensors.labelled import is_signed
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import (
@@ -45,7 +46,7 @@ def new_measurement(data: Any, measure: Any, *, folds: bool) -> Measurement:
             )
         if "missing" in measure.get_params():
             measure = clone(measure).set_params(missing="mask")
-        found = measure_sites(measure, {None: data}, folds)[1][None]
+        found = measure_sites(at_site(measure, None), {None: data}, folds)[1][None]
     return replace(found, tensor=check_tensor(found.tensor, _WHERE, fitting=False))
 
 
@@ -143,15 +144,17 @@ def common_axes(
 
 
 def features(
-    project: Callable[[Any], xr.DataArray],
+    project: Callable[[str | None, Any], xr.DataArray],
     X: Any,
     axes: Mapping[Mode, np.ndarray] | None,
 ) -> np.ndarray:
     """Return a row per subject of ``X``: its maps on ``axes``, by component."""
     by_site = isinstance(X, Mapping) or is_list_of_sites(X)
     rows, labels = [], set()
-    for data in split_sites(X, None).values() if by_site and len(X) else [X]:
-        maps = project(data)
+    for site, data in (
+        split_sites(X, None).items() if by_site and len(X) else [(None, X)]
+    ):
+        maps = project(site, data)
         if axes is not None:
             maps = align(maps, axes, "those features are NaN. See the method project.")
         maps = maps.transpose(maps.dims[0], "component", *map(str, axes or ()), ...)

@@ -26,6 +26,7 @@ from mne_fcncp.inputs.participants import level_key
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.protocol import run
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.tensors.delay import at_site
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import find_labels
 from mne_fcncp.tensors.problem import FitSettings
@@ -111,7 +112,7 @@ def measure_sites(
         X = list(X) if isinstance(X, Iterator) else X
         with _at(name):
             if isinstance(model, JointNCP):
-                found[name] = _measure_joint(model, X)
+                found[name] = _measure_joint(model, name, X)
             elif name in model.components_:
                 own = model.components_[name]
                 inputs = own, X, scoring.aligned(own, X, folds=True), fitted, settings
@@ -126,8 +127,8 @@ def measure_sites(
     return found
 
 
-def _measure_joint(model: JointNCP, X: Any) -> Measured:
-    found, places = place(model._run_, model.measure_, X, folds=True)
+def _measure_joint(model: JointNCP, site: str, X: Any) -> Measured:
+    found, places = place(model._run_, at_site(model.measure_, site), X, folds=True)
     tensor, folds = found.tensor, found.folds
 
     def scorer(basis: Basis, blind: bool) -> Scores:

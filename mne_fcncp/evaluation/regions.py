@@ -16,6 +16,7 @@ from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.inputs.sites import any_sites
 from mne_fcncp.inputs.subjects import site_prefix
 from mne_fcncp.omitted import Omitted
+from mne_fcncp.tensors.delay import at_site
 from mne_fcncp.tensors.labelled import is_change
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.regions import Region, SiteRegions, read_regions
@@ -197,7 +198,8 @@ class Regions(TransformerMixin, BaseEstimator):
 
     def _scores(self, site: str | None, data: Any) -> xr.DataArray:
         check_is_fitted(self)
-        found = projection.new_measurement(data, self.measure_, folds=False)
+        measure = at_site(self.measure_, site)
+        found = projection.new_measurement(data, measure, folds=False)
         located = SiteRegions(read_regions(self.regions), found, site)
         located.tell()
         return located.scores()

@@ -26,6 +26,7 @@ from mne_fcncp.study.run_folder import (
 )
 from mne_fcncp.study.sessions import CoordinatorSession, SiteSession, progress_reporter
 from mne_fcncp.study.study_file import check_name, read_policy, read_study
+from mne_fcncp.tensors.delay import check_delay
 
 
 @verbose
@@ -84,6 +85,7 @@ def join(
     *,
     participants: PathLike | None = None,
     policy: PathLike | None = None,
+    delay: float = 0.0,
     restart: bool = False,
     n_jobs: int | None = None,
     verbose: bool | str | int | None = None,
@@ -105,6 +107,8 @@ def join(
         with the subjects' files.
     policy : path-like | None
         The site's policy file. None is ``policy.toml`` in the kit.
+    delay : float
+        By how many seconds the site's stimuli follow their triggers, to correct that.
     restart : bool
         Discard the run in ``out`` and begin anew. The audit log is kept.
     n_jobs : int | None
@@ -124,8 +128,9 @@ def join(
     """
     own, rules, subjects = open_site(kit, subjects, policy, participants)
     study, network = own.study, own.study.network
+    method = study.method.with_delay(check_delay(delay))
     with claim_folder(out, study, restart) as folder:
-        prepared = study.method.prepare_to_join(own.site, subjects, n_jobs)
+        prepared = method.prepare_to_join(own.site, subjects, n_jobs)
         logger.info(f"Site {own.site!r} has {prepared.description}.")
         if restart:
             discard_checkpoint(folder)
@@ -153,6 +158,7 @@ def check_site(
     *,
     participants: PathLike | None = None,
     policy: PathLike | None = None,
+    delay: float = 0.0,
     details: bool = True,
     n_jobs: int | None = None,
     verbose: bool | str | int | None = None,
@@ -170,6 +176,8 @@ def check_site(
         with the subjects' files.
     policy : path-like | None
         The site's policy file. None is ``policy.toml`` in the kit.
+    delay : float
+        By how many seconds the site's stimuli follow their triggers, to correct that.
     details : bool
         Follow the summary with each subject's files and group, the trial counts, each
         test's groups and missing values, and every message's size.
@@ -193,7 +201,8 @@ def check_site(
     study, asked = own.study, own.study.method.disclosure()
     rules.check_sites(len(study.sites))
     subjects = admit(subjects, own.site, rules.granting(asked), participants)
-    prepared = study.method.prepare(own.site, subjects, n_jobs)
+    method = study.method.with_delay(check_delay(delay))
+    prepared = method.prepare(own.site, subjects, n_jobs)
     rules.check_subjects(prepared.n_subjects)
     proviso = "" if subjects.policy == rules else ", once it has consented"
     conditions = sorted(set().union(*subjects.census.trials))
@@ -243,6 +252,7 @@ def fit_study(
     sites: Mapping[str, Any],
     tables: Mapping[str, PathLike],
     n_jobs: int | None,
+    delays: Mapping[str, float] | None = None,
 ) -> Any:
     """Run a study file on this machine, where nothing is withheld."""
     study = read_study(fname)
@@ -262,7 +272,8 @@ def fit_study(
         site: admit(sites[names[site]], site, rules, tables.get(names[site]))
         for site in study.sites
     }
-    model = study.method.fit_here(subjects, n_jobs)
+    delay = delays and {site: delays.get(names[site], 0.0) for site in study.sites}
+    model = study.method.with_delay(delay or 0.0).fit_here(subjects, n_jobs)
     study.method.stamp(model, study.name, "in_process")
     return model
 

@@ -1,6 +1,6 @@
 """The measure of induced activity: the change of power from a baseline, in dB."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -69,6 +69,9 @@ class ERSP(Measure):
         The EEG reference to apply to a copy of each recording: the average of its
         good EEG channels, or of the channels named. A single reference channel
         becomes flat, and is left out. ``None`` keeps each recording's own.
+    delay : float | dict of str to float
+        By how many seconds the stimulus follows its trigger; for several sites, a dict
+        by site. It is corrected as by ``epochs.shift_time(-delay)``.
 
     Attributes
     ----------
@@ -125,6 +128,7 @@ class ERSP(Measure):
         n_jobs: int | None = None,
         verbose: Any = None,
         reference: str | Sequence[str] | None = None,
+        delay: float | Mapping[str, float] = 0.0,
     ) -> None:
         self.freqs = freqs
         self.n_cycles = n_cycles
@@ -137,6 +141,7 @@ class ERSP(Measure):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.reference = reference
+        self.delay = delay
 
     def _has_folds(self) -> bool:
         return self.baseline is not None

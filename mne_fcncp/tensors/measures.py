@@ -56,6 +56,9 @@ class ITPC(Measure):
         The EEG reference to apply to a copy of each recording: the average of its
         good EEG channels, or of the channels named. A single reference channel
         becomes flat, and is left out. ``None`` keeps each recording's own.
+    delay : float | dict of str to float
+        By how many seconds the stimulus follows its trigger; for several sites, a dict
+        by site. It is corrected as by ``epochs.shift_time(-delay)``.
 
     Attributes
     ----------
@@ -105,6 +108,7 @@ class ITPC(Measure):
         n_jobs: int | None = None,
         verbose: Any = None,
         reference: str | Sequence[str] | None = None,
+        delay: float | Mapping[str, float] = 0.0,
     ) -> None:
         self.freqs = freqs
         self.n_cycles = n_cycles
@@ -116,6 +120,7 @@ class ITPC(Measure):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.reference = reference
+        self.delay = delay
 
     def _has_folds(self) -> bool:
         return True
@@ -237,6 +242,9 @@ class Power(_PowerMeasure):
         The EEG reference to apply to a copy of each recording: the average of its
         good EEG channels, or of the channels named. A single reference channel
         becomes flat, and is left out. ``None`` keeps each recording's own.
+    delay : float | dict of str to float
+        By how many seconds the stimulus follows its trigger; for several sites, a dict
+        by site. It is corrected as by ``epochs.shift_time(-delay)``.
 
     Attributes
     ----------
@@ -287,6 +295,7 @@ class Power(_PowerMeasure):
         n_jobs: int | None = None,
         verbose: Any = None,
         reference: str | Sequence[str] | None = None,
+        delay: float | Mapping[str, float] = 0.0,
     ) -> None:
         self.freqs = freqs
         self.n_cycles = n_cycles
@@ -299,6 +308,7 @@ class Power(_PowerMeasure):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.reference = reference
+        self.delay = delay
 
 
 class TrialPower(_PowerMeasure):
@@ -338,6 +348,9 @@ class TrialPower(_PowerMeasure):
         The EEG reference to apply to a copy of each recording: the average of its
         good EEG channels, or of the channels named. A single reference channel
         becomes flat, and is left out. ``None`` keeps each recording's own.
+    delay : float | dict of str to float
+        By how many seconds the stimulus follows its trigger; for several sites, a dict
+        by site. It is corrected as by ``epochs.shift_time(-delay)``.
 
     Attributes
     ----------
@@ -386,6 +399,7 @@ class TrialPower(_PowerMeasure):
         n_jobs: int | None = None,
         verbose: Any = None,
         reference: str | Sequence[str] | None = None,
+        delay: float | Mapping[str, float] = 0.0,
     ) -> None:
         self.freqs = freqs
         self.n_cycles = n_cycles
@@ -397,3 +411,4 @@ class TrialPower(_PowerMeasure):
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.reference = reference
+        self.delay = delay

@@ -182,7 +182,11 @@ def load(
         trials = _trials_by_condition(source, needs, whole, notes)
         available = list(getattr(source, "event_id", None) or [condition_of(source)])
         found = {name: replace(whole, trials=trials[name]) for name in trials}
-    found = {name: part for name, part in found.items() if len(part.trials)}
+    found = {
+        name: replace(part, times=part.times - needs.delay)
+        for name, part in found.items()
+        if len(part.trials)
+    }
     if not found:
         wanted = f" of {list(needs.conditions)}" if needs.conditions else ""
         raise ValueError(

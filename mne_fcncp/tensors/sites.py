@@ -16,6 +16,7 @@ from mne_fcncp.inputs.subjects import site_prefix
 from mne_fcncp.omitted import Omitted
 from mne_fcncp.progress import log_level
 from mne_fcncp.tensors.alignment import without_rare_channels
+from mne_fcncp.tensors.delay import at_site, for_sites
 from mne_fcncp.tensors.ersp import ERSP
 from mne_fcncp.tensors.labelled import tensor_info
 from mne_fcncp.tensors.measurement import Measurement
@@ -68,11 +69,11 @@ def measure_sites(
             f"site; got a {type(sites).__name__} without any."
         )
     with log_level(measure.verbose):
-        needs = measure._needs()
-        listed = {name: measure._survey(X, name, needs) for name, X in sites.items()}
+        measure, needs = for_sites(measure, sites), measure._needs()
+        listed = {n: at_site(measure, n)._survey(X, n, needs) for n, X in sites.items()}
         outlines = [one for _, headers in listed.values() for one in flatten(headers)]
         resolved = clone(measure).set_params(**measure._settings(outlines))
-        fitted = {name: clone(resolved) for name in sites}
+        fitted = {name: at_site(clone(resolved), name) for name in sites}
         for name, (_, headers) in listed.items():
             fitted[name]._fit(headers)
         found = {n: fitted[n]._fit_measure(*listed[n], folds, erp) for n in sites}
@@ -82,8 +83,8 @@ def measure_sites(
 
 def outline_sites(measure: Measure, sites: Mapping[Any, Any]) -> list[Outline]:
     """Outline all sites' recordings by their headers."""
-    needs = measure._needs()
-    surveys = [measure._survey(X, name, needs)[1] for name, X in sites.items()]
+    measure, needs = for_sites(measure, sites), measure._needs()
+    surveys = [at_site(measure, n)._survey(X, n, needs)[1] for n, X in sites.items()]
     return [one for survey in surveys for one in flatten(survey)]
 
 
@@ -129,6 +130,7 @@ def to_measurements(
         if measure.n_jobs is None:
             measure.set_params(n_jobs=n_jobs)
         folds &= len(subjects) == len(by_site)
+        measure = for_sites(measure, by_site)
         resolved, found = measure_sites(measure, subjects, folds, erp)
         measured |= found
         for name, value in resolved.get_params().items():

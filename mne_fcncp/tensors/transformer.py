@@ -25,6 +25,7 @@ from mne_fcncp.tensors.alignment import (
     without_faulty,
 )
 from mne_fcncp.tensors.axes import Axes, check_axes, resolve_axes
+from mne_fcncp.tensors.delay import check_delay
 from mne_fcncp.tensors.estimates import Estimator
 from mne_fcncp.tensors.groups import Grid
 from mne_fcncp.tensors.labelled import with_info
@@ -53,6 +54,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
     picks: Any
     missing: str
     reference: Any
+    delay: Any
     n_jobs: int | None
     verbose: Any
 
@@ -175,7 +177,8 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         )
 
     def _fitted_needs(self) -> Needs:
-        return replace(self._needs(), conditions=self.conditions_)
+        delay = check_delay(self.delay)
+        return replace(self._needs(), conditions=self.conditions_, delay=delay)
 
     def _axes(self) -> Axes:
         return Axes(self.freqs_, self.n_cycles_, self.times_)
@@ -184,6 +187,7 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
         self, X: Any, site: str | None, needs: Needs, signals: bool = False
     ) -> tuple[list[Subject], Survey]:
         """List the subjects, and outline them: by default, from their headers."""
+        needs = replace(needs, delay=check_delay(self.delay))
         subjects = list_subjects(X, site)
         if self._per_trial:
             subjects = join_single_trials(subjects)

@@ -105,13 +105,15 @@ def test_every_option_reaches_the_model(run, files, fitted):
     options = (
         "--measure power --n-cycles 2 --condition right --pick Cz --pick Fz --pick Oz "
         "--missing mask --n-components b=2 --n-shared 1 --coupling exact --seed 5 "
-        "--n-resamples 1 --max-iter 900 --n-jobs 1 --quiet --out out --reference Pz"
+        "--n-resamples 1 --max-iter 900 --n-jobs 1 --quiet --out out --reference Pz "
+        "--delay b=0.05"
     )
     assert run("fit", *SITES, *SMALL, *options.split()) == (0, "", "")
     (model,) = fitted
     assert isinstance(model.measure_, Power) and model.measure_.missing == "mask"
     assert model.measure_.n_cycles == [2, 2, 2]
     assert model.measure_.reference == ["Pz"]
+    assert model.site_checks_["delay"].to_dict() == {"a": 0, "b": 0.05}
     assert model.n_components == {"a": 1, "b": 2}
     assert (model.coupling, model.n_resamples, model.max_iter) == ("exact", 1, 900)
     assert (model.seed_, model.n_jobs) == (5, 1)
@@ -184,6 +186,9 @@ def test_eeglab_and_tfr_files_give_the_same_as_fif(run, study, files, fitted):
         ([*SITES, "--study", "s.toml", "--participants", "c=p"], "Give NAME=FILE"),
         ([*SITES, "--study", EXAMPLE], "has the sites ['dalian', "),
         ([*SITES, "--participants", "a=p.tsv"], "tests of a --study file"),
+        ([*SITES, "--delay", "a=60"], "looks like milliseconds"),
+        ([*SITES, "--delay", "a=60ms"], "one number of seconds"),
+        ([*SITES, "--delay", "c=0.06"], "--delay names the site 'c'"),
         ([*SITES, "--condition", "up"], "'up'"),
         ([*SITES, "--pick", "Xz"], "Xz"),
         ([*SITES, "--n-jobs", "0"], "n_jobs"),

@@ -147,7 +147,7 @@ def no_figures(monkeypatch):
 def run_study(no_figures):
     """Run a whole study in threads, and return each party's result."""
 
-    def run(kits, sites, out, policies=None, **options):
+    def run(kits, sites, out, policies=None, delays=None, **options):
         with ThreadPoolExecutor(len(sites) + 1) as pool:
             parties = {
                 name: pool.submit(
@@ -156,6 +156,7 @@ def run_study(no_figures):
                     subjects,
                     out / name,
                     policy=(policies or {}).get(name),
+                    delay=(delays or {}).get(name, 0),
                     **options,
                 )
                 for name, subjects in sites.items()

@@ -19,6 +19,7 @@ from mne_fcncp.study.run_folder import (
 )
 from mne_fcncp.study.running import open_site
 from mne_fcncp.study.sessions import SiteSession
+from mne_fcncp.tensors.delay import check_delay
 
 # The key of a SuperNode's configuration that names its site's folder.
 NODE_KEY = "fcncp-site"
@@ -56,6 +57,7 @@ def prepare_site(
     *,
     participants: PathLike | None = None,
     policy: PathLike | None = None,
+    delay: float = 0.0,
     restart: bool = False,
     n_jobs: int | None = None,
     verbose: bool | str | int | None = None,
@@ -76,6 +78,8 @@ def prepare_site(
     policy : path-like | None
         The site's policy file, read for every message. None is ``policy.toml`` in
         the kit.
+    delay : float
+        By how many seconds the site's stimuli follow their triggers, to correct that.
     restart : bool
         Discard the run in ``out`` and begin anew. The audit log is kept.
     n_jobs : int | None
@@ -89,7 +93,7 @@ def prepare_site(
         The value of ``fcncp-site`` in the SuperNode's ``--node-config``.
     """
     own, rules, subjects = open_site(kit, subjects, policy, participants)
-    study, method = own.study, method_of(own)
+    study, method = own.study, method_of(own).with_delay(check_delay(delay))
     policy = policy_path(kit, policy)
     option = _node_option(_absolute(out))
     with claim_folder(_absolute(out), study, restart) as folder:

@@ -1,7 +1,7 @@
 """A site on disk, for Flower, which starts a new process for every message."""
 
 import json
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,9 @@ from mne_fcncp.hdf5 import read_file, write_file
 from mne_fcncp.storage import atomic_path
 from mne_fcncp.study.methods.agreement import Limits
 from mne_fcncp.study.methods.decomposition import Measured
+from mne_fcncp.tensors.erp import label_erp
 from mne_fcncp.tensors.folds import Folds
+from mne_fcncp.tensors.settings import RecordingSettings
 
 STORE_VERSION = 3
 _KIND = "Flower site"
@@ -36,6 +38,7 @@ def write_site(folder: Path, site: StoredSite) -> None:
     """Store ``site`` in ``folder``, in place of an earlier one."""
     tensor, folds = site.measured.tensor, site.measured.folds
     sample, limits = site.measured.sample, site.measured.limits
+    erp, settings = site.measured.erp, site.measured.settings
     content = {
         "dims": tensor.dims,
         "coords": {k: (c.dims, c.values, c.attrs) for k, c in tensor.coords.items()},
@@ -46,12 +49,15 @@ def write_site(folder: Path, site: StoredSite) -> None:
         "files": site.measured.files,
         "limits": limits and limits.model_dump_json(),
         "axes": json.dumps(site.measured.axes),
+        "erp_times": None if erp is None else erp["time"].values,
+        "settings": settings and asdict(settings),
         "study": site.study.hex(),
         "kit": str(site.kit),
         "policy": str(site.policy),
         "n_jobs": site.n_jobs,
     }
-    for name, array in {"tensor": tensor, **(vars(folds) if folds else {})}.items():
+    arrays = {"tensor": tensor, **(vars(folds) if folds else {})}
+    for name, array in (arrays | ({} if erp is None else {"erp": erp})).items():
         with atomic_path(folder / _ARRAY.format(name), overwrite=True) as scratch:
             np.save(scratch, np.ascontiguousarray(array), allow_pickle=False)
             # A crash must not leave the new values under the old labels.
@@ -84,6 +90,11 @@ def read_site(folder: Path) -> StoredSite:
     if content.get("limits"):
         limits = Limits.model_validate_json(content["limits"])
         measured = replace(measured, limits=limits, axes=json.loads(content["axes"]))
+    if content.get("settings"):
+        measured = replace(measured, settings=RecordingSettings(**content["settings"]))
+    if (times := content.get("erp_times")) is not None:
+        erp = label_erp(_mapped(folder, "erp"), times, tensor)
+        measured = replace(measured, erp=erp)
     return StoredSite(
         measured,
         bytes.fromhex(content["study"]),

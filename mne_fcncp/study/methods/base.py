@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict
 
@@ -71,6 +71,15 @@ class Method(Table):
     @abstractmethod
     def prepare(self, site: str, subjects: Sequence, n_jobs: int | None) -> Prepared:
         """Read a site's subjects, as `mne_fcncp.study.admission.admit` returns them."""
+
+    def with_delay(self, delay: Any) -> Self:
+        """Return the method for a site that corrects this trigger delay, in seconds."""
+        if delay:
+            raise ValueError(
+                "This study's method takes no delay. Leave it out, and correct the "
+                "epochs with shift_time."
+            )
+        return self
 
     def prepare_to_join(
         self, site: str, subjects: Sequence, n_jobs: int | None

@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     from mne_fcncp.tensors.folds import Folds
     from mne_fcncp.tensors.measurement import Measurement
     from mne_fcncp.tensors.recordings import Outline
+    from mne_fcncp.tensors.settings import RecordingSettings
 
 Site = StudySite | AgreeingSite
 MOST_TESTS = 20
@@ -86,6 +87,13 @@ class Measured:
     files: Roster = field(default_factory=dict)
     limits: Limits | None = None
     axes: State | None = None
+    erp: "xr.DataArray | None" = None
+    settings: "RecordingSettings | None" = None
+
+    @property
+    def delay(self) -> float:
+        """The trigger delay that was corrected, in seconds."""
+        return self.settings.delay if self.settings else 0.0
 
 
 class DecompositionMethod(Method):
@@ -195,6 +203,10 @@ class DecompositionMethod(Method):
             raise ProtocolError("An axis has no values.")
         return self.model_copy(update={"measure": self.measure.settled(axes)})
 
+    def with_delay(self, delay: Any) -> Self:
+        """Return the method that corrects a site's trigger delay, or those by site."""
+        return self.model_copy(update={"measure": self.measure.with_delay(delay)})
+
     def _outline(self, sites: Mapping[str, Any], n_jobs: int | None) -> list["Outline"]:
         from mne_fcncp.tensors.sites import outline_sites
 
@@ -252,7 +264,10 @@ class DecompositionMethod(Method):
 
             has_folds, table = folds is not None, subjects.table
             sample = sample_of(site, self.test, subjects, tensor, table, has_folds)
-        return Measured(tensor, folds, sample, subjects.n_people, take_roster(subjects))
+        people = subjects.n_people, take_roster(subjects)
+        return Measured(
+            tensor, folds, sample, *people, erp=found.erp, settings=found.settings
+        )
 
     def prepare_measured(
         self, site: str, measured: Measured, policy: Policy, n_jobs: int | None
@@ -287,7 +302,7 @@ class DecompositionMethod(Method):
             self.fit_messages,
             effects,
             roll,
-            lambda: self._model(None, [fit]),
+            lambda: self.with_delay(measured.delay)._model(None, [fit]),
             report if consents else None,
             measured.files,
         )
@@ -462,6 +477,7 @@ def _identity(measured: Measured, policy: Policy) -> State:
     # Subjects' labels are left out: files may be moved or renamed meanwhile.
     labels = [tensor[mode].values.tolist() for mode in tensor.dims[1:]]
     data = {
+        "the trigger delay": measured.delay or None,  # as if absent
         "the number of subjects or trials": len(tensor),
         "the channels or conditions": labels,
         "the data, or the order of the subjects,": fingerprint(tensor.values),

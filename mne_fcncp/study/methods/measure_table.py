@@ -91,6 +91,7 @@ class MeasureTable(Table):
     reference: Annotated[str, Field(min_length=1)] | Names | None = None
     baseline: Window | Literal["none"] | None = None
     _settled: bool = False
+    _delay: float | dict[str, float] = 0.0  # the sites' own, and so not in the file
     _omit_unused = omitted_if_default("reference", "baseline")
 
     @model_validator(mode="after")
@@ -138,6 +139,12 @@ class MeasureTable(Table):
         table._settled = True
         return table
 
+    def with_delay(self, delay: float | dict[str, float]) -> Self:
+        """Return the table of a measure that corrects this trigger delay."""
+        table = self.model_copy()
+        table._delay = delay
+        return table
+
     @property
     def modes(self) -> list[str]:
         """The modes of a site's tensor."""
@@ -149,6 +156,7 @@ class MeasureTable(Table):
         from mne_fcncp.tensors import ERSP, ITPC, Power, TrialPower
 
         given = {key: value for key, value in self if value is not None}
+        given["delay"] = self._delay
         kind, debias = given.pop("kind"), given.pop("debias")
         if self.missing == "common" and "missing" not in self.model_fields_set:
             del given["missing"]  # so that lost channels warn
