@@ -43,7 +43,7 @@ CONSENTS = {
         masked="sums and sums of squares of the subjects' ERPs and time-frequency "
         "maps, with counts, by condition, group and electrode",
         named="its electrodes, sampling rate and epoch window",
-        covers=("channel", "condition"),
+        covers=("channel", "condition", "frequency", "time"),
     ),
     SUMMARIES: Permission(
         "its numbers of subjects and trials, its recording settings, and its own "

@@ -117,6 +117,10 @@ def set_key(text: str, key: str, value: Any) -> str:
         for entry in [entry for entry in entries if entry not in value]:
             entries.remove(entry)
         entries.extend([entry for entry in value if entry not in entries])
+        # Beside a comment, tomlkit can misplace a comma or an entry. Such a list is
+        # written anew, without its comments.
+        if _read_list(entries.as_string()) != entries:
+            table[name] = list(entries)
     else:
         table[name] = value
     return tomlkit.dumps(document)
@@ -127,6 +131,13 @@ def encode_like(text: str, earlier: bytes) -> bytes:
     encoding = "utf-8-sig" if earlier.startswith(BOM_UTF8) else encoding_of(earlier)
     is_windows = "\r\n" in earlier.decode(encoding, errors="replace")
     return text.replace("\n", "\r\n" if is_windows else "\n").encode(encoding)
+
+
+def _read_list(text: str) -> list | None:
+    try:
+        return tomllib.loads(f"entries = {text}")["entries"]
+    except tomllib.TOMLDecodeError:
+        return None
 
 
 def _check_limits(text: str, path: Path) -> None:

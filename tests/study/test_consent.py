@@ -103,6 +103,16 @@ def test_a_sites_own_policy_keeps_all_but_the_consent(kits, encoding, newline):
     assert (kits / "oslo/policy.toml").read_text() == POLICY_TEMPLATE
 
 
+@pytest.mark.parametrize(
+    "modes", ['"time" # a\n , "channel" # b\n', '"time",\n"channel"\n # b\n']
+)
+def test_comments_in_a_list_do_not_spoil_it(kits, modes):
+    path = kits / "oslo/policy.toml"
+    path.write_text(f"min_subjects = 3\nmodes = [\n {modes}]")
+    give_consent(kits / "oslo")
+    assert read_policy(path).modes == ["time", "channel", "frequency"]
+
+
 @pytest.mark.skipif(os.name != "posix", reason="links and permissions")
 def test_a_linked_policy_stays_linked_and_a_protected_one_unchanged(
     kit, tmp_path, monkeypatch
