@@ -1,4 +1,6 @@
-"""Sphinx configuration. The build needs no network."""
+"""Sphinx configuration. Given the tutorials' recordings, it needs no network."""
+
+import os
 
 import mne
 
@@ -24,6 +26,29 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False
+
+# Linking other packages' types downloads the index of each one's manual.
+if os.environ.get("READTHEDOCS") or os.environ.get("MNE_FCNCP_INTERSPHINX"):
+    extensions.append("sphinx.ext.intersphinx")
+    intersphinx_mapping = {
+        "matplotlib": ("https://matplotlib.org/stable", None),
+        "mne": ("https://mne.tools/stable", None),
+        "numpy": ("https://numpy.org/doc/stable", None),
+        "pandas": ("https://pandas.pydata.org/docs", None),
+        "python": ("https://docs.python.org/3", None),
+        "sklearn": ("https://scikit-learn.org/stable", None),
+        "xarray": ("https://docs.xarray.dev/en/stable", None),
+    }
+    intersphinx_timeout = 30
+    numpydoc_xref_param_type = True
+    numpydoc_xref_aliases = {
+        "AverageTFR": "mne.time_frequency.AverageTFR",
+        "EpochsTFR": "mne.time_frequency.EpochsTFR",
+        "bool": ":class:`python:bool`",
+        "classifier": ":term:`sklearn:classifier`",
+        "path-like": ":term:`path-like <python:path-like object>`",
+    }
+    numpydoc_xref_ignore = {"and", "dims", "of", "or", "shape", "site", "time", "to"}
 
 html_theme = "pydata_sphinx_theme"
 html_title = project
