@@ -15,19 +15,29 @@ UNTIMED := joint ersp recovery model_selection error_rates across_sites small_sa
 
 DEPLOYMENT := tests/study/test_flower_deployment.py
 
-.PHONY: demo test deployment lint docs packaging lowest bench validate
+# Tests run in a worker per core, so with one BLAS thread each.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet
+SUITE := $(PYTEST) --numprocesses=auto --maxprocesses=4 --dist=loadfile --ignore=$(DEPLOYMENT)
+
+.PHONY: demo test quick coverage deployment lint docs packaging lowest bench validate
 
 demo: .venv/core
 	$(BIN)/mne-fcncp demo --method fcncp --out demo-output --overwrite
 	$(BIN)/mne-fcncp demo --method joint --out demo-output/joint --overwrite
 
-# A worker per core, so one BLAS thread each.
 test: .venv/all
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses=auto --maxprocesses=4 --dist=loadfile --ignore=$(DEPLOYMENT)
+	$(SUITE)
+
+# It ends with the slowest tests, which shows any that should be marked.
+quick: .venv/all
+	$(SUITE) -m "not slow" --durations=3
+
+coverage: .venv/all
+	$(SUITE) --cov --cov-report=term --cov-report=html
 
 # A real Flower SuperLink starts a process for every message, which takes minutes.
 deployment: .venv/all
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet $(DEPLOYMENT)
+	$(PYTEST) $(DEPLOYMENT)
 
 lint: .venv/all
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -16,6 +17,19 @@ matplotlib.use("Agg")
 mne.set_log_level("WARNING")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# Searching the imports' millions of objects for cycles took a tenth of the time.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "data_path" in item.fixturenames:
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")
