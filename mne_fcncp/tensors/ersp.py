@@ -50,45 +50,20 @@ class ERSP(Measure):
         ``None`` is the earliest time that is clear of the epochs' edge. A stop of 0 is
         the latest at which no wavelet reaches the stimulus, and one of ``None`` is the
         last of ``times``. ``baseline=None`` gives log power, in dB of the data's unit.
-    picks : str | array-like | slice | None
-        Channel names, types or indices. ``None`` takes the data channels.
-    conditions : list of str | None
-        Names in ``event_id``, or tags as in ``epochs["left"]``. ``None`` takes all,
-        in alphabetical order.
     sfreq : float | None
         Only for ``baseline=None``: the rate that power refers to, as in `Power`.
     missing : "common" | "mask"
         ``"common"`` keeps the channels that are good in every subject, and refuses a
         subject that lacks a condition. ``"mask"`` keeps all, with NaN for the gaps.
-    n_jobs : int | None
-        Threads that share each subject's channels; ``None`` takes as many as BLAS
-        would. Under a `joblib.parallel_config` backend, workers that take subjects.
     verbose : bool | str | int | None
         MNE's log level. The progress bar and the chosen baseline show at ``"info"``.
-    reference : "average" | str | list of str | None
-        The EEG reference to apply to a copy of each recording: the average of its
-        good EEG channels, or of the channels named. A single reference channel
-        becomes flat, and is left out. ``None`` keeps each recording's own.
-    delay : float | dict of str to float
-        By how many seconds the stimulus follows its trigger; for several sites, a dict
-        by site. It is corrected as by ``epochs.shift_time(-delay)``.
 
     Attributes
     ----------
-    freqs_ : ndarray, shape (n_freqs,)
-        Frequencies, in Hz.
-    n_cycles_ : ndarray, shape (n_freqs,)
-        Cycles in each wavelet.
-    times_ : ndarray, shape (n_times,)
-        Times, in seconds.
     baseline_ : tuple of (float | None) | None
         The baseline that is used, in seconds.
     conditions_ : list of str
         The conditions.
-    ch_names_ : list of str
-        The channels.
-    info_ : mne.Info
-        Their types and positions, without personal details.
     sfreq_ : float | None
         The rate that log power refers to; ``None`` with a baseline.
 

@@ -25,20 +25,6 @@ class ITPC(Measure):
 
     Parameters
     ----------
-    freqs : array-like of float | None
-        Increasing frequencies, in Hz. ``None`` takes 4 to 40 Hz in steps of 1 Hz, as
-        far as filters, sampling rate and epoch length allow, or a TFR's own.
-    n_cycles : float | array-like of float | None
-        Cycles in each Morlet wavelet. ``None`` takes ``freqs / 2``, between 1 and 7,
-        and fewer if the epochs are too short for that. TFRs are used as they are.
-    times : array-like of float | None
-        Every time point wanted, in seconds; they may lie between samples. ``None``
-        covers the window that all subjects have, without its edges, or a TFR's own.
-    picks : str | array-like | slice | None
-        Channel names, types or indices. ``None`` takes the data channels.
-    conditions : list of str | None
-        Names in ``event_id``, or tags as in ``epochs["left"]``. ``None`` takes all,
-        in alphabetical order.
     debias : bool
         If true, give the pairwise phase consistency, ``(n ITPC^2 - 1) / (n - 1)``
         for ``n`` trials, clipped at 0. It lacks the ITPC's noise floor. An estimator,
@@ -47,33 +33,11 @@ class ITPC(Measure):
         ``"common"`` keeps the channels that are good in every subject, and refuses a
         subject with fewer than two trials of a condition. ``"mask"`` keeps all, with
         NaN for the gaps.
-    n_jobs : int | None
-        Threads that share each subject's channels; ``None`` takes as many as BLAS
-        would. Under a `joblib.parallel_config` backend, workers that take subjects.
-    verbose : bool | str | int | None
-        MNE's log level. The progress bar shows at ``"info"``.
-    reference : "average" | str | list of str | None
-        The EEG reference to apply to a copy of each recording: the average of its
-        good EEG channels, or of the channels named. A single reference channel
-        becomes flat, and is left out. ``None`` keeps each recording's own.
-    delay : float | dict of str to float
-        By how many seconds the stimulus follows its trigger; for several sites, a dict
-        by site. It is corrected as by ``epochs.shift_time(-delay)``.
 
     Attributes
     ----------
-    freqs_ : ndarray, shape (n_freqs,)
-        Frequencies, in Hz.
-    n_cycles_ : ndarray, shape (n_freqs,)
-        Cycles in each wavelet.
-    times_ : ndarray, shape (n_times,)
-        Times, in seconds.
     conditions_ : list of str
         The conditions.
-    ch_names_ : list of str
-        The channels.
-    info_ : mne.Info
-        Their types and positions, without personal details.
 
     See Also
     --------
@@ -157,7 +121,24 @@ def reference_rate(sfreq: Any, outlines: Sequence[Outline]) -> float | None:
 
 
 class _PowerMeasure(Measure):
-    """Power, made comparable across sampling rates and channel types."""
+    """Power, made comparable across sampling rates and channel types.
+
+    Parameters
+    ----------
+    sfreq : float | None
+        MNE's wavelet power grows with the sampling rate. Power from epochs is given
+        as at this rate, in Hz. ``None`` takes the highest among the fitted subjects.
+    scalings : dict of str to float | None
+        The factor on each channel type's power, 1 for a type left out. ``None``
+        gives every type the mean power of the first in alphabetical order.
+
+    Attributes
+    ----------
+    sfreq_ : float | None
+        The rate that power refers to; ``None`` if only TFRs were fitted.
+    scalings_ : dict of str to float
+        The factor on each channel type's power.
+    """
 
     sfreq: float | None
     scalings: Mapping[str, float] | None
@@ -210,60 +191,14 @@ class Power(_PowerMeasure):
 
     Parameters
     ----------
-    freqs : array-like of float | None
-        Increasing frequencies, in Hz. ``None`` takes 4 to 40 Hz in steps of 1 Hz, as
-        far as filters, sampling rate and epoch length allow, or a TFR's own.
-    n_cycles : float | array-like of float | None
-        Cycles in each Morlet wavelet. ``None`` takes ``freqs / 2``, between 1 and 7,
-        and fewer if the epochs are too short for that. TFRs are used as they are.
-    times : array-like of float | None
-        Every time point wanted, in seconds; they may lie between samples. ``None``
-        covers the window that all subjects have, without its edges, or a TFR's own.
-    picks : str | array-like | slice | None
-        Channel names, types or indices. ``None`` takes the data channels.
-    conditions : list of str | None
-        Names in ``event_id``, or tags as in ``epochs["left"]``. ``None`` takes all,
-        in alphabetical order.
-    sfreq : float | None
-        MNE's wavelet power grows with the sampling rate. Power from epochs is given
-        as at this rate, in Hz. ``None`` takes the highest among the fitted subjects.
-    scalings : dict of str to float | None
-        The factor on each channel type's power, 1 for a type left out. ``None``
-        gives every type the mean power of the first in alphabetical order.
     missing : "common" | "mask"
         ``"common"`` keeps the channels that are good in every subject, and refuses a
         subject that lacks a condition. ``"mask"`` keeps all, with NaN for the gaps.
-    n_jobs : int | None
-        Threads that share each subject's channels; ``None`` takes as many as BLAS
-        would. Under a `joblib.parallel_config` backend, workers that take subjects.
-    verbose : bool | str | int | None
-        MNE's log level. The progress bar shows at ``"info"``.
-    reference : "average" | str | list of str | None
-        The EEG reference to apply to a copy of each recording: the average of its
-        good EEG channels, or of the channels named. A single reference channel
-        becomes flat, and is left out. ``None`` keeps each recording's own.
-    delay : float | dict of str to float
-        By how many seconds the stimulus follows its trigger; for several sites, a dict
-        by site. It is corrected as by ``epochs.shift_time(-delay)``.
 
     Attributes
     ----------
-    freqs_ : ndarray, shape (n_freqs,)
-        Frequencies, in Hz.
-    n_cycles_ : ndarray, shape (n_freqs,)
-        Cycles in each wavelet.
-    times_ : ndarray, shape (n_times,)
-        Times, in seconds.
     conditions_ : list of str
         The conditions.
-    ch_names_ : list of str
-        The channels.
-    info_ : mne.Info
-        Their types and positions, without personal details.
-    sfreq_ : float | None
-        The rate that power refers to; ``None`` if only TFRs were fitted.
-    scalings_ : dict of str to float
-        The factor on each channel type's power.
 
     See Also
     --------
@@ -319,55 +254,14 @@ class TrialPower(_PowerMeasure):
 
     Parameters
     ----------
-    freqs : array-like of float | None
-        Increasing frequencies, in Hz. ``None`` takes 4 to 40 Hz in steps of 1 Hz, as
-        far as filters, sampling rate and epoch length allow, or a TFR's own.
-    n_cycles : float | array-like of float | None
-        Cycles in each Morlet wavelet. ``None`` takes ``freqs / 2``, between 1 and 7,
-        and fewer if the epochs are too short for that. TFRs are used as they are.
-    times : array-like of float | None
-        Every time point wanted, in seconds; they may lie between samples. ``None``
-        covers the window that all subjects have, without its edges, or a TFR's own.
-    picks : str | array-like | slice | None
-        Channel names, types or indices. ``None`` takes the data channels.
-    sfreq : float | None
-        MNE's wavelet power grows with the sampling rate. Power from epochs is given
-        as at this rate, in Hz. ``None`` takes the highest among the fitted subjects.
-    scalings : dict of str to float | None
-        The factor on each channel type's power, 1 for a type left out. ``None``
-        gives every type the mean power of the first in alphabetical order.
     missing : "common" | "mask"
         ``"common"`` keeps the channels that are good in every subject. ``"mask"``
         keeps all, with NaN for the gaps.
-    n_jobs : int | None
-        Threads that share each subject's channels; ``None`` takes as many as BLAS
-        would. Under a `joblib.parallel_config` backend, workers that take subjects.
-    verbose : bool | str | int | None
-        MNE's log level. The progress bar shows at ``"info"``.
-    reference : "average" | str | list of str | None
-        The EEG reference to apply to a copy of each recording: the average of its
-        good EEG channels, or of the channels named. A single reference channel
-        becomes flat, and is left out. ``None`` keeps each recording's own.
-    delay : float | dict of str to float
-        By how many seconds the stimulus follows its trigger; for several sites, a dict
-        by site. It is corrected as by ``epochs.shift_time(-delay)``.
 
     Attributes
     ----------
-    freqs_ : ndarray, shape (n_freqs,)
-        Frequencies, in Hz.
-    n_cycles_ : ndarray, shape (n_freqs,)
-        Cycles in each wavelet.
-    times_ : ndarray, shape (n_times,)
-        Times, in seconds.
-    ch_names_ : list of str
-        The channels.
-    info_ : mne.Info
-        Their types and positions, without personal details.
-    sfreq_ : float | None
-        The rate that power refers to; ``None`` if only TFRs were fitted.
-    scalings_ : dict of str to float
-        The factor on each channel type's power.
+    conditions_ : None
+        Trials are not grouped by condition.
 
     See Also
     --------

@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Self
 import mne
 import numpy as np
 import xarray as xr
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.inputs.copies import warn_of_repeats
+from mne_fcncp.inputs.estimator import TakesRecordings
 from mne_fcncp.inputs.filters import common_band, warn_of_filters, with_band
 from mne_fcncp.inputs.notes import tell
 from mne_fcncp.inputs.subjects import Subject, list_subjects
@@ -40,11 +41,53 @@ from mne_fcncp.tensors.reference import check_reference
 from mne_fcncp.tensors.workers import map_subjects, plan_workers
 
 
-class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class Measure(TransformerMixin, TakesRecordings, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """What `ITPC`, `ERSP`, `Power` and `TrialPower` have in common.
 
     The subjects' headers come first, so that anything unfit is refused before the
     work starts. Then each subject is read and measured once, one at a time.
+
+    Parameters
+    ----------
+    freqs : array-like of float | None
+        Increasing frequencies, in Hz. ``None`` takes 4 to 40 Hz in steps of 1 Hz, as
+        far as filters, sampling rate and epoch length allow, or a TFR's own.
+    n_cycles : float | array-like of float | None
+        Cycles in each Morlet wavelet. ``None`` takes ``freqs / 2``, between 1 and 7,
+        and fewer if the epochs are too short for that. TFRs are used as they are.
+    times : array-like of float | None
+        Every time point wanted, in seconds; they may lie between samples. ``None``
+        covers the window that all subjects have, without its edges, or a TFR's own.
+    picks : str | array-like | slice | None
+        Channel names, types or indices. ``None`` takes the data channels.
+    conditions : list of str | None
+        Names in ``event_id``, or tags as in ``epochs["left"]``. ``None`` takes all,
+        in alphabetical order.
+    n_jobs : int | None
+        Threads that share each subject's channels; ``None`` takes as many as BLAS
+        would. Under a `joblib.parallel_config` backend, workers that take subjects.
+    verbose : bool | str | int | None
+        MNE's log level. The progress bar shows at ``"info"``.
+    reference : "average" | str | list of str | None
+        The EEG reference to apply to a copy of each recording: the average of its
+        good EEG channels, or of the channels named. A single reference channel
+        becomes flat, and is left out. ``None`` keeps each recording's own.
+    delay : float | dict of str to float
+        By how many seconds the stimulus follows its trigger; for several sites, a dict
+        by site. It is corrected as by ``epochs.shift_time(-delay)``.
+
+    Attributes
+    ----------
+    freqs_ : ndarray, shape (n_freqs,)
+        Frequencies, in Hz.
+    n_cycles_ : ndarray, shape (n_freqs,)
+        Cycles in each wavelet.
+    times_ : ndarray, shape (n_times,)
+        Times, in seconds.
+    ch_names_ : list of str
+        The channels.
+    info_ : mne.Info
+        Their types and positions, without personal details.
     """
 
     _per_trial: ClassVar[bool] = False
@@ -149,7 +192,6 @@ class Measure(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # t
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array = False
         tags.transformer_tags.preserves_dtype = []
         return tags
 
