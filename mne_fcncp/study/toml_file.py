@@ -11,6 +11,7 @@ from typing import Any, NoReturn, TypeVar, get_args
 
 import tomlkit
 from pydantic import BaseModel, ValidationError
+from tomlkit.items import Array
 
 from mne_fcncp.inputs.encodings import encoding_of
 from mne_fcncp.messaging.codec import printable
@@ -113,7 +114,7 @@ def set_key(text: str, key: str, value: Any) -> str:
     table: Any = document
     for part in tables:
         table = table.setdefault(part, {})
-    if isinstance(entries := table.get(name), list):
+    if isinstance(entries := table.get(name), Array):
         for entry in [entry for entry in entries if entry not in value]:
             entries.remove(entry)
         entries.extend([entry for entry in value if entry not in entries])
