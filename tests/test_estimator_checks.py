@@ -30,6 +30,7 @@ from mne_fcncp.decoding import (
     TensorCNNClassifier,
     TensorFusionClassifier,
 )
+from mne_fcncp.evaluation import Regions
 from mne_fcncp.fusion import CoupledGenerator, CoupledMatrixTensor, SplitHalfSearch
 
 METHODS = ("fit", "fit_transform", "transform", "predict", "predict_proba", "score")
@@ -143,6 +144,7 @@ ESTIMATORS = [
     (ERSP(**AXES, baseline=(0.3, None)), as_subjects),
     (Power(**AXES), as_subjects),
     (TrialPower(**AXES), as_epochs),
+    (Regions(Power(**AXES), {"first": {"channels": "0"}}), as_subjects),
     (TensorDenoiser(2, freqs=[4, 8], tol=1e-2), as_epochs),
     (CoupledGenerator(1, tol=1e-2), as_evokeds),
     (
@@ -191,6 +193,7 @@ ALSO_EXEMPT = {
     ERSP: NO_CHANNELS | AXES_ONLY,
     Power: NO_CHANNELS | AXES_ONLY,
     TrialPower: NO_CHANNELS | AXES_ONLY,
+    Regions: NO_CHANNELS,
     SplitHalfSearch: NO_CHANNELS,
     CoupledMatrixTensor: NO_CHANNELS,
     CoupledGenerator: NO_CHANNELS
@@ -260,6 +263,7 @@ def test_every_public_estimator_is_checked():
             mne_fcncp,
             mne_fcncp.artifacts,
             mne_fcncp.decoding,
+            mne_fcncp.evaluation,
             mne_fcncp.fusion,
         )
         for name in package.__all__

@@ -65,7 +65,8 @@ def fit(
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="A study file, which sets the method, the measure and the tests.",
+            help="A study file, which sets the method, the measure, the regions and "
+            "the tests.",
         ),
     ] = None,
     participants: Annotated[
@@ -223,7 +224,7 @@ def fit(
     overwrite: Overwrite = False,
     quiet: Quiet = False,
 ) -> None:
-    """Find the shared and private components in your own files."""
+    """Find the grand averages and the components in your own files."""
     sites = parse_sites(site, task=task, session=session, processing=processing)
     delays = parse_delays(delay, list(sites))
     # The defaults above are FCNCP's, and JointNCP has its own.
@@ -269,6 +270,7 @@ def fit(
     else:
         _refuse(given & {"baseline"}, "is for --measure ersp")
     from mne_fcncp import ERSP, FCNCP, ITPC, JointNCP, Power
+    from mne_fcncp.evaluation.averages import fit_with_averages
 
     itpc = partial(ITPC, debias=measure is Measure.DEBIASED_ITPC)
     build: Any = {Measure.ERSP: ERSP, Measure.POWER: Power}.get(measure, itpc)
@@ -278,7 +280,7 @@ def fit(
         random_state=seed,
         n_jobs=n_jobs,
     )
-    _analyse(partial(model.fit, sites), sites, {}, out, overwrite, quiet)
+    _analyse(partial(fit_with_averages, model, sites), sites, {}, out, overwrite, quiet)
 
 
 def _analyse(

@@ -21,8 +21,9 @@ from mne_fcncp.progress import warn
 from mne_fcncp.tensors import ERSP, ITPC, Power, TrialPower
 from mne_fcncp.tensors.delay import at_site
 from mne_fcncp.tensors.labelled import is_change
+from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import Mode
-from mne_fcncp.tensors.site_checks import checks_table, describe_lags
+from mne_fcncp.tensors.site_checks import check_sites, checks_table, describe_lags
 
 if TYPE_CHECKING:
     import mne
@@ -302,8 +303,8 @@ class SitesDecomposition(Decomposition):
         self._record_.files = {site: take_roster(X) for site, X in by_site.items()}
         self._record_.masked, self._record_.versions = masked, software_versions()
 
-    def _note_checks(self, table: "pd.DataFrame") -> None:
-        self._record_.site_checks = table
+    def _note_checks(self, measured: Mapping[str, Measurement]) -> None:
+        table = self._record_.site_checks = check_sites(measured)
         for sentence in describe_lags(table).values():
             warn(sentence)
 

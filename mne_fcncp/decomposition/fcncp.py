@@ -24,8 +24,8 @@ from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.progress import log_level, warn
 from mne_fcncp.tensors.alignment import on_electrodes_of
+from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import Mode
-from mne_fcncp.tensors.site_checks import check_sites
 from mne_fcncp.tensors.sites import in_one_order, to_measurements
 
 if TYPE_CHECKING:
@@ -193,9 +193,13 @@ class FCNCP(SitesDecomposition):
         FCNCP
             The fitted estimator.
         """
+        self._fit(split_sites(X, sites))
+        return self
+
+    def _fit(self, by_site: dict[str, Any]) -> dict[str, Measurement]:
+        """Fit, and return what the pass over each site's subjects left."""
         settings = Settings.from_parameters(self.get_params(deep=False))
         check_transport(self.transport)
-        by_site = split_sites(X, sites)
         coordinator = Coordinator(settings, list(by_site))
         with log_level(self.verbose):
             by_site = search_sites(by_site)
@@ -209,14 +213,14 @@ class FCNCP(SitesDecomposition):
             run_sites(coordinator, members, self.transport)
             self._adopt(settings, measure, coordinator, members)
         self._begin_record(by_site, masked=False)
-        self._note_checks(check_sites(measured))
+        self._note_checks(measured)
         if not self.converged_:
             warn(
                 f"FCNCP did not converge in {self.max_iter} rounds. Raise max_iter, "
                 "local_sweeps or tol, or use fewer components.",
                 ConvergenceWarning,
             )
-        return self
+        return measured
 
     def _adopt(
         self,

@@ -20,6 +20,7 @@ from mne_fcncp.inputs.roster import search_sites
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.progress import log_level, warn_unconverged
+from mne_fcncp.tensors.measurement import Measurement
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -166,20 +167,24 @@ class JointNCP(SitesDecomposition):
         JointNCP
             The fitted estimator.
         """
+        self._fit(split_sites(X, sites))
+        return self
+
+    def _fit(self, by_site: dict[str, Any]) -> dict[str, Measurement]:
+        """Fit, and return what the pass over each site's subjects left."""
         settings = JointSettings.from_parameters(self.get_params(deep=False))
         check_transport(self.transport)
-        by_site = split_sites(X, sites)
         coordinator = JointCoordinator(settings, list(by_site))
         with log_level(self.verbose):
             by_site = search_sites(by_site)
-            measure, members, checks = make_sites(by_site, self.measure, self.n_jobs)
+            measure, members, measured = make_sites(by_site, self.measure, self.n_jobs)
             run_sites(coordinator, members, self.transport)
             self._adopt(settings, measure, coordinator, members)
         self._begin_record(by_site, masked=self.transport == "socket")
-        self._note_checks(checks)
+        self._note_checks(measured)
         if not self.converged_:
             warn_unconverged(self, "sweep")
-        return self
+        return measured
 
     def _adopt(
         self,

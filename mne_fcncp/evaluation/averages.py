@@ -3,8 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mne.utils import logger
+
 from mne_fcncp.decomposition.averages import Averages
-from mne_fcncp.evaluation.calls import MapCall, planned
+from mne_fcncp.decomposition.fcncp import FCNCP
+from mne_fcncp.decomposition.joint import JointNCP
+from mne_fcncp.evaluation.calls import MapCall, NoCommonElectrode, planned
 from mne_fcncp.federation.effects.spec import PlannedAverage
 from mne_fcncp.progress import log_level
 
@@ -71,3 +75,13 @@ def grand_average(
     with log_level(verbose):
         samples = call.samples({column: groups} if column else {}, participants)
         return call.average(plan, samples)
+
+
+def fit_with_averages(model: FCNCP | JointNCP, sites: dict[str, Any]) -> Any:
+    """Fit ``model``, and put the grand averages in its record, from the same pass."""
+    call = MapCall(None, sites, averaging=True, found=model._fit(sites))
+    try:
+        model.record_.averages = call.average(PlannedAverage(), call.samples({}, None))
+    except NoCommonElectrode as reason:  # which FCNCP does not need
+        logger.info(f"There are no grand averages. {reason}")
+    return model

@@ -40,6 +40,10 @@ Result = TypeVar("Result", Comparison, Averages)
 Plan = TypeVar("Plan", bound=PlannedTest)
 
 
+class NoCommonElectrode(ValueError):
+    """The sites' maps cannot be added up."""
+
+
 class Call:
     """What all calls share. Unless one is ``across`` sites, its site is ``""``.
 
@@ -233,7 +237,7 @@ class MapCall(Call):
         coordinator = MapsCoordinator(effects)
         run(coordinator, InProcessTransport(summing))
         if coordinator.axes.cap is None:
-            raise ValueError(
+            raise NoCommonElectrode(
                 "The sites have no electrode in common. Channels match by name, and "
                 "electrodes also by position: set a montage, or rename them. For "
                 "sensors that cannot be compared, give one site at a time."

@@ -171,7 +171,8 @@ def _estimate_and_t(moments: Moments, axes: CommonAxes) -> xr.Dataset | None:
         name: label_tensor(values, labels, measured.measure, axes.cap.info())
         for name, values in {"estimate": estimate, "t": t}.items()
     }
-    return xr.Dataset(maps).isel(channel=known) if known.any() else None
+    dataset = xr.Dataset(maps, attrs={"measure": measured.measure})
+    return dataset.isel(channel=known) if known.any() else None
 
 
 def _method(test: PlannedTest, plan: Plan, levels: list[str], across: bool) -> str:

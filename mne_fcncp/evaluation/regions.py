@@ -214,11 +214,16 @@ def of_regions(
     test: Comparison,
     regions: Iterable[Region],
     axes: Mapping[str, np.ndarray],
-    measure: Any,
+    measure: str | None,
 ) -> Comparison:
     """Return a test of regions with their description, on the measure's ``axes``."""
     described = {r.name: r.on_axes(axes) for r in regions if r.name in test.table.index}
-    return replace(test, regions=described, _in_decibels=is_change(measure))
+    return replace(
+        test,
+        regions=described,
+        _in_decibels=is_change(measure),
+        _design=test._design | {"measure": measure},
+    )
 
 
 def _conditions(scores: xr.DataArray) -> dict[Any, np.ndarray]:

@@ -46,7 +46,8 @@ class Region(Checked):
     @model_validator(mode="after")
     def _check(self) -> Self:
         names = [self.channels] if isinstance(self.channels, str) else [*self.channels]
-        if len(set(channel_keys(names))) < len(names) or not self.weights:
+        electrodes = {channel_keys([name])[0] for name in names}
+        if len(electrodes) < len(names) or not self.weights:
             raise ValueError(
                 f"channels is {self.channels!r}. Name one electrode or more, each "
                 "once, and not all with the weight 0."

@@ -19,6 +19,7 @@ import numpy as np
 import pytest
 
 from mne_fcncp import read_fcncp
+from mne_fcncp.messaging.audit import AUDIT_FILE
 from mne_fcncp.study import init_study, read_audit
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs fork and SIGKILL")
@@ -28,6 +29,7 @@ PRELOADED = [
     "mne.epochs",
     "mne.forward",
     "mne_fcncp.decomposition.reading",
+    "mne_fcncp.evaluation",
     "mne_fcncp.study.methods.fcncp",
     "mne_fcncp.study.methods.joint",
     "mne_fcncp.study.running",
@@ -69,6 +71,7 @@ class Relay:
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.port, self.n_bytes, self.struck = port, 0, []
         self.processes, self.peers = {}, {}
+        self.log, self.progress = out / SITES[0] / AUDIT_FILE, []
         for site in SITES:
             path, own = kits / site / "study.toml", self.listener.getsockname()[1]
             path.write_text(re.sub(r"port = \d+", f"port = {own}", path.read_text()))
@@ -97,6 +100,11 @@ class Relay:
             for end in [self.listener, *self.peers]:
                 end.close()
 
+    def bytes_before(self, kind):
+        """Return how many bytes had passed when a site logged this kind of reply."""
+        place = self.log.read_bytes().index(kind.encode())
+        return next(n_bytes for size, n_bytes in self.progress if size > place)
+
     def accept(self):
         site = self.listener.accept()[0]
         try:
@@ -117,6 +125,8 @@ class Relay:
                 if fault == "cut":
                     data = data[: max(offset - self.n_bytes, 0)]
             self.n_bytes += len(data)
+            if self.log.exists():
+                self.progress.append((self.log.stat().st_size, self.n_bytes))
             self.peers[end].sendall(data)
         if fault in self.processes:
             time.sleep(delay)
@@ -139,20 +149,21 @@ def struck_runs(tmp_path, make_subjects, free_port):
             files[site].append(tmp_path / f"{site}-{number}-epo.fif")
             epochs.save(files[site][-1])
 
-    def runs(n_runs):
+    def runs(n_runs, faults=FAULTS, after=None):
         calm = Relay(tmp_path / "kits", files, tmp_path / "calm", free_port)
         calm.run([])
         rng, struck, n = np.random.default_rng(0), Counter(), 20 // n_runs
+        first = calm.bytes_before(after) if after else 0
         for run in range(n_runs):
             # Faults only add bytes, so each of these moments comes.
-            offsets = np.sort(rng.integers(0.97 * calm.n_bytes, size=n))
-            faults = rng.permutation(FAULTS[n * run : n * run + n]).tolist()
+            offsets = np.sort(rng.integers(first, 0.97 * calm.n_bytes, size=n))
+            own = rng.permutation(faults[n * run : n * run + n]).tolist()
             out = tmp_path / f"run-{run}"
             relay = Relay(tmp_path / "kits", files, out, free_port)
-            relay.run(list(zip(offsets, faults, rng.uniform(0, 0.002, n), strict=True)))
+            relay.run(list(zip(offsets, own, rng.uniform(0, 0.002, n), strict=True)))
             struck.update(relay.struck)
             yield out
-        assert struck == {"oslo": 4, "turku": 3, "coordinator": 7, "cut": 6}
+        assert struck == Counter(faults[:20])
 
     return runs
 
@@ -200,3 +211,30 @@ def test_masked_runs_end_alike_and_no_mask_covers_two_values(
             assert len(uses) > len(calm)
             assert {use[1:] for use in uses} == {use[1:] for use in calm}
             assert set(read_audit(out / site)["run"]) == {1}
+
+
+def test_averages_and_maps_end_alike_after_twenty_kills(
+    tmp_path, study_file, edit, make_epochs, struck_runs
+):
+    for k, site in enumerate(SITES):
+        for number in range(3):
+            path = tmp_path / f"{site}-{number}-epo.fif"
+            make_epochs(3 * k + number).save(path, overwrite=True)
+    test = '[averages]\n[[test]]\nconditions = ["left", "right"]\non = "map"\n[network]'
+    study = study_file(("[network]", test), ("max_iter = 8", "max_iter = 1"))
+    allow = 'allow = ["totals", "averages", "summaries"]'
+    for kit in init_study(study, tmp_path / "kits").values():
+        edit(kit / "policy.toml", "allow = []", allow)
+    kills = ["oslo", "coordinator", "turku", "coordinator"] * 5
+    for out in struck_runs(2, kills, after="MapAxes"):
+        for party in ("coordinator", *SITES):
+            found, expected = (
+                read_fcncp(folder / party / "m-fcncp.h5").record_
+                for folder in (out, tmp_path / "calm")
+            )
+            assert found.averages._maps.equals(expected.averages._maps)
+            assert found.averages._erps.equals(expected.averages._erps)
+            assert found.site_checks.equals(expected.site_checks)
+            [test], [calm] = found.tests.values(), expected.tests.values()
+            assert test.table.equals(calm.table) and test.maps.equals(calm.maps)
+            assert test.table["n_subjects"].item() == 6

@@ -16,7 +16,7 @@ from mne_fcncp.inputs.channels import quoted
 from mne_fcncp.messaging.codec import nearly_equal, pack, unpack
 from mne_fcncp.messaging.fields import check_shapes
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
-from mne_fcncp.messaging.sums import Totals
+from mne_fcncp.messaging.sums import Terms, Totals
 from mne_fcncp.tensors.erp import on_times
 from mne_fcncp.tensors.labelled import is_signed, tensor_info
 from mne_fcncp.tensors.measurement import Measurement
@@ -87,13 +87,23 @@ class MapsSite:
             }
         )
 
-    def preview(self) -> list[str]:
-        """Return lines that tell the site's operator which electrodes stay back."""
+    def withheld(self) -> list[str]:
+        """Return a few words on the electrodes that would make a small cell."""
         names = axis_of(self._maps, "channel")[self._held_back()].tolist()
+        return [f"the electrodes {quoted(names)} from maps"] * bool(names)
+
+    def preview(self) -> list[tuple[Message, str]]:
+        """Return a stand-in for each kind of reply, and how often it is sent."""
+        _, n_conditions, n_channels, *rest = self._maps.shape
+        zeros = np.zeros((n_channels, n_conditions, *rest))
         return [
-            f"Held back from averages and maps, since the subjects who have them would "
-            f"make a cell of fewer than {self._effects.min_cell}: {quoted(names)}"
-        ] * bool(names)
+            (self.own_axes(), f"once ({m.MapAxes.meaning})"),
+            (
+                Terms(bounded={"sums": zeros, "squares": zeros}),
+                f"for each group, and likewise for ERPs and tests ({m.AddOn.meaning})",
+            ),
+            (m.Kept(), f"once ({m.Kept.meaning})"),
+        ]
 
     def handle(self, request: Message) -> Message:
         """Answer, or raise `ProtocolError` and stay unchanged."""

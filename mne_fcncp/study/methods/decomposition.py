@@ -9,21 +9,15 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from mne.utils import logger
-from pydantic import (
-    BeforeValidator,
-    Field,
-    SerializerFunctionWrapHandler,
-    model_serializer,
-    model_validator,
-)
 
 from mne_fcncp.federation.effects.messages import EFFECTS_MESSAGES
-from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.federation.joint.caps import Cap
+from mne_fcncp.federation.maps.messages import MAPS_MESSAGES
+from mne_fcncp.federation.maps.site import MapsSite
 from mne_fcncp.federation.summaries import messages as m
 from mne_fcncp.federation.summaries.site import RollSite
 from mne_fcncp.inputs.roster import Roster, take_roster
@@ -31,19 +25,21 @@ from mne_fcncp.messaging.chain import chain_messages
 from mne_fcncp.messaging.checkpoint import fingerprint
 from mne_fcncp.messaging.codec import digest, pack
 from mne_fcncp.messaging.message_set import MessageSet
-from mne_fcncp.messaging.policy import SUMMARIES, Disclosure, Policy
+from mne_fcncp.messaging.policy import AVERAGES, SUMMARIES, Disclosure, Policy
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State, run
 from mne_fcncp.messaging.sums import Terms
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
 from mne_fcncp.progress import progress_bar
 from mne_fcncp.study.methods import agreement
 from mne_fcncp.study.methods.agreement import AgreeingSite, Limits
-from mne_fcncp.study.methods.base import Method, Prepared
-from mne_fcncp.study.methods.measure_table import MeasureTable, as_lines
+from mne_fcncp.study.methods.analyses import Analyses
+from mne_fcncp.study.methods.base import Prepared
+from mne_fcncp.study.methods.measure_table import as_lines
 from mne_fcncp.study.methods.stages import StudyLeader, StudySite
 from mne_fcncp.tables import TABLE_NAMES
 from mne_fcncp.tensors.labelled import describe_electrodes, tensor_info
-from mne_fcncp.tensors.modes import find_labels
+from mne_fcncp.tensors.measurement import Measurement
+from mne_fcncp.tensors.regions import SiteRegions
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,24 +48,16 @@ if TYPE_CHECKING:
     from mne_fcncp.federation.effects.site import EffectsSite
     from mne_fcncp.study.admission import SiteSubjects
     from mne_fcncp.tensors.folds import Folds
-    from mne_fcncp.tensors.measurement import Measurement
     from mne_fcncp.tensors.recordings import Outline
     from mne_fcncp.tensors.settings import RecordingSettings
 
 Site = StudySite | AgreeingSite
-MOST_TESTS = 20
 _NO_SUMMARIES = (
     "No site gave summaries under its name, such as its counts and scalp maps. A site "
     f"agrees to {SUMMARIES!r} with 'mne-fcncp consent'."
 )
 # Parties may be threads of one notebook, and Matplotlib is not thread-safe.
 _DRAWING = threading.Lock()
-
-
-def _check_heading(tests: Any) -> Any:
-    if isinstance(tests, dict):
-        raise ValueError("begin each test with [[test]], in double brackets")
-    return tests
 
 
 @dataclass(frozen=True)
@@ -95,9 +83,14 @@ class Measured:
         """The trigger delay that was corrected, in seconds."""
         return self.settings.delay if self.settings else 0.0
 
+    @property
+    def measurement(self) -> Measurement:
+        """What the pass over the subjects left."""
+        return Measurement(self.tensor, self.folds, self.erp, self.settings)
 
-class DecompositionMethod(Method):
-    """A method that decomposes the tensors of ``[measure]``, and runs ``[[test]]``."""
+
+class DecompositionMethod(Analyses):
+    """A method that decomposes the tensors of ``[measure]``, and runs the analyses."""
 
     fit_messages: ClassVar[MessageSet]
     optional: ClassVar[tuple[str, ...]] = (SUMMARIES,)
@@ -107,38 +100,6 @@ class DecompositionMethod(Method):
         *TABLE_NAMES,
         "figures/*",
     )
-
-    measure: MeasureTable = MeasureTable()
-    test: Annotated[
-        list[PlannedTest], Field(max_length=MOST_TESTS), BeforeValidator(_check_heading)
-    ] = Field(default_factory=list)
-
-    @model_serializer(mode="wrap")
-    def _omit_unused(self, serialize: SerializerFunctionWrapHandler) -> Any:
-        """Leave out ``test`` if it is unused, to keep earlier files' digest."""
-        return {k: v for k, v in serialize(self).items() if k != "test" or self.test}
-
-    @model_validator(mode="after")
-    def _check_tests(self) -> Self:
-        titles, listed = [test.title for test in self.test], self.measure.conditions
-        for number, test in enumerate(self.test):
-            if "subject" not in self.measure.modes:
-                raise ValueError(
-                    "test: a test across sites is one of subjects, and the measure "
-                    "has single trials. Use the kind 'itpc' or 'power'"
-                )
-            if test.title in titles[:number]:
-                raise ValueError(
-                    f"test[{number}]: two tests are called {test.title!r}. Give each "
-                    "its own name"
-                )
-            named = test.named_conditions
-            if listed and named and (find_labels(named, listed) < 0).any():
-                raise ValueError(
-                    f"test[{number}]: it needs the conditions {named}, and "
-                    f"measure.conditions has {listed}. Add them there"
-                )
-        return self
 
     @abstractmethod
     def flower_advice(self) -> str | None:
@@ -175,7 +136,7 @@ class DecompositionMethod(Method):
     @property
     def has_totals(self) -> bool:
         """Whether anything is added up over sites."""
-        return self.fit_messages.has_sums or bool(self.test)
+        return self.fit_messages.has_sums or bool(self.planned)
 
     @property
     def message_set(self) -> MessageSet:  # type: ignore[override]
@@ -185,11 +146,14 @@ class DecompositionMethod(Method):
             sets.append(agreement.AXES_MESSAGES)
         if not self.has_totals:
             return chain_messages(sets, (self.fit_messages.last, m.Received))
-        return chain_messages([*sets, m.ROLL_MESSAGES, EFFECTS_MESSAGES], m.Received)
+        sets += [m.ROLL_MESSAGES, EFFECTS_MESSAGES, *[MAPS_MESSAGES] * self.has_maps]
+        return chain_messages(sets, m.Received)
 
     def disclosure(self) -> Disclosure:
         """Return all that a site will give away, to check before any work."""
         fit = self._fit_disclosure()
+        if self.has_maps:
+            fit = Disclosure(fit.modes, fit.extras | {AVERAGES})
         if not self.measure.left_out:
             return fit
         axes = agreement.axes_disclosure("sfreq" in self.measure.left_out)
@@ -217,7 +181,7 @@ class DecompositionMethod(Method):
         fit, axes = self._fit_leader(sites), None
         if self.measure.left_out:
             axes = agreement.AxesCoordinator(self.measure, sites)
-        return StudyLeader(fit, self.test, sites, totals=self.has_totals, axes=axes)
+        return StudyLeader(fit, self.planned, sites, totals=self.has_totals, axes=axes)
 
     def prepare(self, site: str, subjects: Any, n_jobs: int | None) -> Prepared:
         """Read the subjects that `admit` returned."""
@@ -259,14 +223,19 @@ class DecompositionMethod(Method):
             return replace(measured, limits=limits, axes=axes)
         found, sample = self._measure(site, subjects, n_jobs), None
         tensor, folds = found.tensor, found.folds
-        if self.test:
+        if self.planned:
             from mne_fcncp.evaluation.across_sites import sample_of
 
             has_folds, table = folds is not None, subjects.table
-            sample = sample_of(site, self.test, subjects, tensor, table, has_folds)
-        people = subjects.n_people, take_roster(subjects)
+            sample = sample_of(site, self.planned, subjects, tensor, table, has_folds)
         return Measured(
-            tensor, folds, sample, *people, erp=found.erp, settings=found.settings
+            tensor,
+            folds,
+            sample,
+            subjects.n_people,
+            take_roster(subjects),
+            erp=found.erp if self.averages else None,
+            settings=found.settings,
         )
 
     def prepare_measured(
@@ -301,6 +270,9 @@ class DecompositionMethod(Method):
             fit,
             self.fit_messages,
             effects,
+            MapsSite(effects, measured.measurement)
+            if effects and self.has_maps
+            else None,
             roll,
             lambda: self.with_delay(measured.delay)._model(None, [fit]),
             report if consents else None,
@@ -322,8 +294,19 @@ class DecompositionMethod(Method):
         from mne_fcncp.evaluation.scores import scorer_of
         from mne_fcncp.federation.effects.site import EffectsSite
 
-        inputs = fit.name, self.test, measured.sample, scorer_of(fit, measured.folds)
-        return EffectsSite(*inputs, min_cell=policy.min_cell, summaries=consents)
+        regions = None
+        if self.region:
+            regions = SiteRegions(self.region, measured.measurement, fit.name)
+            regions.tell()
+        return EffectsSite(
+            fit.name,
+            self.planned,
+            measured.sample,
+            scorer_of(fit, measured.folds),
+            regions,
+            min_cell=policy.min_cell,
+            summaries=consents,
+        )
 
     def preview(self, participant: Site) -> list[tuple[Message, str]]:
         """Return a stand-in for each kind of reply, and how often it is sent."""
@@ -342,6 +325,8 @@ class DecompositionMethod(Method):
             )
             later += [(participant.roll.consent, m.Consent.meaning)]
             later += [(terms, m.CountUp.meaning)]
+        if participant.maps:
+            later += participant.maps.preview()
         report: Message = m.Withheld()
         if participant.consents:
             tensor = participant.fit.tensor
@@ -364,7 +349,8 @@ class DecompositionMethod(Method):
         """Return a few words on each thing that the site would keep back."""
         site = _measured_site(participant)
         tests = site.effects.withheld() if site.effects else []
-        return ["summaries"] * (not site.consents) + tests
+        maps = site.maps.withheld() if site.maps else []
+        return ["summaries"] * (not site.consents) + tests + maps
 
     def describe(self, participant: Site) -> list[str]:
         """Return further lines for a site's operator, before anything is sent."""
@@ -406,7 +392,7 @@ class DecompositionMethod(Method):
             model._record_.files = {participant.fit.name: participant.files}
         if party.reports.outcome is None:
             model._record_.withheld.append(_NO_SUMMARIES)
-        self._add_tests(model, party.effects, [])
+        method._add_tests(model, party, [])
         return model
 
     def fit_here(self, sites: Mapping[str, "SiteSubjects"], n_jobs: int | None) -> Any:
@@ -417,7 +403,7 @@ class DecompositionMethod(Method):
         names = list(sites)
         fit = self._fit_leader(names)
         leader = StudyLeader(
-            fit, self.test, names, totals=self.has_totals, reports=False
+            fit, self.planned, names, totals=self.has_totals, reports=False
         )
         members: dict[str, Any] = {
             name: self.prepare(name, own, n_jobs).participant
@@ -427,17 +413,12 @@ class DecompositionMethod(Method):
             run(leader, InProcessTransport(members), bar.update)
         model = self._model(fit, [site.fit for site in members.values()])
         model._begin_record(sites, masked=False)
-        self._add_tests(model, leader.effects, [s.effects for s in members.values()])
+        self._add_tests(model, leader, [s.effects for s in members.values()])
         return model
 
     def _add_tests(self, model: Any, party: Any, sites: list[Any]) -> None:
-        if self.test:
-            from mne_fcncp.evaluation.across_sites import comparisons
-
-            titles = [test.title for test in self.test]
-            model._record_.tests = dict(
-                zip(titles, comparisons(party, sites), strict=True)
-            )
+        if self.planned:
+            self._add_results(model._record_, party, sites)
             model._mark_tests()
 
     def stamp(self, result: Any, study: str, transport: str) -> None:
@@ -484,6 +465,8 @@ def _identity(measured: Measured, policy: Policy) -> State:
     }
     if measured.folds is not None:
         data["the order of the trials"] = fingerprint(measured.folds.odd)
+    if measured.erp is not None:
+        data["the ERPs"] = fingerprint(measured.erp.values)
     if measured.sample is not None:
         # Sums over two slightly different sets of subjects would differ by a few.
         columns = {name: list(text) for name, text in measured.sample.columns.items()}

@@ -1,8 +1,8 @@
-"""The order of a study: axes, design check, fit, roll call, tests, reports.
+"""The order of a study: axes, design check, fit, roll call, tests, maps, reports.
 
 Axes are agreed only if the study file leaves some out. An FCNCP study without
-tests has no totals, and so no roll call. It ends with the fit unless a site offers a
-report.
+tests or averages has no totals, and so no roll call. It ends with the fit unless a
+site offers a report.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +14,8 @@ from mne.utils import logger
 from mne_fcncp.federation.effects.coordinator import EffectsCoordinator
 from mne_fcncp.federation.effects.messages import EFFECTS_MESSAGES, Tally
 from mne_fcncp.federation.effects.spec import PlannedTest
+from mne_fcncp.federation.maps.coordinator import MapsCoordinator
+from mne_fcncp.federation.maps.messages import MAPS_MESSAGES
 from mne_fcncp.federation.summaries import messages as m
 from mne_fcncp.federation.summaries.coordinator import (
     ReportCoordinator,
@@ -29,6 +31,7 @@ from mne_fcncp.study.methods.agreement import AxesCoordinator
 
 if TYPE_CHECKING:
     from mne_fcncp.federation.effects.site import EffectsSite
+    from mne_fcncp.federation.maps.site import MapsSite
 
 
 class StudyLeader(Procedure):
@@ -51,11 +54,14 @@ class StudyLeader(Procedure):
     ) -> None:
         self.fit, self.axes = fit, axes
         self.effects = EffectsCoordinator(tests, sites) if tests else None
+        self.maps = None
+        if self.effects and any(test.has_maps for test in tests):
+            self.maps = MapsCoordinator(self.effects)
         self.roll = RollCoordinator(sites, self._tested_sites) if totals else None
         self.reports = ReportCoordinator(sites)
         self._reporting = reports
         self._parts = {"tests": self.effects, MAIN: fit, "roll": self.roll}
-        self._parts |= {"reports": self.reports, "axes": axes}
+        self._parts |= {"maps": self.maps, "reports": self.reports, "axes": axes}
         super().__init__(sites)
 
     def phases(self) -> Iterator[Phase]:
@@ -80,6 +86,10 @@ class StudyLeader(Procedure):
         if self.effects:
             self.effects.begin(self.fit.n_shared)
             yield self.effects
+
+        if self.maps:
+            self.maps.begin()
+            yield self.maps
 
         if self._reporting and (self.roll or self.fit.offered):
             known = m.Share(
@@ -119,12 +129,13 @@ class StudySite(ChainedParticipant):
         fit: Any,
         messages: MessageSet,
         effects: "EffectsSite | None",
+        maps: "MapsSite | None",
         roll: RollSite | None,
         build: Callable[[], Any],
         report: Callable[[Any], m.SiteReport] | None,
         files: Roster,
     ) -> None:
-        self.fit, self.effects, self.roll = fit, effects, roll
+        self.fit, self.effects, self.maps, self.roll = fit, effects, maps, roll
         self.files = files
         self._build, self._report = build, report
         self.reports = ReportSite(self._tell)
@@ -133,6 +144,7 @@ class StudySite(ChainedParticipant):
                 "tests": (effects, EFFECTS_MESSAGES),
                 MAIN: (fit, messages),
                 "roll": (roll, m.ROLL_MESSAGES),
+                "maps": (maps, MAPS_MESSAGES),
                 "reports": (self.reports, m.REPORT_MESSAGES),
             }
         )
