@@ -193,7 +193,8 @@ ALSO_EXEMPT = {
     ERSP: NO_CHANNELS | AXES_ONLY,
     Power: NO_CHANNELS | AXES_ONLY,
     TrialPower: NO_CHANNELS | AXES_ONLY,
-    Regions: NO_CHANNELS,
+    Regions: NO_CHANNELS
+    | {"check_transformer_general": "Any cap with the regions' electrodes will do."},
     SplitHalfSearch: NO_CHANNELS,
     CoupledMatrixTensor: NO_CHANNELS,
     CoupledGenerator: NO_CHANNELS
