@@ -42,7 +42,7 @@ CONSENTS = {
     AVERAGES: Permission(
         masked="sums and sums of squares of the subjects' ERPs and time-frequency "
         "maps, with counts, by condition, group and electrode",
-        named="its electrodes, sampling rate and epoch window",
+        named="its electrodes, conditions, sampling rate and epoch window",
         covers=("channel", "condition", "frequency", "time"),
     ),
     SUMMARIES: Permission(

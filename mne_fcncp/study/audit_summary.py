@@ -213,7 +213,7 @@ def _withheld(entries: list[_Entry]) -> str:
     signs = {
         "summaries": any(entry.kind == Withheld.__name__ for entry in entries),
         "what rests on too few subjects": any(
-            name.endswith(_SMALL_CELLS) and held not in ("nothing", [0])
+            name.endswith(_SMALL_CELLS) and held not in ("nothing", False, [0])
             for name, held in fields
         ),
         "a reply that the policy forbids": ("reason", "policy") in fields,

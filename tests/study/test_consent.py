@@ -14,6 +14,7 @@ from mne_fcncp.study import (
     init_study,
     join,
     review_consent,
+    summarize_audit,
     withdraw_consent,
 )
 from mne_fcncp.study.study_file import read_policy, read_study
@@ -125,7 +126,7 @@ def test_a_linked_policy_stays_linked_and_a_protected_one_unchanged(
     assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o640
     monkeypatch.setattr(os, "access", lambda *_: False)  # root may write to any file
     with pytest.raises(PermissionError, match="read-only for you"):
-        give_consent(kit, summaries=True)
+        give_consent(kit)
     assert read_policy(path).allow == ["totals"]
 
 
@@ -154,6 +155,34 @@ def test_a_first_check_reads_the_data_and_says_what_to_run(
     assert status == 0 and "own data show: summaries." in shown
     assert len(shown.splitlines()) <= SCREEN and "gram" not in shown
     assert "bounded.gram" in run(*check, "--details")[1]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_consent_is_all_that_a_study_of_averages_and_regions_needs(
+    tmp_path, study_file, make_subjects, run_study
+):
+    tables = (
+        '[averages]\n[[region]]\nname = "top"\nchannels = ["Cz"]\ntmin = 0.1\n'
+        '[[test]]\nconditions = ["a", "b"]\non = "regions"\n[network]'
+    )
+    agreed = "times = { start = 0.0, stop = 0.6, step = 0.05 }", ""
+    kits = init_study(study_file(("[network]", tables), agreed), tmp_path / "kits")
+    sites = {}
+    for seed, (site, kit) in enumerate(kits.items()):
+        withdraw_consent(kit)
+        give_consent(kit)
+        sites[site] = [{"a": one[:6], "b": one[6:]} for one in make_subjects(seed)]
+    assert len(review_consent(kits["oslo"]).splitlines()) <= SCREEN
+    for model in run_study(tmp_path / "kits", sites, tmp_path).values():
+        (test,) = model.record_.tests.values()
+        assert test.regions["top"]["tmax"] == model.coords_["time"][-1]
+    summary = summarize_audit(tmp_path / "oslo", details=False)
+    assert len(summary.splitlines()) <= SCREEN
+    masked, named = " ".join(summary.split()).split("Left under the site's name")
+    assert "sums of squares of the subjects' ERPs" in masked
+    assert "the axes of its maps and ERPs" in named
+    assert "shows: summaries The log looks intact" in named
 
 
 def test_an_amended_study_gets_only_what_is_given_anew(kits, study_file):

@@ -202,7 +202,7 @@ class AgreeingSite:
         axes: State | None = None,
     ) -> None:
         self._name, self.limits, self._prepare = name, limits, prepare
-        self._axes = axes
+        self.axes = axes
         self.prepared: Any = None if axes is None else prepare(axes)
         self._agreed = False
 
@@ -215,17 +215,17 @@ class AgreeingSite:
         if not isinstance(request, UseAxes):
             raise ProtocolError("The axes are not agreed yet.")
         self._measure(request.axes)
-        self._agreed = self._axes == request.axes
+        self._agreed = self.axes == request.axes
         if not self._agreed:
             logger.warning(_advice([self._name], request.axes))
         return OnAxes(agreed=self._agreed)
 
     def _measure(self, axes: State) -> None:
         if self.prepared is None:
-            self.prepared, self._axes = self._prepare(axes), axes
+            self.prepared, self.axes = self._prepare(axes), axes
 
     def _identity(self) -> State:
-        return {"the axes": self._axes, **self.prepared.data}
+        return {"the axes": self.axes, **self.prepared.data}
 
     def get_state(self) -> State:
         """Return all that is needed to go on, and what must not change meanwhile."""

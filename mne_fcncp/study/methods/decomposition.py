@@ -382,9 +382,10 @@ class DecompositionMethod(Analyses):
         """Return the model that a finished coordinator or site knows of."""
         from mne_fcncp.study.methods.reports import adopt
 
+        agreeing: Any = leader.axes if leader else participant
+        method = self._on(agreeing.axes) if self.measure.left_out else self
         participant = _measured_site(participant) if participant else None
         party: Any = leader or participant
-        method = self._on(leader.axes.axes) if leader and leader.axes else self
         model = participant.model if participant else method._model(party.fit, [])
         model._record_ = adopt(model, party.reports.outcome)
         model._record_.masked = self.has_totals
