@@ -10,6 +10,7 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from mne_fcncp import viz
 from mne_fcncp.decomposition import projection
 from mne_fcncp.decomposition.comparison import Comparison, is_test_of, marked
 from mne_fcncp.decomposition.components import Components
@@ -87,8 +88,6 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
         return tags
 
     def _repr_html_(self) -> str:
-        from mne_fcncp import viz
-
         return viz.model_html(self)
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
@@ -137,8 +136,6 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
         matplotlib.figure.Figure
             The figure.
         """
-        from mne_fcncp import viz
-
         check_is_fitted(self)
         return viz.view_of(self).plot(picks, axes=axes, show=show)
 
@@ -157,8 +154,6 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
         matplotlib.figure.Figure
             The figure.
         """
-        from mne_fcncp import viz
-
         check_is_fitted(self)
         return viz.plot_convergence(self, axes=axes, show=show)
 
@@ -182,8 +177,6 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
             The report. Its ``save`` writes one self-contained HTML file. Unlike
             the files of `mne_fcncp.viz.write_outputs`, other users may read it.
         """
-        from mne_fcncp import viz
-
         check_is_fitted(self)
         if not isinstance(tests, Mapping | None):
             raise TypeError(

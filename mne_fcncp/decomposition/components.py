@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mne_fcncp import viz
 from mne_fcncp.decomposition import conversion, projection
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.cancellation import cancelled
@@ -96,8 +97,6 @@ class Components:
         return f"{self.n_shared} {'common' if 'kind' in self._scores else 'shared'}"
 
     def _repr_html_(self) -> str:
-        from mne_fcncp import viz
-
         return viz.components_html(self)
 
     def summary(self) -> pd.DataFrame:
@@ -267,6 +266,4 @@ class Components:
         matplotlib.figure.Figure
             The figure.
         """
-        from mne_fcncp import viz
-
         return viz.plot_components(self, picks, axes=axes, show=show)

@@ -9,6 +9,7 @@ import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from mne_fcncp import viz
 from mne_fcncp.decomposition import conversion, projection
 from mne_fcncp.decomposition.base import SitesDecomposition
 from mne_fcncp.decomposition.fcncp_results import (
@@ -319,7 +320,5 @@ class FCNCP(SitesDecomposition):
         matplotlib.figure.Figure
             The figure.
         """
-        from mne_fcncp import viz
-
         check_is_fitted(self)
         return viz.plot_correlations(self, sites, axes=axes, show=show)

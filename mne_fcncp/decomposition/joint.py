@@ -21,6 +21,7 @@ from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.progress import log_level, warn_unconverged
 from mne_fcncp.tensors.measurement import Measurement
+from mne_fcncp.viz.rank import plot_evidence
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -306,7 +307,5 @@ class JointNCP(SitesDecomposition):
         matplotlib.figure.Figure
             The figure.
         """
-        from mne_fcncp.viz.rank import plot_evidence
-
         check_is_fitted(self)
         return plot_evidence(self, axes=axes, show=show)
