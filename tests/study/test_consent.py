@@ -126,7 +126,7 @@ def test_a_linked_policy_stays_linked_and_a_protected_one_unchanged(
     assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o640
     monkeypatch.setattr(os, "access", lambda *_: False)  # root may write to any file
     with pytest.raises(PermissionError, match="read-only for you"):
-        give_consent(kit)
+        give_consent(kit, summaries=True)
     assert read_policy(path).allow == ["totals"]
 
 
