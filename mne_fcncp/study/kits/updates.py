@@ -78,7 +78,8 @@ def review_update(
         try:
             rules = read_policy(policy)
             rules.check_sites(len(offer.study.sites))
-            rules.check_study(offer.study.method.disclosure(), consent_command(kit))
+            command = f"{consent_command(kit)} (once you have accepted)"
+            rules.check_study(offer.study.method.disclosure(), command)
         except PolicyError as error:
             lines.append(f"{policy} does not allow this analysis. {error}")
     return "\n".join(lines)
