@@ -81,7 +81,8 @@ def fit_with_averages(model: FCNCP | JointNCP, sites: dict[str, Any]) -> Any:
     """Fit ``model``, and put the grand averages in its record, from the same pass."""
     call = MapCall(None, sites, averaging=True, found=model._fit(sites))
     try:
-        model.record_.averages = call.average(PlannedAverage(), call.samples({}, None))
+        samples = call.samples({}, None)
+        model.record_.averages = call.average(planned(PlannedAverage), samples)
     except NoCommonElectrode as reason:  # which FCNCP does not need
         logger.info(f"There are no grand averages. {reason}")
     return model

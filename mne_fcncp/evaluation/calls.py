@@ -242,7 +242,7 @@ class MapCall(Call):
                 "electrodes also by position: set a montage, or rename them. For "
                 "sensors that cannot be compared, give one site at a time."
             )
-        [result] = maps.conclude(effects, coordinator)
+        result: Any = maps.conclude(effects, coordinator)[0]
         return self._naming_left_out(result, sites)
 
     def average(self, plan: PlannedTest, samples: dict[str, Sample]) -> Averages:

@@ -45,7 +45,8 @@ def conclude(
 
 def _withheld(plan: Plan, axes: CommonAxes, lone: np.ndarray) -> list[str]:
     sentences = [
-        f"Site {site!r} withheld the electrodes that too few of its subjects have."
+        f"Site {site!r} withheld some electrodes, of a few subjects or of all, since "
+        "those who have them or lack them would be a small cell."
         for site, own in axes.sites.items()
         if own.rare and site not in plan.absent
     ]

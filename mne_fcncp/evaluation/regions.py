@@ -1,6 +1,5 @@
 """The transformer that scores subjects on regions named in advance."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -19,7 +18,7 @@ from mne_fcncp.omitted import Omitted
 from mne_fcncp.tensors.delay import at_site
 from mne_fcncp.tensors.labelled import is_change
 from mne_fcncp.tensors.measurement import Measurement
-from mne_fcncp.tensors.regions import Region, SiteRegions, read_regions
+from mne_fcncp.tensors.regions import Region, SiteRegions, read_regions, tell_notes
 from mne_fcncp.tensors.sites import to_measurements
 
 
@@ -189,11 +188,7 @@ class Regions(TransformerMixin, BaseEstimator):
             if all(region.name in own.absent for own in located.values()):
                 site, own = next(iter(located.items()))
                 raise ValueError(f"{site_prefix(site)}: {own.absent[region.name]}")
-        for own in located.values():
-            own.tell()
-        axes = next(iter(located.values())).axes
-        for sentence in (cut for region in regions for cut in region.cuts(axes)):
-            warnings.warn(sentence, RuntimeWarning, stacklevel=3)
+        tell_notes(*located.values())
         return measure, measured, located
 
     def _scores(self, site: str | None, data: Any) -> xr.DataArray:
@@ -201,7 +196,7 @@ class Regions(TransformerMixin, BaseEstimator):
         measure = at_site(self.measure_, site)
         found = projection.new_measurement(data, measure, folds=False)
         located = SiteRegions(read_regions(self.regions), found, site)
-        located.tell()
+        tell_notes(located)
         return located.scores()
 
     def _features(self, scores: xr.DataArray) -> np.ndarray:

@@ -97,7 +97,7 @@ class Region(Checked):
         for key, (*bounds, unit) in _BOUNDS.items():
             step = np.diff(axes[key]).max(initial=0) + tolerance(axes[key])
             sentences += [
-                f"The region {self.name!r} has {bound} = {asked:g} {unit}, but the "
+                f"the region {self.name!r} has {bound} = {asked:g} {unit}, but the "
                 f"measure's {key} end at {reached[bound]:g} {unit}, and so does the "
                 "region."
                 for bound in bounds
@@ -136,18 +136,18 @@ class SiteRegions:
     """The regions at one site, or `ValueError` if one is off the measure's axes.
 
     By region, ``absent`` says which electrodes the site lacks. ``notes`` have these
-    sentences, and say which electrodes stand in for others.
+    sentences, and say which electrodes stand in for others and where a region is cut.
     """
 
     def __init__(
         self, regions: Sequence[Region], measurement: Measurement, site: str | None
     ) -> None:
-        self._measurement, self._site = measurement, site
+        self._measurement, self.site = measurement, site
         self.regions = {region.name: region for region in regions}
         maps = subject_maps(measurement, site)
         self.axes = axes_of(maps)
         self.absent: dict[str, str] = {}
-        self.notes: list[Note] = []
+        self.notes = [Note(cut) for r in regions for cut in r.cuts(self.axes)]
         self._channels = {region.name: self._find(region, maps) for region in regions}
         self._scores = self._means(maps)
 
@@ -175,24 +175,25 @@ class SiteRegions:
         for number, (name, region) in enumerate(self.regions.items()):
             freqs, times = (region.inside(*axis) for axis in self.axes.items())
             if (channels := self._channels[name]).min() >= 0:
-                values = maps.values[(..., *np.ix_(channels, freqs, times))]
+                values = maps.isel(channel=channels, frequency=freqs, time=times).values
                 means = values.mean(axis=(-2, -1), dtype=float)
                 scores[..., number] = means @ list(region.weights.values())
         coords = {str(dim): maps[dim].values for dim in maps.dims[:2]}
         coords["region"] = np.array(list(self.regions))
         return xr.DataArray(scores, coords, list(coords), "score")
 
-    def tell(self) -> None:
-        """Warn of what the site lacks."""
-        tell((site_prefix(self._site), note) for note in self.notes)
-
     def scores(self, *, unclipped: bool = False) -> xr.DataArray:
         """Return (subject, condition, region), with NaN where an electrode lacks."""
         if not unclipped:
             return self._scores
-        return self._means(subject_maps(self._measurement, self._site, unclipped=True))
+        return self._means(subject_maps(self._measurement, self.site, unclipped=True))
 
     def lacking(self, names: list[str]) -> np.ndarray:
         """Mark, by subject and condition, who lacks a region that others here have."""
         missing = self._scores.sel(region=names).isnull().values
         return (missing & ~missing.all(axis=(0, 1))).any(axis=2)
+
+
+def tell_notes(*sites: SiteRegions) -> None:
+    """Warn of what the sites lack, once for all that lack the same."""
+    tell((site_prefix(own.site), note) for own in sites for note in own.notes)

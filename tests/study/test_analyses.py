@@ -119,15 +119,19 @@ def test_real_results_equal_mne_and_statsmodels_at_every_party(
 def test_no_subjects_map_and_no_small_cell_leaves(
     tmp_path, study_file, make_epochs, save, write_policy, run_study, monkeypatch
 ):
-    """At oslo, two are in a rare group, one lacks a condition, and a patient Fp1."""
+    """At oslo, two are in a rare group, one lacks a condition, one Fp1, most T7."""
+    names = ["Cz", "Fp1", "Pz", "Oz", "T7"]
     subjects = {
-        site: [make_epochs(10 * k + n) for n in range(9 if site == "oslo" else 6)]
+        site: [
+            make_epochs(10 * k + n, names=names)
+            for n in range(9 if site == "oslo" else 6)
+        ]
         for k, site in enumerate(SITES)
     }
     subjects["oslo"][0].info["bads"] = ["Fp1"]
     subjects["oslo"][8] = subjects["oslo"][8]["left"]
-    for epochs in subjects["turku"]:
-        epochs.drop_channels("Fp1")
+    for epochs in subjects["oslo"][2:]:
+        epochs.info["bads"] = ["T7"]
     groups = ["patient", "control"] * 3 + ["sibling"] * 2 + ["control"]
     sites = {s: save(s, own, groups[: len(own)]) for s, own in subjects.items()}
     init_study(study_file(THREE, MASK, adding(TABLES)), tmp_path / "kits")
@@ -155,11 +159,11 @@ def test_no_subjects_map_and_no_small_cell_leaves(
         by_kind = {unpack(data)["kind"]: unpack(data)["body"] for data in sent}
         assert "Terms" not in by_kind and "MaskedTerms" in by_kind
         assert not any(b"sub-" in data or b"sibling" in data for data in sent)
-        assert ("Fp1" in by_kind["MapAxes"]["cap"]["names"]) == (site == "lyon")
+        assert ("T7" in by_kind["MapAxes"]["cap"]["names"]) == (site != "oslo")
         # Even under its mask, no term rests on one or two subjects.
         counts = [own.exact["counts"] for own in terms[site] if "energy" in own.exact]
         assert len(counts) == 3
-        assert set(np.concatenate(counts, axis=None)) == {3, 6}
+        assert set(np.concatenate(counts, axis=None)) - {0} == {3, 6}
 
     # No combination of what oslo adds to totals is a subject's ERP, or a pair's sum.
     erps = [own["left"].average("Cz").data[0] for own in subjects["oslo"]]
@@ -177,10 +181,10 @@ def test_no_subjects_map_and_no_small_cell_leaves(
     assert unexplained[:-1].min() > 0.15 and unexplained[-1] < 1e-12
 
     averages = served.record_.averages
-    assert averages.counts.columns.tolist() == ["Cz", "Pz", "Oz"]
+    assert averages.counts.loc["left"].tolist() == [18, 15, 18, 18, 12]
     assert averages.cells["n_subjects"].tolist() == [18, 18, 9, 9, 9, 9]
     assert "Site 'oslo' withheld a few subjects" in averages.withheld[0]
-    assert "Site 'oslo' withheld the electrodes" in averages.withheld[1]
+    assert "Site 'oslo' withheld some electrodes" in averages.withheld[1]
 
 
 def in_process(method, subjects, policies):
@@ -215,6 +219,31 @@ def test_an_average_less_a_test_is_no_small_cell(study_file, make_epochs, save):
     found = method.result(leader=parties[None]).record_.averages.evoked["left"]
     expected = mne.grand_average([own["left"].average() for own in subjects[:12]])
     np.testing.assert_allclose(found.data, expected.data, rtol=1e-6, atol=1e-15)
+
+
+def test_a_subject_who_lacks_an_electrode_is_hidden_among_others(
+    study_file, make_epochs, save
+):
+    """Where neighbours are alike, their sums differ by those who lack one of them."""
+    method = read_study(study_file(MASK, adding('[averages]\ncolumn = "group"'))).method
+    subjects = [make_epochs(n) for n in range(19)]
+    for epochs in subjects:
+        epochs._data[:, 0] = epochs._data[:, 1]
+    subjects[12].info["bads"] = ["Fp1"]
+    sites = {
+        "oslo": save("oslo", subjects[:13], ["control"] * 6 + ["patient"] * 7),
+        "turku": save("turku", subjects[13:], ["patient", "control"] * 3),
+    }
+    parties = in_process(method, sites, dict.fromkeys(sites, Policy(allow=[*ALL])))()
+    protocol.run(parties[None], InProcessTransport(parties))
+    found = method.result(leader=parties[None]).record_.averages
+    counts = found.counts[["Fp1", "Cz"]]
+    assert counts.loc["left/control"].tolist() == [9, 9]
+    assert counts.loc["left/patient"].tolist() == [7, 10]
+    difference = [-7, 10] @ found.evoked["left/patient"].data[:2]
+    erps = np.vstack([own["left"].average("Cz").data for own in subjects])
+    shares = np.linalg.lstsq(erps.T, difference)[0].round(6)
+    assert sorted(shares) == [0] * 16 + [1] * 3 and shares[12] == 1
 
 
 @pytest.mark.parametrize("gives_summaries", [True, False])

@@ -43,17 +43,26 @@ def safe_subjects(
 
 
 def safe_electrodes(
-    designs: Sequence[Matrix], has: np.ndarray, min_cell: int
+    designs: Matrix, mapped: Matrix, has: np.ndarray, min_cell: int
 ) -> np.ndarray:
-    """Mark the electrodes at which no combination of the designs singles out a few.
+    """Return what of ``has``, (n_subjects, n_channels), may enter sums of maps.
 
-    ``designs`` are zero for subjects who are not in their test, and ``has`` is
-    (n_subjects, n_channels). A bad channel can leave a small cell in a safe design.
+    ``designs`` are the columns of all tests, which are safe, and ``mapped`` those that
+    weight maps. Both are zero for a subject who is not in that test. The subjects who
+    have an electrode must not be a small cell. Nor must those who lack it: its
+    neighbours tell what its sum would be with them, and so what they would add.
     """
-    patterns, which = np.unique(has.T, axis=0, return_inverse=True)
-    columns = np.hstack(designs)
-    safe = [not exposed(columns * rows[:, None], min_cell).any() for rows in patterns]
-    return np.array(safe)[which.ravel()]
+    patterns, which = np.unique(has.T & mapped.any(axis=1), axis=0, return_inverse=True)
+    scaled = mapped / np.maximum(abs(mapped).max(axis=0), _ZERO)
+    for kept in patterns:
+        while (
+            found := exposed(np.hstack([designs, mapped * kept[:, None]]), min_cell)
+        ).any() and kept.any():
+            if not (found & kept).any():  # the most similar subject joins them
+                distances = np.linalg.norm(scaled - scaled[found][0], axis=1).round(9)
+                found[np.where(kept, distances, np.inf).argmin()] = True
+            kept &= ~found
+    return patterns[which.ravel()].T
 
 
 def _repair(

@@ -95,7 +95,7 @@ class Cohort:
         """Return each subject's tested map, with the design."""
         weighted = (
             self.weights[c] * self._of(self.maps, c).astype(float, copy=False)
-            for c in np.flatnonzero(self.weights)
+            for c in np.flatnonzero(self.weights).tolist()
         )
         outcomes = sum(weighted, np.zeros(()))
         return SiteMaps(outcomes, self.columns[:, -1], self.columns[:, :-1])

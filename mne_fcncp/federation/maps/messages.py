@@ -19,7 +19,7 @@ class MapAxes(Message):
     """Reply to `ShowMaps`. It names no electrode or condition of a small cell.
 
     ``cap`` is None if the site has nothing to add, and ``rare`` says whether it holds
-    electrodes back. ``samples`` are the times of the ERPs, if there are to be any.
+    back an electrode of any subject. ``samples`` are the times of any ERPs.
     """
 
     meaning = (

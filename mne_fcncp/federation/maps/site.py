@@ -50,22 +50,29 @@ class MapsSite:
     def _mapped(self) -> list[Part]:
         return [part for part in self._effects.parts if part.variables.test.has_maps]
 
-    def _offered(self) -> np.ndarray:
-        """Mark the electrodes that the site adds to totals: to all, or to none."""
-        parts = self._effects.parts
-        designs = [part.variables.own_design() * part.rows[:, None] for part in parts]
-        safe = safe_electrodes(designs, self._has, self._effects.min_cell)
-        given = [self._has[p.rows].any(axis=0) for p in self._mapped() if p.rows.any()]
-        return safe & np.all(given, axis=0) & bool(given)
+    @cached_property
+    def _given(self) -> np.ndarray:
+        """What of `_has` enters the sums. An electrode is in all maps, or in none."""
+        parts, mapped = self._effects.parts, [p for p in self._mapped() if p.rows.any()]
+        if not mapped:
+            return np.zeros_like(self._has)
+        designs = [
+            np.hstack([p.variables.own_design() * p.rows[:, None] for p in own])
+            for own in (parts, mapped)
+        ]
+        given = safe_electrodes(*designs, self._has, self._effects.min_cell)
+        return given & np.all([given[p.rows].any(axis=0) for p in mapped], axis=0)
 
     def _held_back(self) -> np.ndarray:
+        """Mark the electrodes at which some of the subjects' data stay out."""
         rows = np.any([part.rows for part in self._mapped()], axis=0)
-        return self._has[rows].any(axis=0) & ~self._offered()
+        return (self._has != self._given)[rows].any(axis=0)
 
     def own_axes(self) -> m.MapAxes:
         """Return what the site tells of its maps, under its name."""
-        maps, cap, samples = self._maps, None, []
-        if (offered := self._offered()).any():
+        maps, cap = self._maps, None
+        samples: list[float] = []
+        if (offered := self._given.any(axis=0)).any():
             names = axis_of(maps, "channel")[offered].astype(str).tolist()
             cap = Cap.of(names, tensor_info(maps.isel(channel=offered)))
             samples = [] if self._erps is None else self._erps["time"].values.tolist()
@@ -90,7 +97,7 @@ class MapsSite:
     def withheld(self) -> list[str]:
         """Return a few words on the electrodes that would make a small cell."""
         names = axis_of(self._maps, "channel")[self._held_back()].tolist()
-        return [f"the electrodes {quoted(names)} from maps"] * bool(names)
+        return [f"some or all subjects' {quoted(names)} from maps"] * bool(names)
 
     def preview(self) -> list[tuple[Message, str]]:
         """Return a stand-in for each kind of reply, and how often it is sent."""
@@ -156,7 +163,8 @@ class MapsSite:
         one_group = test.kind == "map" and test.has_groups and n_groups < 2
         if one_group or not rows.any() or (common < 0).all():
             return Cohort.empty(axes, n_groups)
-        channels = np.where(common < 0, -1, np.flatnonzero(self._offered())[common])
+        offered = np.flatnonzero(self._given.any(axis=0))
+        channels = np.where(common < 0, -1, offered[common])
         weights = np.zeros(self._maps.shape[1])
         weights[variables.places] = variables.weights[:, 0]
         columns = variables.design(part.levels, rows)
@@ -173,7 +181,7 @@ class MapsSite:
             find_labels(axes.conditions, self._effects.sample.conditions),
             channels,
             np.flatnonzero(rows),
-            self._has[rows][:, channels] & (channels >= 0),
+            self._given[rows][:, channels] & (channels >= 0),
             columns,
             weights,
         )
@@ -192,5 +200,5 @@ class MapsSite:
         told = state["sites"].items()
         self._sites = {site: m.MapAxes.model_validate(own) for site, own in told}
         self._totals = list(state["totals"])
-        for derived in ("axes", "_run"):
+        for derived in ("axes", "_given", "_run"):
             vars(self).pop(derived, None)

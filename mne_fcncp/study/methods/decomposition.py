@@ -39,7 +39,7 @@ from mne_fcncp.study.methods.stages import StudyLeader, StudySite
 from mne_fcncp.tables import TABLE_NAMES
 from mne_fcncp.tensors.labelled import describe_electrodes, tensor_info
 from mne_fcncp.tensors.measurement import Measurement
-from mne_fcncp.tensors.regions import SiteRegions
+from mne_fcncp.tensors.regions import SiteRegions, tell_notes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -297,7 +297,7 @@ class DecompositionMethod(Analyses):
         regions = None
         if self.region:
             regions = SiteRegions(self.region, measured.measurement, fit.name)
-            regions.tell()
+            tell_notes(regions)
         return EffectsSite(
             fit.name,
             self.planned,
