@@ -22,9 +22,8 @@ from mne_fcncp.progress import warn
 from mne_fcncp.tensors import ERSP, ITPC, Power, TrialPower
 from mne_fcncp.tensors.delay import at_site
 from mne_fcncp.tensors.labelled import is_change
-from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import Mode
-from mne_fcncp.tensors.site_checks import check_sites, checks_table, describe_lags
+from mne_fcncp.tensors.site_checks import checks_table, describe_lags
 
 if TYPE_CHECKING:
     import mne
@@ -244,7 +243,7 @@ class SitesDecomposition(Decomposition):
         all of a site that has ``withheld`` it.
         """
         table = self.record_.site_checks
-        return table if len(table) else checks_table(self._site_names())
+        return table if len(table) else checks_table(list(self.record_.sites.index))
 
     def transform(self, X: Any) -> np.ndarray:
         """Turn subjects from any lab into features: those of `project`, flattened.
@@ -296,8 +295,8 @@ class SitesDecomposition(Decomposition):
         self._record_.files = {site: take_roster(X) for site, X in by_site.items()}
         self._record_.masked, self._record_.versions = masked, software_versions()
 
-    def _note_checks(self, measured: Mapping[str, Measurement]) -> None:
-        table = self._record_.site_checks = check_sites(measured)
+    def _note_checks(self, table: "pd.DataFrame") -> None:
+        self._record_.site_checks = table
         for sentence in describe_lags(table).values():
             warn(sentence)
 

@@ -27,6 +27,7 @@ from mne_fcncp.progress import log_level, warn
 from mne_fcncp.tensors.alignment import on_electrodes_of
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import Mode
+from mne_fcncp.tensors.site_checks import check_sites
 from mne_fcncp.tensors.sites import in_one_order, to_measurements
 
 if TYPE_CHECKING:
@@ -214,7 +215,7 @@ class FCNCP(SitesDecomposition):
             run_sites(coordinator, members, self.transport)
             self._adopt(settings, measure, coordinator, members)
         self._begin_record(by_site, masked=False)
-        self._note_checks(measured)
+        self._note_checks(check_sites(measured))
         if not self.converged_:
             warn(
                 f"FCNCP did not converge in {self.max_iter} rounds. Raise max_iter, "

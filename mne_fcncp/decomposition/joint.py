@@ -21,6 +21,7 @@ from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.messaging.local_run import check_transport
 from mne_fcncp.progress import log_level, warn_unconverged
 from mne_fcncp.tensors.measurement import Measurement
+from mne_fcncp.tensors.site_checks import check_sites
 from mne_fcncp.viz.rank import plot_evidence
 
 if TYPE_CHECKING:
@@ -182,7 +183,7 @@ class JointNCP(SitesDecomposition):
             run_sites(coordinator, members, self.transport)
             self._adopt(settings, measure, coordinator, members)
         self._begin_record(by_site, masked=self.transport == "socket")
-        self._note_checks(measured)
+        self._note_checks(check_sites(measured))
         if not self.converged_:
             warn_unconverged(self, "sweep")
         return measured

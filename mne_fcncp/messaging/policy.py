@@ -46,8 +46,8 @@ CONSENTS = {
         covers=("channel", "condition", "frequency", "time"),
     ),
     SUMMARIES: Permission(
-        "its numbers of subjects and trials, its recording settings, and its own "
-        "results: effects, scalp maps, and each response's strength and stability",
+        "its numbers of subjects and trials, its recording settings and lag, and its "
+        "own results: effects, scalp maps, and each response's strength and stability",
         covers=("channel",),
     ),
     SAMPLING_RATE: Permission(

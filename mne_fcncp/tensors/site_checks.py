@@ -16,9 +16,11 @@ from mne_fcncp.solvers.lag import estimate_lag
 from mne_fcncp.tensors.erp import common_times, on_times
 from mne_fcncp.tensors.labelled import tensor_info
 from mne_fcncp.tensors.measurement import Measurement
+from mne_fcncp.tensors.modes import find_labels
 from mne_fcncp.tensors.reference import MIXED, OTHER
 from mne_fcncp.tensors.settings import RecordingSettings
 
+Row = dict[str, Any]
 COLUMNS = {
     "lag": "float64",
     "lag_margin": "float64",
@@ -37,6 +39,7 @@ SMALLEST_LAG = 0.02  # s; screens and samples of people differ by less than this
 _STRONG_HIGHPASS, _STRONG_LOWPASS = 0.3, 25
 _UNLIKE_CUTOFFS = 1.5  # their ratio
 _FEW_CHANNELS = 16  # fewer make no scalp map
+_UNKNOWN = np.nan, np.nan
 
 
 def site_lag(
@@ -62,8 +65,10 @@ def site_lag(
 
 
 def site_row(
-    settings: RecordingSettings, n_common: int | None, lag: tuple[float, float]
-) -> dict[str, Any]:
+    settings: RecordingSettings,
+    n_common: int | None = None,
+    lag: tuple[float, float] = _UNKNOWN,
+) -> Row:
     """Return a site's row of the table."""
     return {
         "lag": lag[0],
@@ -81,7 +86,7 @@ def site_row(
 
 def checks_table(
     sites: Sequence[str] = (),
-    rows: Mapping[str, Mapping[str, Any]] | None = None,
+    rows: Mapping[str, Row] | None = None,
     withheld: Collection[str] = (),
 ) -> pd.DataFrame:
     """Return the table by site, with missing values where there is no row."""
@@ -101,7 +106,7 @@ def check_sites(measured: Mapping[str, Measurement]) -> pd.DataFrame:
     }
     lags = _lags(erps) if len(erps) > 1 else {}
     rows = {
-        site: site_row(own.settings, len(places[site]), lags.get(site, (np.nan,) * 2))
+        site: site_row(own.settings, len(places[site]), lags.get(site, _UNKNOWN))
         for site, own in measured.items()
         if own.settings
     }
@@ -119,15 +124,17 @@ def _common_channels(infos: Mapping[str, mne.Info]) -> dict[str, list[int]]:
 
 def _lags(erps: Mapping[str, xr.DataArray]) -> dict[str, tuple[float, float]]:
     """Compare sites in the conditions that all have or, failing that, in their mean."""
-    names = [set(erp["condition"].values) for erp in erps.values()]
-    conditions = sorted(set.intersection(*names))
+    names = [erp["condition"].values for erp in erps.values()]
+    common = names[0][
+        np.all([find_labels(names[0], own) >= 0 for own in names], axis=0)
+    ]
     times = common_times([erp["time"].values for erp in erps.values()])
     if (info := tensor_info(next(iter(erps.values())))) is None:
         return {}
     values = {}
     for site, erp in erps.items():
-        if conditions:
-            erp = erp.sel(condition=conditions)
+        if len(common):
+            erp = erp.isel(condition=find_labels(common, erp["condition"].values))
         else:
             erp = erp.mean("condition", keepdims=True)
         values[site] = on_times(erp.values, erp["time"].values, times)

@@ -1,7 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 
-from mne_fcncp.study import join
+from mne_fcncp import FCNCP
+from mne_fcncp.datasets import simulate_epochs
+from mne_fcncp.study import check_site, init_study, join, read_audit
 from mne_fcncp.study.flower import prepare_site
 from mne_fcncp.study.flower.store import read_site
 from mne_fcncp.study.running import fit_study
@@ -23,6 +26,8 @@ def test_a_study_on_one_machine_corrects_a_delay(study_file, no_axes, make_subje
         found.shared_["time"], expected.shared_["time"], atol=1e-4
     )
     assert found.measure_.delay == {"oslo": 0, "turku": 0.06}
+    lags = [model.site_checks_["lag"] for model in (found, expected)]
+    np.testing.assert_allclose(*lags, atol=0.0015, equal_nan=False)
 
 
 def test_flower_keeps_the_erp_and_settings(kits, make_subjects, tmp_path):
@@ -40,6 +45,45 @@ def test_a_run_does_not_resume_with_another_delay(
 ):
     sites = {"oslo": make_subjects(0), "turku": make_subjects(1)}
     models = run_study(kits, sites, tmp_path, delays={"oslo": first})
-    assert models["oslo"].measure_.delay == first
+    assert models["oslo"].site_checks_.loc["oslo", "delay"] == first
+    assert models["coordinator"].site_checks_["delay"].isna().all()  # no averages
     with pytest.raises(ValueError, match="the trigger delay changed"):
         join(kits / "oslo", sites["oslo"], tmp_path / "oslo", delay=then)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_every_party_has_the_table_of_one_machine_less_what_is_withheld(
+    tmp_path, study_file, write_policy, run_study
+):
+    rates = [100, 128, 100]
+    simulated = simulate_epochs(
+        3, 2, 0, 4, n_trials=8, sfreq=rates, montage="biosemi16", snr=4, random_state=0
+    )
+    sites = dict(zip(["lyon", "oslo", "turku"], simulated.sites.values(), strict=True))
+    sites["oslo"] = [epochs.drop_channels("Fp1") for epochs in late(sites["oslo"])]
+    sites["turku"] = [epochs["left"] for epochs in late(sites["turku"])]
+    delays = {"turku": 0.06}
+    fname = study_file(
+        ('["oslo", "turku"]', str(list(sites))), ("[network]", "[averages]\n[network]")
+    )
+    init_study(fname, kits := tmp_path / "kits")
+    policies = dict.fromkeys(sites, write_policy("totals", "averages", "summaries"))
+    policies["lyon"] = write_policy("totals", "averages")
+    with pytest.warns(RuntimeWarning, match="at site 'oslo' comes .* later"):
+        here = fit_study(fname, sites, {}, None, delays)
+        plain = FCNCP(1, 1, measure=here.measure_, n_init=1, max_iter=1).fit(sites)
+        found = run_study(kits, sites, tmp_path, policies, delays)
+
+    expected = here.site_checks_
+    assert expected.loc["oslo", "lag"] == pytest.approx(0.06, abs=0.005)
+    assert expected["common_channels"].tolist() == [15] * 3
+    for model in (plain, found.pop("lyon")):
+        pd.testing.assert_frame_equal(model.site_checks_, expected, atol=0.0015)
+    for model in found.values():
+        table = model.site_checks_
+        pd.testing.assert_frame_equal(table[1:], expected[1:], atol=0.0015)
+        assert table.loc["lyon"].dropna().to_dict() == {"withheld": True}
+    for site, tells in {"lyon": False, "oslo": True}.items():
+        assert ("check.lag" in str([*read_audit(tmp_path / site)["values"]])) == tells
+        preview = check_site(kits / site, sites[site], policy=policies[site])
+        assert ("CheckedReport" in preview) == tells

@@ -69,7 +69,7 @@ class Cohort:
             np.ones(1),
         )
 
-    def _of(self, values: np.ndarray, condition: int) -> np.ndarray:
+    def of(self, values: np.ndarray, condition: int) -> np.ndarray:
         """Return one of the site's conditions on the common electrodes."""
         found = values[self.subjects[:, None], condition, self.channels]
         return np.where(self.has[..., None, None] & (condition >= 0), found, np.nan)
@@ -78,7 +78,7 @@ class Cohort:
         """Sum ``maps`` or ``erps`` by condition and, within that, by group."""
         counts, sums, squares = [], [], []
         for condition in self.conditions:
-            own = self._of(values, condition).astype(float, copy=False)
+            own = self.of(values, condition).astype(float, copy=False)
             counts.append(np.isfinite(own[..., 0, 0]).T @ self.columns)
             np.nan_to_num(own, copy=False)
             sums.append(np.tensordot(self.columns, own, (0, 0)).swapaxes(0, 1))
@@ -88,13 +88,13 @@ class Cohort:
 
     def sizes(self) -> np.ndarray:
         """Count the subjects of each cell, in the order of `by_cell`."""
-        has = [~np.isnan(self._of(self.maps[..., :1, :1], c)) for c in self.conditions]
+        has = [~np.isnan(self.of(self.maps[..., :1, :1], c)) for c in self.conditions]
         return np.hstack([own.any(axis=(1, 2, 3)) @ self.columns for own in has])
 
     def outcomes(self) -> SiteMaps:
         """Return each subject's tested map, with the design."""
         weighted = (
-            self.weights[c] * self._of(self.maps, c).astype(float, copy=False)
+            self.weights[c] * self.of(self.maps, c).astype(float, copy=False)
             for c in np.flatnonzero(self.weights).tolist()
         )
         outcomes = sum(weighted, np.zeros(()))

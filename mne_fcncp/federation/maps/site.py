@@ -11,7 +11,7 @@ from mne_fcncp.federation.joint.caps import Cap
 from mne_fcncp.federation.maps import messages as m
 from mne_fcncp.federation.maps.axes import CommonAxes, common_axes
 from mne_fcncp.federation.maps.cohort import Cohort
-from mne_fcncp.federation.maps.procedure import Outcome, Run, sum_maps
+from mne_fcncp.federation.maps.procedure import Found, Outcome, Run, sum_maps
 from mne_fcncp.inputs.channels import quoted
 from mne_fcncp.messaging.codec import nearly_equal, pack, unpack
 from mne_fcncp.messaging.fields import check_shapes
@@ -155,6 +155,14 @@ class MapsSite:
         for totals in self._totals:
             run.advance(totals)
         return run
+
+    def average(self) -> tuple[Cohort, Found | None] | None:
+        """Return the site's part in the averages and their totals, if there are any."""
+        assert self.outcome is not None
+        for part, found in zip(self._mapped(), self.outcome.found, strict=True):
+            if part.variables.test.kind == "average":
+                return self._cohort(part, unclipped=False), found
+        return None
 
     def _cohort(self, part: Part, unclipped: bool) -> Cohort:
         variables, axes = part.variables, self.axes

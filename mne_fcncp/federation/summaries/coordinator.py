@@ -3,12 +3,16 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from mne_fcncp.federation.summaries import messages as m
 from mne_fcncp.messaging.fields import check_shapes
 from mne_fcncp.messaging.procedure import require_kind
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.messaging.subtraction import given_away
 from mne_fcncp.messaging.sums import add_up
+
+_REPORTS = TypeAdapter(dict[str, m.CheckedReport | m.SiteReport | None])
 
 
 def hidden_sites(
@@ -139,7 +143,4 @@ class ReportCoordinator:
     def set_state(self, state: State) -> None:
         """Go on from a state that `get_state` returned."""
         self.step = state["step"]
-        self._reports = {
-            site: own and m.SiteReport.model_validate(own)
-            for site, own in state["reports"].items()
-        }
+        self._reports = _REPORTS.validate_python(state["reports"])

@@ -1,11 +1,12 @@
 """Every message of the summaries. Requests are the same for all sites."""
 
-from typing import Literal, Self
+import math
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from mne_fcncp.federation.joint.caps import Cap
-from mne_fcncp.inputs.parameters import Count, Whole
+from mne_fcncp.inputs.parameters import Count, NonNegative, Positive, Whole
 from mne_fcncp.messaging.fields import Matrix
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import SUMMARIES, TOTALS, Disclosure
@@ -111,6 +112,44 @@ class SiteReport(Message):
         return self.model_copy(update=counts | {"figures": figures})
 
 
+class SiteCheck(Message):
+    """A site's row of ``site_checks_``. None is unknown, or no low-pass filter."""
+
+    lag: float | None
+    lag_margin: NonNegative | None
+    sfreq: Positive
+    highpass: NonNegative
+    lowpass: Positive | None
+    reference: str | None
+    recorded_reference: str | None
+    channels: Count
+    common_channels: Whole | None
+    delay: float
+
+    @classmethod
+    def of(cls, row: dict[str, Any]) -> Self:
+        """Return a row in the numbers that a message can hold."""
+        odd = [
+            k for k, v in row.items() if isinstance(v, float) and not math.isfinite(v)
+        ]
+        return cls(**row | dict.fromkeys(odd))
+
+    def row(self) -> dict[str, Any]:
+        """Return the row as it was."""
+        return dict(self) | {"lowpass": self.lowpass or math.inf}
+
+
+class CheckedReport(SiteReport):
+    """Reply to `Report` in a study with averages, which are known by then."""
+
+    meaning = (
+        f"{SiteReport.meaning}; also its sampling rate, filters, reference and trigger "
+        "delay, and the lag of its evoked response behind the other sites'"
+    )
+
+    check: SiteCheck
+
+
 class Withheld(Message):
     """Reply to `Report`."""
 
@@ -124,7 +163,7 @@ class Share(Message):
     FCNCP's, the latter of the sites that reported.
     """
 
-    reports: dict[str, SiteReport | None]
+    reports: dict[str, CheckedReport | SiteReport | None]
     cover: Cover
     totals: dict[str, Whole]
     p_values: list[float | None]
@@ -147,5 +186,8 @@ def _disclose(request: Message, reply: Message) -> Disclosure:
 # Only a study that has totals needs a roll call.
 ROLL_MESSAGES = MessageSet((RollCall, CountUp), (Consent, Terms), Terms, _disclose)
 REPORT_MESSAGES = MessageSet(
-    (Report, Share), (SiteReport, Withheld, Received), Received, _disclose
+    (Report, Share),
+    (SiteReport, CheckedReport, Withheld, Received),
+    Received,
+    _disclose,
 )

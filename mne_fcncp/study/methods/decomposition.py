@@ -8,6 +8,7 @@ import threading
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -16,6 +17,7 @@ from mne.utils import logger
 
 from mne_fcncp.federation.effects.messages import EFFECTS_MESSAGES
 from mne_fcncp.federation.joint.caps import Cap
+from mne_fcncp.federation.maps.checks import own_row
 from mne_fcncp.federation.maps.messages import MAPS_MESSAGES
 from mne_fcncp.federation.maps.site import MapsSite
 from mne_fcncp.federation.summaries import messages as m
@@ -40,8 +42,10 @@ from mne_fcncp.tables import TABLE_NAMES
 from mne_fcncp.tensors.labelled import describe_electrodes, tensor_info
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.regions import SiteRegions, tell_notes
+from mne_fcncp.tensors.site_checks import check_sites, checks_table
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
     from mne_fcncp.federation.effects.design import Sample
@@ -234,7 +238,7 @@ class DecompositionMethod(Analyses):
             sample,
             subjects.n_people,
             take_roster(subjects),
-            erp=found.erp if self.averages else None,
+            erp=found.erp,
             settings=found.settings,
         )
 
@@ -249,6 +253,7 @@ class DecompositionMethod(Analyses):
 
             agreeing = AgreeingSite(site, measured.limits, prepare, measured.axes)
             return replace(agreeing.prepared, participant=agreeing, data={})
+        measured = measured if self.averages else replace(measured, erp=None)
         tensor = measured.tensor
         n_subjects = tensor.sizes.get("subject", measured.n_people)
         consents = SUMMARIES in policy.allow and measured.n_people >= policy.min_cell
@@ -261,21 +266,28 @@ class DecompositionMethod(Analyses):
             )
             roll = RollSite(site, consent, counts)
 
+        maps = None
+        if effects and self.has_maps:
+            maps = MapsSite(effects, measured.measurement)
+        check = measured.settings and partial(own_row, measured.settings, maps)
+
         def report(model: Any) -> m.SiteReport:
             from mne_fcncp.study.methods.reports import site_report
 
-            return site_report(model, tensor, counts, policy.min_cell)
+            own = site_report(model, tensor, counts, policy.min_cell)
+            if not (self.averages and check):
+                return own
+            return m.CheckedReport(**dict(own), check=m.SiteCheck.of(check()))
 
         participant = StudySite(
             fit,
             self.fit_messages,
             effects,
-            MapsSite(effects, measured.measurement)
-            if effects and self.has_maps
-            else None,
+            maps,
             roll,
             lambda: self.with_delay(measured.delay)._model(None, [fit]),
             report if consents else None,
+            check,
             measured.files,
         )
         modes = " x ".join(map(str, tensor.dims))
@@ -330,7 +342,10 @@ class DecompositionMethod(Analyses):
         report: Message = m.Withheld()
         if participant.consents:
             tensor = participant.fit.tensor
-            report = m.SiteReport.model_construct(
+            kind = m.CheckedReport if self.averages else m.SiteReport
+            if self.averages:
+                fields["check"] = dict.fromkeys(m.SiteCheck.model_fields, 0)
+            report = kind.model_construct(
                 subjects=0,
                 trials=0,
                 conditions=[""] * tensor.sizes.get("condition", 0),
@@ -394,7 +409,23 @@ class DecompositionMethod(Analyses):
         if party.reports.outcome is None:
             model._record_.withheld.append(_NO_SUMMARIES)
         method._add_tests(model, party, [])
+        model._note_checks(self._checks(model, party.reports.outcome, participant))
         return model
+
+    def _checks(
+        self, model: Any, share: m.Share | None, site: StudySite | None
+    ) -> "pd.DataFrame":
+        """Return the rows that sites told, and a site's own even if it did not."""
+        told = share.reports if share and self.averages else {}
+        rows = {
+            name: report.check.row()
+            for name, report in told.items()
+            if isinstance(report, m.CheckedReport)
+        }
+        if site and site.check and site.fit.name not in rows:
+            rows[site.fit.name] = site.check()
+        names = list(model.record_.sites.index)
+        return checks_table(names, rows, told.keys() - rows.keys())
 
     def fit_here(self, sites: Mapping[str, "SiteSubjects"], n_jobs: int | None) -> Any:
         """Run the study in this process, and return a model that holds every site."""
@@ -406,8 +437,11 @@ class DecompositionMethod(Analyses):
         leader = StudyLeader(
             fit, self.planned, names, totals=self.has_totals, reports=False
         )
+        measured = {n: self.measure_site(n, own, n_jobs) for n, own in sites.items()}
         members: dict[str, Any] = {
-            name: self.prepare(name, own, n_jobs).participant
+            name: self.prepare_measured(
+                name, measured[name], own.policy, n_jobs
+            ).participant
             for name, own in sites.items()
         }
         with progress_bar("Fitting", "exchange") as bar:
@@ -415,6 +449,12 @@ class DecompositionMethod(Analyses):
         model = self._model(fit, [site.fit for site in members.values()])
         model._begin_record(sites, masked=False)
         self._add_tests(model, leader, [s.effects for s in members.values()])
+        if self.averages:  # of the same subjects as across machines
+            rows = {name: site.check() for name, site in members.items()}
+            checks = checks_table(model._site_names(), rows)
+        else:
+            checks = check_sites({n: own.measurement for n, own in measured.items()})
+        model._note_checks(checks)
         return model
 
     def _add_tests(self, model: Any, party: Any, sites: list[Any]) -> None:

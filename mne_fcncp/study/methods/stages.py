@@ -121,7 +121,8 @@ class StudySite(ChainedParticipant):
 
     ``fit`` is its method's, which takes ``messages``. ``build`` makes the model of a
     finished fit, and ``report`` the site's report from that, or is None without
-    consent. ``files`` are for the site's own record, and are never sent.
+    consent. ``check`` returns its row of ``site_checks_``, if its settings are known.
+    ``files`` are for the site's own record, and are never sent.
     """
 
     def __init__(
@@ -133,10 +134,11 @@ class StudySite(ChainedParticipant):
         roll: RollSite | None,
         build: Callable[[], Any],
         report: Callable[[Any], m.SiteReport] | None,
+        check: Callable[[], dict[str, Any]] | None,
         files: Roster,
     ) -> None:
         self.fit, self.effects, self.maps, self.roll = fit, effects, maps, roll
-        self.files = files
+        self.check, self.files = check, files
         self._build, self._report = build, report
         self.reports = ReportSite(self._tell)
         super().__init__(
