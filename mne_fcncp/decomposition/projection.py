@@ -46,7 +46,8 @@ def new_measurement(data: Any, measure: Any, *, folds: bool) -> Measurement:
             )
         if "missing" in measure.get_params():
             measure = clone(measure).set_params(missing="mask")
-        found = measure_sites(at_site(measure, None), {None: data}, folds)[1][None]
+        measure = at_site(measure, None)
+        found = measure_sites(measure, {None: data}, folds, erp=False)[1][None]
     return replace(found, tensor=check_tensor(found.tensor, _WHERE, fitting=False))
 
 
