@@ -85,11 +85,14 @@ class Averages:
         kinds = self.measure + " and ERP" * (self._erps is not None)
         return f"<Averages | {kinds}, {self.counts.shape[1]} channels: {cells}>"
 
-    def plot(self, *, show: bool = True) -> "Figure":
+    def plot(self, channel: str | None = None, *, show: bool = True) -> "Figure":
         """Draw each cell's ERP, time-frequency map and scalp maps, on shared scales.
 
         Parameters
         ----------
+        channel : str | None
+            Where to draw the ERP and the time-frequency map. None takes the channel at
+            which each is strongest, over all cells together.
         show : bool
             Whether to show the figure.
 
@@ -98,7 +101,9 @@ class Averages:
         matplotlib.figure.Figure
             The figure.
         """
-        raise NotImplementedError
+        from mne_fcncp.viz.maps import plot_averages
+
+        return plot_averages(self, channel, show)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
         """Write each cell's averages and standard errors as files that MNE opens.

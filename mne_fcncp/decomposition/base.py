@@ -12,7 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp import viz
 from mne_fcncp.decomposition import projection
-from mne_fcncp.decomposition.comparison import Comparison, is_test_of, marked
+from mne_fcncp.decomposition.averages import Averages
+from mne_fcncp.decomposition.comparison import Comparison, marked
 from mne_fcncp.decomposition.components import Components
 from mne_fcncp.decomposition.record import Record, record_of, software_versions
 from mne_fcncp.inputs.estimator import TakesRecordings
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
+
+    from mne_fcncp.viz.report.views import View
 
 for held in (Components, ERSP, ITPC, Power, TrialPower):
     register(held)
@@ -157,7 +160,11 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
         return viz.plot_convergence(self, axes=axes, show=show)
 
     def report(
-        self, *, title: str | None = None, tests: Mapping[str, Comparison] | None = None
+        self,
+        *,
+        title: str | None = None,
+        tests: Mapping[str, Comparison] | None = None,
+        averages: Averages | None = None,
     ) -> "mne.Report":
         """Gather the results, warnings, methods and diagnostics in a report.
 
@@ -167,8 +174,11 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
             The report's title. By default it names the study and the method.
         tests : dict of Comparison | None
             By name, results of `~mne_fcncp.evaluation.compare_conditions` or
-            `~mne_fcncp.evaluation.compare_groups` for this model. They follow a study's
-            own tests, and replace any of the same name. The model is not changed.
+            `~mne_fcncp.evaluation.compare_groups`: of this model's components, of
+            regions or of the whole map. They follow a study's own tests, and replace
+            any of the same name. The model is not changed.
+        averages : Averages | None
+            The result of `~mne_fcncp.evaluation.grand_average`. None takes the study's.
 
         Returns
         -------
@@ -176,14 +186,25 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
             The report. Its ``save`` writes one self-contained HTML file. Unlike
             the files of `mne_fcncp.viz.write_outputs`, other users may read it.
         """
+        return viz.make_report(self._view(tests, averages), title)
+
+    def _view(
+        self, tests: Mapping[str, Comparison] | None, averages: Averages | None
+    ) -> "View":
+        """Return what a report shows, after checking the results that a user adds."""
         check_is_fitted(self)
         if not isinstance(tests, Mapping | None):
             raise TypeError(
                 f"tests is a {type(tests).__name__}. Give a dict of name -> result, "
                 "such as {'Hand': compare_conditions(model, X)}."
             )
+        if not isinstance(averages, Averages | None):
+            raise TypeError(
+                f"averages is a {type(averages).__name__}. Give the result of "
+                "grand_average itself."
+            )
         own = {str(n): self._own_test(n, test) for n, test in (tests or {}).items()}
-        return viz.make_report(self, title=title, tests=own)
+        return viz.view_of(self, own, averages)
 
     def _own_test(self, name: str, test: Comparison) -> Comparison:
         """Return ``test`` as the report shows it, if it is a test of this model."""
@@ -192,7 +213,7 @@ class Decomposition(TransformerMixin, TakesRecordings, Saveable):
                 f"tests[{name!r}] is a {type(test).__name__}. Give the result of "
                 "compare_conditions or compare_groups itself."
             )
-        if not is_test_of(test, self._profiles()):
+        if test._of == "component" and not test._is_of(self._profiles()):
             raise ValueError(
                 f"tests[{name!r}] is a test of another model, or of an earlier fit: "
                 f"its components are not those of this {type(self).__name__}. Run the "
@@ -314,7 +335,7 @@ class SitesDecomposition(Decomposition):
     def _own_test(self, name: str, test: Comparison) -> Comparison:
         if isinstance(test, Comparison) and test._mark is not None:
             for site, own in self.components_.items():
-                if is_test_of(test, own.factors):
+                if test._is_of(own.factors):
                     note = f"This test is of the components of site {site!r} alone."
                     return replace(test, notes=[note, *test.notes])
         return super()._own_test(name, test)

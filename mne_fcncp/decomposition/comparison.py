@@ -104,6 +104,15 @@ class Comparison:
         kinds = set(self.table.get("kind", ())) & {"region", "map"}
         return kinds.pop() if kinds else "component"
 
+    def _is_of(self, profiles: Mapping[Mode, np.ndarray]) -> bool:
+        """Tell whether this is a test of these components; unmarked, of as many."""
+        if self._mark is None:
+            return len(self.table) == max(own.shape[1] for own in profiles.values())
+        mark = _mark_of(profiles)
+        return mark.shape == self._mark.shape and np.allclose(
+            mark, self._mark, 0, _ROUNDING
+        )
+
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.3g}".format)
         return "\n".join([self.method, table, *self.notes, *self.withheld])
@@ -116,12 +125,15 @@ class Comparison:
         )
 
     def plot(self, *, axes: Any = None, show: bool = True) -> "Figure":
-        """Draw a forest plot of each component: the sites' effects and the pooled one.
+        """Draw the sites' effects and the pooled one, for each component or region.
+
+        A test of the whole map draws t where it is strongest, and the estimate there.
 
         Parameters
         ----------
         axes : list of matplotlib.axes.Axes | None
-            One for each component that has an estimate. None makes a new figure.
+            One for each row that has an estimate; for the whole map, eight for each
+            channel type. None makes a new figure.
         show : bool
             Whether to show the figure.
 
@@ -131,8 +143,9 @@ class Comparison:
             The figure. If the test has no single estimate, it says so.
         """
         from mne_fcncp.viz.forest import plot_forest
+        from mne_fcncp.viz.maps import plot_test_maps
 
-        return plot_forest(self, axes, show)
+        return (plot_test_maps if self._of == "map" else plot_forest)(self, axes, show)
 
     def to_csv(self, fname: PathLike, *, overwrite: bool = False) -> None:
         """Write the table.
@@ -152,18 +165,6 @@ def marked(
 ) -> Comparison:
     """Return ``test`` as one of the components with these (size, rank) profiles."""
     return replace(test, _mark=_mark_of(profiles), _in_decibels=in_decibels)
-
-
-def is_test_of(test: Comparison, profiles: Mapping[Mode, np.ndarray]) -> bool:
-    """Tell whether ``test`` is of these components; without a mark, of as many."""
-    if test._of != "component":
-        return True  # it belongs to no model
-    if test._mark is None:
-        return len(test.table) == max(own.shape[1] for own in profiles.values())
-    mark = _mark_of(profiles)
-    return mark.shape == test._mark.shape and np.allclose(
-        mark, test._mark, 0, _ROUNDING
-    )
 
 
 def _mark_of(profiles: Mapping[Mode, np.ndarray]) -> np.ndarray:

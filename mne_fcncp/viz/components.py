@@ -15,10 +15,10 @@ from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.viz.grid import add_colorbar, make_grid
 from mne_fcncp.viz.labels import (
     NO_COMPONENT,
-    entry,
     kind_text,
     measure_name,
     number,
+    peak_text,
     site_title,
 )
 from mne_fcncp.viz.panels import Panel, mode_panels
@@ -193,19 +193,19 @@ def _plot_rows(
             n_title_lines=max(len(panel.title.splitlines()) for panel in panels),
             key=key,
         )
+        used = []
         for component, row in zip(headings, grid, strict=True):
             for panel, ax in zip(panels, row, strict=True):
                 panel.draw(ax, component)
                 own = directions if panel.directions is None else panel.directions
-                for drawn in [*ax.images, *ax.findobj(QuadMesh)]:
-                    drawn.set_cmap(
-                        peak_colours(None if own is None else own[component])
-                    )
+                for drawn in [] if own is None else [*ax.images, *ax.findobj(QuadMesh)]:
+                    drawn.set_cmap(peak_colours(own[component]))
+                    used.append(own[component])
                 # With a position given, Matplotlib skips its costly search for one.
                 ax.set_title(panel.title, y=1, pad=4)
         if axes is None:
             slots = [panel.slot for panel in panels]
-            add_colorbar(figure, grid[0, 0], slots, directions is not None)
+            add_colorbar(figure, grid[0, 0], slots, used)
     return finish(figure, show)
 
 
@@ -214,12 +214,8 @@ def _peaks(
     coords: Mapping[Mode, np.ndarray],
     component: int,
 ) -> str:
-    peaks = [
-        entry(mode, coords[mode][factors[mode][:, component].argmax()])
-        for mode in ("frequency", "time", "channel")
-        if mode in factors and component < factors[mode].shape[1]
-    ]
-    return f": {', '.join(peaks)}" if peaks else ""
+    peaks = peak_text(factors, coords, component)
+    return peaks and f": {peaks}"
 
 
 def _check_picks(picks: Picks, available: int, what: str) -> list[int]:

@@ -57,6 +57,8 @@ def plot_convergence(model: Model, *, axes: Any = None, show: bool = True) -> Fi
         row = make_axes(axes, (1, n_axes), (2.5 * n_axes, height), what, wspace=0.08)
         figure = row[0].figure
         lines = _draw_errors(row[0], row[1], errors, marker)
+        if model.converged_:
+            _draw_standstill(row[1], errors, model.tol)
         _draw_tolerance(row[1], model.tol)
         if objective is not None:
             row[2].plot(steps, objective, color="black", marker=marker)
@@ -90,6 +92,15 @@ def _draw_errors(
     level.set_ylabel("Relative error")
     level.ticklabel_format(axis="y", useOffset=False)
     return lines
+
+
+def _draw_standstill(ax: Axes, errors: Mapping[str, np.ndarray], tol: float) -> None:
+    """End below ``tol`` each curve whose last step changed nothing at all."""
+    for line, values in zip(list(ax.lines), errors.values(), strict=True):
+        if tol and len(values) > 1 and values[-1] == values[-2]:
+            end = len(values), min([tol, *line.get_ydata()]) / 10
+            line.set_data(*map(np.append, line.get_data(), end))
+            ax.annotate("no change ", end, ha="right", va="top", color=GREY, size=7)
 
 
 def _draw_tolerance(ax: Axes, tol: float) -> None:

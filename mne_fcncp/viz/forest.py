@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mne_fcncp.viz.labels import was_run
+from mne_fcncp.viz.labels import effect_name, levels_of, was_run
+from mne_fcncp.viz.markup import p_text
 from mne_fcncp.viz.style import (
     COLORS,
     GREY,
@@ -34,20 +35,22 @@ _HEADING, _ABOVE, _BELOW = 0.22, 0.45, 0.55
 
 
 def plot_forest(result: Comparison, axes: Any, show: bool) -> Figure:
-    """Draw a panel for each component that has an estimate."""
+    """Draw a panel for each component or region that has an estimate."""
     table = result.table
     drawn = table.index[table["estimate"].notna()] if "estimate" in table else []
     if not len(drawn):
-        note = "No component was tested."
+        note = f"No {result._of} was tested."
         if was_run(table):
             note = "This test has no single estimate: compare two conditions or groups."
+            if len(levels_of(result)) < 3:
+                note = "A permutation test has no interval to draw: see its table."
         return plot_note(note, axes, show)
     with paper_style():
         n_columns = 1
         if axes is None:
             axes, n_columns = _make_axes(result, len(drawn))
         axes = check_axes(
-            axes, (len(drawn),), "one for each component with an estimate"
+            axes, (len(drawn),), f"one for each {result._of} with an estimate"
         )
         for number, (ax, component) in enumerate(zip(axes, drawn, strict=True)):
             _draw(ax, result, component)
@@ -94,16 +97,14 @@ def _labels(result: Comparison) -> list[str]:
 
 
 def _effect_name(result: Comparison) -> str:
-    means = [name for name in result.table if name.startswith("mean_")]
-    levels = [literal(name.removeprefix("mean_"), 14) for name in means]
-    unit = "dB" if result._in_decibels else "score"
-    return f"{' minus '.join(levels) or 'Slope'}\n({unit}, with 95% interval)"
+    unit = "dB" if result._in_decibels else result._design.get("measure", "score")
+    return f"{effect_name(result)}\n({unit}, with 95% interval)"
 
 
-def _draw(ax: Axes, result: Comparison, component: int) -> None:
+def _draw(ax: Axes, result: Comparison, component: Any) -> None:
     row, labels, n_sites = result.table.loc[component], _labels(result), 0
     if result.by_site is not None:
-        sites = result.by_site.xs(component, level="component")
+        sites = result.by_site.xs(component, level=0)
         _draw_sites(ax, sites)
         n_sites = len(sites)
     places = np.arange(len(labels)) + 0.4 * (np.arange(len(labels)) >= n_sites)
@@ -128,10 +129,11 @@ def _draw(ax: Axes, result: Comparison, component: int) -> None:
     ax.spines["left"].set_visible(False)
     facts = ["no p-value"]
     if not np.isnan(p := row["p_corrected"]):
-        facts = ["corrected p " + ("< 0.001" if p < 0.001 else f"= {p:.2g}")]
+        facts = [p_text(p, "corrected p" if len(result.table) > 1 else "p")]
     if not np.isnan(share := row.get("i_squared", np.nan)):
         facts.append(f"I\N{SUPERSCRIPT TWO} = {share:.0%}")
-    ax.set_title(f"Component {component}\n{', '.join(facts)}")
+    name = literal(component, 30) if result.regions else f"Component {component}"
+    ax.set_title(f"{name}\n{', '.join(facts)}")
 
 
 def _draw_sites(ax: Axes, sites: pd.DataFrame) -> None:

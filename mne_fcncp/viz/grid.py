@@ -7,13 +7,14 @@ the 200 axes of a high-rank model, and these panels' needs are known beforehand.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mne_fcncp.viz.style import DIVERGING, SEQUENTIAL, check_axes, literal, text_width
+from mne_fcncp.tensors.loadings import DECREASE, INCREASE
+from mne_fcncp.viz.style import DIVERGING, check_axes, literal, peak_colours, text_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,12 +65,14 @@ def make_grid(
     title: str | None,
     n_title_lines: int,
     key: Mapping[str, Mapping[str, Any]] | None = None,
+    has_bar: bool = True,
 ) -> tuple[Figure, Any]:
     """Return a figure, and its axes with a row per heading and a column per slot.
 
     A row too wide for a page wraps, and rows too many for a page continue beside
     the first. A user's ``axes`` are left where they are, and only given headings.
     ``key`` gives a new figure a legend: by its name, each mark's style.
+    ``has_bar`` leaves room for `add_colorbar`.
     """
     import matplotlib.pyplot as plt
     from matplotlib.lines import Line2D
@@ -91,9 +94,10 @@ def make_grid(
     n_blocks = min(len(headings), math.ceil(len(headings) * n_lines / _MOST_LINES))
     n_rows = math.ceil(len(headings) / n_blocks)
     top = _MARGIN + (_FIGURE_TITLE if title else 0)
-    width = 2 * _MARGIN + math.ceil(len(headings) / n_rows) * row_width + _COLORBAR
+    bar = _COLORBAR * has_bar
+    width = 2 * _MARGIN + math.ceil(len(headings) / n_rows) * row_width + bar
     if n_blocks == 1:  # a long heading may run above the colour bar
-        width = 2 * (_MARGIN + _GAP) + max(_extent(slots) + _COLORBAR, widest)
+        width = 2 * (_MARGIN + _GAP) + max(_extent(slots) + bar, widest)
     height = top + n_rows * row_height + _MARGIN + _KEY * bool(key)
 
     figure = plt.figure(figsize=(width, height), layout="none")
@@ -150,9 +154,12 @@ def make_two_grids(
 
 
 def add_colorbar(
-    figure: Figure, beside: Axes, slots: Sequence[Slot], diverging: bool
+    figure: Figure, beside: Axes, slots: Sequence[Slot], directions: Collection[str]
 ) -> None:
-    """Give a figure from `make_grid` the scale of all its maps, if it has any."""
+    """Give a figure from `make_grid` the scale of all its maps, if it has any.
+
+    ``directions`` are those of the maps, if they are of changes.
+    """
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import QuadMesh
 
@@ -167,10 +174,16 @@ def add_colorbar(
     if any(width * ax.get_position(original=True).x1 > left for ax in figure.axes):
         left = width - _COLORBAR  # the rows continue in further blocks
     ax = _add_axes(figure, left, down, 0.09)
-    scale = ScalarMappable(cmap=DIVERGING if diverging else SEQUENTIAL)
+    diverging = bool({DECREASE, INCREASE} & set(directions))
+    grey = next((d for d in directions if d not in (DECREASE, INCREASE)), None)
+    scale = ScalarMappable(cmap=DIVERGING if diverging else peak_colours(grey))
     ticks = [-1, 0, 1] if diverging else [0, 0.5, 1]
     scale.set_clim(ticks[0], 1)
-    figure.colorbar(scale, cax=ax, ticks=ticks, label="Relative to peak")
+    label = "Relative to peak" + (f"\n(grey: {grey})" if grey else "")
+    figure.colorbar(scale, cax=ax, ticks=ticks, label=label)
+    if diverging and grey:  # beside the upper half, whose ticks it shares
+        scale = ScalarMappable(cmap=peak_colours(grey))
+        figure.colorbar(scale, cax=ax.inset_axes((-1, 0.5, 1, 0.5)), ticks=[])
 
 
 def _extent(slots: Sequence[Slot]) -> float:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mne_fcncp.tensors.modes import Mode, is_text
+from mne_fcncp.viz.style import literal
 
 if TYPE_CHECKING:
     import mne
     import pandas as pd
 
     from mne_fcncp.decomposition import FCNCP, NCP, Components, JointNCP
+    from mne_fcncp.decomposition.comparison import Comparison
 
     Model = FCNCP | JointNCP | NCP
 
@@ -61,6 +63,19 @@ def entry(mode: Mode, value: object) -> str:
     if mode in UNITS and isinstance(value, float | int | np.number):
         return f"{number(float(value))} {UNITS[mode]}"
     return str(value)
+
+
+def peak_text(
+    factors: Mapping[Mode, np.ndarray],
+    coords: Mapping[Mode, np.ndarray],
+    component: int,
+) -> str:
+    """Return where a component is largest, such as "10 Hz, 0.6 s, C3"."""
+    return ", ".join(
+        entry(mode, coords[mode][factors[mode][:, component].argmax()])
+        for mode in ("frequency", "time", "channel")
+        if mode in factors and component < factors[mode].shape[1]
+    )
 
 
 def is_geometric(freqs: np.ndarray) -> bool:
@@ -111,6 +126,19 @@ def kind_text(kind: str) -> str:
 def was_run(table: pd.DataFrame) -> bool:
     """Tell whether a test's table has a statistic for any component."""
     return bool(table["statistic"].notna().any())
+
+
+def levels_of(test: Comparison) -> list[str]:
+    """Return the conditions or groups that a test compared; none for a slope."""
+    means = [name for name in test.table if name.startswith("mean_")]
+    return test._design.get("levels") or [name.removeprefix("mean_") for name in means]
+
+
+def effect_name(test: Comparison) -> str:
+    """Return what a test estimates, for a figure."""
+    column = test._design.get("column")
+    slope = f"Slope on {literal(column, 20)}" if column else "Slope"
+    return " minus ".join(literal(level, 14) for level in levels_of(test)) or slope
 
 
 def sample_text(table: pd.DataFrame) -> str:

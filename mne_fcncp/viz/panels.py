@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
@@ -71,12 +71,17 @@ def _channel_panels(
     panels = []
     for kind, indices in groups.items():
         sensors = mne.pick_info(info, indices, verbose=False)
-        slot = Slot(PANEL_HEIGHT + 0.1, 0.05, 0.2)
-        if why_no_map(sensors):
-            slot = Slot(1.25, 0.45, 0.4 + _room(sensors.ch_names, 10))
         draw = partial(_draw_topography, factor, indices, sensors)
-        panels.append(Panel(slot, draw, type_title(kind) if len(groups) > 1 else ""))
+        title = type_title(kind) if len(groups) > 1 else ""
+        panels.append(Panel(scalp_slot(sensors), draw, title))
     return panels
+
+
+def scalp_slot(sensors: mne.Info) -> Slot:
+    """Return the room for a map of one type of sensors, or for the bars instead."""
+    if why_no_map(sensors):
+        return Slot(1.25, 0.45, 0.4 + _room(sensors.ch_names, 10))
+    return Slot(PANEL_HEIGHT + 0.1, 0.05, 0.2)
 
 
 def _draw_topography(
@@ -104,16 +109,17 @@ def _draw_time_frequency(
         for mode in ("frequency", "time")
     )
     values = np.outer(spectrum, course)
+    values /= values.max() or 1
+    draw_map(ax, freqs, times, values, cmap=SEQUENTIAL, vmin=0, vmax=1)
+
+
+def draw_map(
+    ax: Axes, freqs: np.ndarray, times: np.ndarray, values: np.ndarray, **colours: Any
+) -> None:
+    """Draw values by rising frequency and time."""
     geometric = is_geometric(freqs)
-    ax.pcolormesh(
-        _edges(times),
-        np.exp(_edges(np.log(freqs))) if geometric else _edges(freqs),
-        values / (values.max() or 1),
-        cmap=SEQUENTIAL,
-        vmin=0,
-        vmax=1,
-        rasterized=True,
-    )
+    borders = np.exp(_edges(np.log(freqs))) if geometric else _edges(freqs)
+    ax.pcolormesh(_edges(times), borders, values, rasterized=True, **colours)
     if geometric:
         ax.set_yscale("log")
         ticks = _round_frequencies(*ax.get_ylim())
@@ -233,6 +239,8 @@ def _in_order(axis: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def _edges(centres: np.ndarray) -> np.ndarray:
     """Return the borders of cells around sorted ``centres``."""
+    if len(centres) == 1:
+        return centres + np.array([-0.5, 0.5])
     outer = [2 * centres[0] - centres[1], *centres, 2 * centres[-1] - centres[-2]]
     return np.convolve(outer, [0.5, 0.5], "valid")
 

@@ -42,7 +42,9 @@ def plot_topography(
     ax: Axes,
     *,
     signed: bool = False,
+    vmin: float = 0,
     vmax: float | None = None,
+    marked: Sequence[str] = (),
 ) -> AxesImage | None:
     """Draw one value per channel, for channels of one type.
 
@@ -60,8 +62,12 @@ def plot_topography(
         Where to draw.
     signed : bool
         Whether colours diverge around zero, rather than rise from it.
+    vmin : float
+        The start of a colour scale that does not diverge.
     vmax : float | None
         The end of the colour scale. By default, the largest magnitude.
+    marked : list of str
+        The channels to draw larger.
 
     Returns
     -------
@@ -88,7 +94,7 @@ def plot_topography(
     counts = np.bincount(place_of.ravel())
     if signed and kind in _MEG and counts.max() > 1:
         merged = np.sqrt(np.bincount(place_of.ravel(), values[placed] ** 2) / counts)
-        signed = False
+        signed, vmin = False, 0
     else:
         merged = np.bincount(place_of.ravel(), values[placed]) / counts
     vmax = vmax or float(np.abs(merged).max()) or 1.0
@@ -97,19 +103,23 @@ def plot_topography(
         sensors = mne.pick_info(info, np.flatnonzero(placed)[first], verbose=False)
     else:
         sensors = _info_at(places)
+    vmin = -vmax if signed else vmin
+    marks = np.bincount(place_of.ravel(), np.isin(info.ch_names, marked)[placed]) > 0
     n_lines, n_collections = len(ax.lines), len(ax.collections)
     image, _ = mne.viz.plot_topomap(
         merged,
         sensors,
         axes=ax,
         cmap=DIVERGING if signed else SEQUENTIAL,
-        vlim=(-vmax if signed else 0, vmax),
-        contours=np.linspace(-vmax, vmax, 9)[1:-1] if signed else _levels(vmax),
+        vlim=(vmin, vmax),
+        contours=np.linspace(vmin, vmax, 9 if vmin == -vmax else 6)[1:-1],
+        mask=marks if marks.any() else None,
+        mask_params={"markersize": 3, "markeredgewidth": 0.6},
         extrapolate="head" if kind in SCALP else "local",
         show=False,
     )
     for outline in ax.lines[n_lines:]:
-        outline.set_linewidth(0.7)
+        outline.set_linewidth(outline.get_linewidth() and 0.7)
     for contours_or_sensors in ax.collections[n_collections:]:
         contours_or_sensors.set_linewidth(0.35)
     if not placed.all():
@@ -149,10 +159,6 @@ def _positions(info: mne.Info) -> tuple[NDArray[np.bool_], NDArray[np.floating]]
     """Return which channels have a position, and those positions."""
     placed, positions = head_positions(info)
     return placed, positions[placed].round(5)
-
-
-def _levels(vmax: float) -> NDArray[np.floating]:
-    return np.linspace(0, vmax, 6)[1:-1]
 
 
 def _info_at(places: NDArray[np.floating]) -> mne.Info:

@@ -14,7 +14,8 @@ from mne_fcncp import ERSP, FCNCP, NCP, JointNCP, Power, read_fcncp
 from mne_fcncp.datasets import simulate_epochs
 from mne_fcncp.evaluation import compare_conditions, select_rank
 from mne_fcncp.tensors import site_tensors
-from mne_fcncp.viz.report import methods
+from mne_fcncp.viz.report import fits, methods
+from mne_fcncp.viz.report.references import references
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 MEASURE = ERSP([4, 6, 9, 12, 16, 20, 24], times=np.arange(-4, 16) / 20, missing="mask")
@@ -185,13 +186,13 @@ def test_summaries_and_figures_name_the_direction(joint):
 
 
 def test_the_methods_say_how_it_was_computed(joint):
-    text = methods.methods_text(joint, None, methods.of_joint(joint), {})
+    text = methods.methods_text(joint, None, fits.of_joint(joint), {})
     assert "the dB were taken before averaging" in text
     assert "16 components, half of them increases and half decreases" in text
     assert "Only the loadings" in text
     assert "background" not in text
     assert "from -0.261 s to -0.16 s" in text.replace("\N{MINUS SIGN}", "-")
-    assert any("Makeig" in source for source in methods.references(text))
+    assert any("Makeig" in source for source in references(text))
 
 
 @pytest.mark.parametrize("model", [NCP(1, n_init=1), JointNCP(1)])

@@ -17,8 +17,8 @@ from mne_fcncp.evaluation import compare_conditions
 from mne_fcncp.federation.joint import rules
 from mne_fcncp.viz import view_of, write_outputs
 from mne_fcncp.viz.report import document
-from mne_fcncp.viz.report.methods import references
 from mne_fcncp.viz.report.pages import PAGE_NAME
+from mne_fcncp.viz.report.references import references
 
 NAME = '<blink id="x">Tromsø</blink> & $\\a$'
 

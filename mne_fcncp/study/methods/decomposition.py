@@ -103,6 +103,7 @@ class DecompositionMethod(Analyses):
         "report.html",
         *TABLE_NAMES,
         "figures/*",
+        "mne-files/*",
     )
 
     @abstractmethod

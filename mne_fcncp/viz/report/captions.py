@@ -7,6 +7,7 @@ from typing import Any
 import mne
 
 from mne_fcncp.inputs.channels import channel_groups
+from mne_fcncp.tensors.labelled import is_change
 from mne_fcncp.viz.labels import listed, measure_name, mode_name, site_title
 from mne_fcncp.viz.topography import why_no_map
 
@@ -37,6 +38,11 @@ JOINT_CONVERGENCE = (
 STRAYING = (
     " The error may rise, when a response that has strayed from what was confirmed "
     "is brought back."
+)
+TEST_MAPS = (
+    "Left: t at the electrode where it is strongest, and its scalp map, averaged over "
+    "the box. Right: the estimate in the same place. No point of these maps is tested, "
+    "and an estimate that is picked at its peak overstates the effect."
 )
 _PEAK = "Colours are relative to each map's own peak."
 _SIGNS = " Blue is a decrease from baseline, red an increase, and grey may be either."
@@ -90,9 +96,35 @@ def components(own: Any) -> str:
     return text + _colours(shown, own.measure)
 
 
+def averages(found: Any) -> str:
+    """Describe the figure of the grand averages."""
+    where = "is strongest"
+    if is_change(found.measure):
+        where = "falls most and where it rises most"
+    text = f"{found.measure} where it {where}, with the scalp map of the box."
+    if found.evoked:
+        text = (
+            "The event-related potential (ERP) where it peaks, with its standard error "
+            "and, in grey, the other rows; beside it, the scalp map of the shaded "
+            f"window. Then {text}"
+        )
+    return (
+        f"{text} Electrodes and windows were chosen on all rows together, and the rows "
+        "share their scales. n counts subjects."
+    )
+
+
+def region(text: str) -> str:
+    """Describe the figure of the grand averages in a region."""
+    return (
+        f"The region {text}: the mean over its electrodes, apart for those that are "
+        "subtracted, and the scalp map of the box. The rows share their scales."
+    )
+
+
 def forest(test: Any) -> str:
     """Describe a test's forest plot."""
-    text = "The effect on each component, with its 95% confidence interval."
+    text = f"The effect in each {test._of}, with its 95% confidence interval."
     if test.by_site is not None and test.by_site["estimate"].notna().any():
         text += " A square is one site's own effect; the larger, the more precise."
     text += " The filled diamond is the effect over all subjects in the test."

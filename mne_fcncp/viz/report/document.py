@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -21,16 +21,16 @@ from mne_fcncp.viz.markup import (
     titled,
 )
 from mne_fcncp.viz.report.cautions import filter_cuts
-from mne_fcncp.viz.report.effects import comparison_html, verdict, withheld_html
+from mne_fcncp.viz.report.effects import comparison_html, withheld_html
 from mne_fcncp.viz.report.electrodes import electrodes_html
-from mne_fcncp.viz.report.methods import references
+from mne_fcncp.viz.report.findings import findings, verdict
 from mne_fcncp.viz.report.pages import Pages, figures_html
 from mne_fcncp.viz.report.printing import print_figure
-from mne_fcncp.viz.report.results import Section
+from mne_fcncp.viz.report.references import references
+from mne_fcncp.viz.report.results import Section, averages_html, groups_html
 from mne_fcncp.viz.report.views import View, view_of
 
 if TYPE_CHECKING:
-    from mne_fcncp.decomposition.comparison import Comparison
     from mne_fcncp.viz.labels import Model
 
 
@@ -42,14 +42,8 @@ def model_html(model: Model) -> str:
     return titled(name, facts_html(view_of(model).outcome()) + summary_html(model))
 
 
-def make_report(
-    model: Model,
-    *,
-    title: str | None = None,
-    tests: Mapping[str, Comparison] | None = None,
-) -> mne.Report:
-    """Gather a model's results, ``tests``, methods and diagnostics in a report."""
-    view = view_of(model, tests)
+def make_report(view: View, title: str | None = None) -> mne.Report:
+    """Gather a model's results, methods and diagnostics in a report."""
     pages = [(p, print_figure(p.plot, ["png"])["png"]) for p in view.pages()]
     return assemble_report(view, pages, title)
 
@@ -67,9 +61,13 @@ def assemble_report(view: View, pages: Pages, title: str | None = None) -> mne.R
 
 def _sections(view: View, pages: Pages) -> Iterator[Section]:
     yield "Summary", "results", _summary(view) + _warnings(view)
+    yield "Participants", "data", view.participants() + groups_html(view.averages)
+    if view.averages:
+        yield "Grand averages", "results", averages_html(view.averages, pages)
     yield from view.sections(pages)
     for name, test in view.tests.items():
-        html = comparison_html(test) + figures_html(pages, "test", name)
+        sentences = findings(test, view.peaks(test))
+        html = comparison_html(test, sentences, figures_html(pages, "test", name))
         yield f"Test: {name}", "results", html
     yield from view.site_sections(pages)
     if kept := view.withheld():
@@ -82,7 +80,11 @@ def _sections(view: View, pages: Pages) -> Iterator[Section]:
 
 
 def _summary(view: View) -> str:
-    notes = [verdict(name, test.table) for name, test in view.tests.items()]
+    html = paragraph(f"{view.headline()}.", "fs-5")
+    for name, test in view.tests.items():
+        found = escape(verdict(test, view.peaks(test)))
+        html += f"<p {PROSE}><strong>{escape(name)}:</strong> {found}</p>"
+    notes = []
     if view.record and len(view.model.components_) == 1:
         notes.append(
             f"This is the report of {site_title(*view.model.components_)}. It shows "
@@ -91,7 +93,7 @@ def _summary(view: View) -> str:
         )
     if view.withheld():
         notes.append('Some results stayed at the sites: see "What was withheld".')
-    return paragraph(f"{view.headline()}.", "fs-5") + "".join(map(paragraph, notes))
+    return html + "".join(map(paragraph, notes))
 
 
 def _warnings(view: View) -> str:

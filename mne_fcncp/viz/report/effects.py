@@ -8,16 +8,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from mne_fcncp.viz.labels import (
-    count,
     listed,
-    sample_text,
     was_run,
 )
 from mne_fcncp.viz.markup import (
     bullets,
     figure_text,
     footnote,
-    p_text,
     paragraph,
     table_html,
 )
@@ -31,21 +28,8 @@ _SMALL_CELL = (
 )
 
 
-def verdict(name: str, table: pd.DataFrame) -> str:
-    """Say in a sentence what a test found."""
-    tested = table["p_corrected"].dropna()
-    if tested.empty:
-        return f'The test "{name}" could not be made for any component.'
-    found = [f"component {n} ({p_text(p, 'p')})" for n, p in tested.items() if p < 0.05]
-    effects = f"an effect in {listed(found)}" if found else "no effect at p < 0.05"
-    return (
-        f'The test "{name}"{sample_text(table)} found {effects}, corrected for '
-        f"{count(len(table), 'component')}."
-    )
-
-
-def comparison_html(test: Comparison) -> str:
-    """Return a test's method, tables and notes."""
+def comparison_html(test: Comparison, sentences: list[str], figures: str) -> str:
+    """Return a test's findings and figures, and then its tables, notes and method."""
 
     def interval(table: pd.DataFrame, prefix: str = "") -> pd.Series:
         ends = table.reindex(columns=[f"{prefix}ci_low", f"{prefix}ci_high"]).dropna()
@@ -62,29 +46,25 @@ def comparison_html(test: Comparison) -> str:
                 table = table.drop(columns=f"{prefix}ci_high")
         return table.rename(columns=lambda name: name.replace("ci_low", "interval"))
 
+    html = "".join(map(paragraph, sentences))
     if not was_run(test.table):
-        see = ': see "What was withheld"' * bool(test.withheld)
-        return paragraph(f"The test was not run{see}.") + bullets(test.notes)
+        return html + bullets(test.notes)
+    html += bullets([*test.notes, *test.withheld]) + figures
     table = tidy(test.table)
     mixed = ["q", "i_squared", "p_heterogeneity", "random_estimate", "random_interval"]
     between = table.reindex(columns=mixed).dropna(how="all")
-    html = paragraph(test.method)
-    # To leave room for the p-values, sizes that all rows share are said once, and the
-    # kinds only with the components.
-    sizes = table.filter(["n_subjects", "n_sites"])
-    said = list(sizes) if len(sizes.drop_duplicates()) == 1 else []
-    if said and (sample := sample_text(table)):
-        html += paragraph(f"Tested: {sample.strip(' ()')}.")
-    if test._in_decibels:
-        html += paragraph("Scores are in dB, at each component's peak.")
-    hidden = [*mixed, *said, "kind", "standard_error"]
-    html += table_html(table.drop(columns=hidden, errors="ignore"))
+    # To leave room for the p-values, the sizes are only in the sentences.
+    hidden = [*mixed, "n_subjects", "n_sites", "kind", "standard_error"]
+    if test._of != "map":
+        html += table_html(table.drop(columns=hidden, errors="ignore"))
+    where = ", at each component's peak" * (test._of == "component")
+    html += footnote(f"Values are in dB{where}. " * test._in_decibels + test.method)
     if not between.empty:
         html += "<h6>Differences between sites</h6>" + table_html(between)
     if test.by_site is not None and test.by_site["n_subjects"].notna().any():
         sites = table_html(tidy(test.by_site))
         html += f'<details class="mb-3"><summary>Each site</summary>{sites}</details>'
-    return html + bullets([*test.notes, *test.withheld])
+    return html
 
 
 def withheld(by_policy: list[str], results: Mapping[str, Comparison]) -> list[str]:

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from mne_fcncp.storage import PathLike, atomic_path, check_free, writing
+from mne_fcncp.tensors.labelled import tensor_info
+from mne_fcncp.tensors.mne_objects import as_tfr
 from mne_fcncp.viz.labels import file_name
 
 if TYPE_CHECKING:
     from mne_fcncp.decomposition.averages import Averages
+    from mne_fcncp.decomposition.comparison import Comparison
+
+# Every name that such a file gets, and no other.
+FILE_NAME = re.compile(
+    r"(average\d+[a-z0-9-]*(_error)?|test\d+[a-z0-9-]*_(t|estimate))-(ave\.fif|tfr\.h5)"
+)
 
 
 def average_files(averages: Averages) -> dict[str, Any]:
@@ -32,6 +42,18 @@ def average_files(averages: Averages) -> dict[str, Any]:
     }
 
 
+def map_files(tests: Mapping[str, Comparison]) -> dict[str, Any]:
+    """Return the estimate and t of each test of the whole map, in the same way."""
+    return {
+        f"{file_name('test', index, name)}_{what}-tfr.h5": as_tfr(
+            maps, tensor_info(maps), int(test.table["n_subjects"].max()), name
+        )
+        for index, (name, test) in enumerate(tests.items())
+        for what, maps in (test.maps or {}).items()
+        if maps.notnull().any()
+    }
+
+
 def write_mne_files(
     objects: Mapping[str, Any], folder: PathLike, overwrite: bool
 ) -> list[Path]:
@@ -41,6 +63,8 @@ def write_mne_files(
         path.mkdir(parents=True, exist_ok=True)
     files = [check_free(path / name, overwrite) for name in objects]
     for file, held in zip(files, objects.values(), strict=True):
-        with atomic_path(file, overwrite) as scratch:
-            held.save(scratch, overwrite=True, verbose="error")
+        # MNE's HDF5 needs file locks, which a network drive may lack.
+        with atomic_path(file, overwrite) as scratch, TemporaryDirectory() as local:
+            held.save(Path(local, file.name), verbose=False)
+            scratch.write_bytes(Path(local, file.name).read_bytes())
     return files

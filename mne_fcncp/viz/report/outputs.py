@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mne.utils import logger
-from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.storage import (
     PathLike,
@@ -20,16 +20,25 @@ from mne_fcncp.storage import (
 )
 from mne_fcncp.tables import TABLE_NAMES, write_csv
 from mne_fcncp.viz.report.document import assemble_report
+from mne_fcncp.viz.report.mne_files import (
+    FILE_NAME,
+    average_files,
+    map_files,
+    write_mne_files,
+)
 from mne_fcncp.viz.report.pages import PAGE_NAME
 from mne_fcncp.viz.report.printing import print_figure
-from mne_fcncp.viz.report.views import View, view_of
+from mne_fcncp.viz.report.views import View
 
 if TYPE_CHECKING:
+    from mne_fcncp.decomposition.averages import Averages
+    from mne_fcncp.decomposition.comparison import Comparison
     from mne_fcncp.viz.labels import Model
 
 MODEL = "model-fcncp.h5"
 REPORT = "report.html"
 FIGURES = "figures"
+MNE_FILES = "mne-files"
 _FORMATS = ("png", "pdf")
 # Where new results wait until they are complete and can replace the earlier ones.
 _PENDING = "pending-results"
@@ -60,7 +69,14 @@ def check_outputs(folder: PathLike, *, overwrite: bool = False) -> Path:
     return path
 
 
-def write_outputs(model: Model, folder: PathLike, *, overwrite: bool = False) -> Path:
+def write_outputs(
+    model: Model,
+    folder: PathLike,
+    *,
+    tests: Mapping[str, Comparison] | None = None,
+    averages: Averages | None = None,
+    overwrite: bool = False,
+) -> Path:
     """Write a fitted model, its tables, its figures and its report to a folder.
 
     The files are readable by their owner only, since they hold subjects' loadings.
@@ -71,6 +87,10 @@ def write_outputs(model: Model, folder: PathLike, *, overwrite: bool = False) ->
         A fitted model.
     folder : path-like
         The folder. It is created if need be.
+    tests : dict of Comparison | None
+        Results to add by name, as in the model's ``report``.
+    averages : Averages | None
+        The grand averages. None takes the study's.
     overwrite : bool
         Whether to replace earlier results, all of them. They stay as they are until
         the new ones are complete. Other files are left alone.
@@ -80,7 +100,7 @@ def write_outputs(model: Model, folder: PathLike, *, overwrite: bool = False) ->
     report : pathlib.Path
         The report's file.
     """
-    check_is_fitted(model)
+    view = model._view(tests, averages)
     path = Path(folder).expanduser()
     earlier = _check_folder(path, overwrite)
     draft = path / _PENDING if earlier else path
@@ -89,10 +109,12 @@ def write_outputs(model: Model, folder: PathLike, *, overwrite: bool = False) ->
         (draft / FIGURES).mkdir(parents=True, exist_ok=True)
     model.save(draft / MODEL)  # first: nothing later can lose it
     logger.info("Saved the model. Drawing the figures.")
-    view = view_of(model)
     try:
         for name, table in view.tables().items():
             write_csv(table, draft / name, overwrite=False)
+        objects = average_files(view.averages) if view.averages else {}
+        if objects := objects | map_files(view.tests):
+            write_mne_files(objects, draft / MNE_FILES, overwrite=False)
         _write_pages(view, draft)
         if earlier:
             _replace_results(path, draft)
@@ -107,7 +129,7 @@ def write_outputs(model: Model, folder: PathLike, *, overwrite: bool = False) ->
 
 def _check_folder(path: Path, overwrite: bool) -> list[Path]:
     """Return the earlier results in a folder that can and may be written to."""
-    for wanted in (path, path / FIGURES):
+    for wanted in (path, path / FIGURES, path / MNE_FILES):
         nearest = next(
             place for place in (wanted, *wanted.parents) if os.path.lexists(place)
         )
@@ -154,16 +176,16 @@ def _replace_results(folder: Path, draft: Path) -> None:
     """Put the results in ``draft`` in place of all those in ``folder``, or of none."""
     aside = draft / "replaced"
     _remove_results(aside)
-    for place in (aside, folder):
-        (place / FIGURES).mkdir(parents=True, exist_ok=True)
     with ExitStack() as undo:
         for source, target in ((folder, aside), (draft, folder)):
             for old in _results_in(source):
+                new = target / old.relative_to(source)
                 with writing(old):
-                    new = old.replace(target / old.relative_to(source))
+                    new.parent.mkdir(parents=True, exist_ok=True)
+                    old.replace(new)
                 undo.callback(new.replace, old)
         undo.pop_all()
-    for place in (folder, folder / FIGURES):
+    for place in (folder, folder / FIGURES, folder / MNE_FILES):
         flush_folder(place)
     for place in (aside, draft):
         _remove_results(place)
@@ -172,13 +194,15 @@ def _replace_results(folder: Path, draft: Path) -> None:
 def _remove_results(folder: Path) -> None:
     for path in _results_in(folder):
         path.unlink()
-    for place in (folder / FIGURES, folder):
+    for place in (folder / FIGURES, folder / MNE_FILES, folder):
         with suppress(OSError):  # it is not there, or holds something else
             place.rmdir()
 
 
 def _results_in(folder: Path) -> list[Path]:
     named = [folder / name for name in (MODEL, REPORT, *TABLE_NAMES)]
+    for_mne = sorted((folder / MNE_FILES).glob("*"))
+    named += [path for path in for_mne if FILE_NAME.fullmatch(path.name)]
     return [path for path in named if path.exists()] + [
         path
         for kind in _FORMATS

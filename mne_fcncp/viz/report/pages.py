@@ -16,21 +16,25 @@ from mne_fcncp.viz.diagnostics import (
     STABILITIES,
     plot_stability,
 )
+from mne_fcncp.viz.focus import Focus
 from mne_fcncp.viz.labels import file_name, held_components
+from mne_fcncp.viz.maps import average_rows
 from mne_fcncp.viz.markup import PROSE
 from mne_fcncp.viz.report import captions, electrodes
 from mne_fcncp.viz.report.printing import png_width
+from mne_fcncp.viz.strips import plot_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from mne_fcncp.decomposition import Components
+    from mne_fcncp.decomposition.averages import Averages
     from mne_fcncp.decomposition.comparison import Comparison
 
 # Every name that a `Page` gets, and no other.
 PAGE_NAME = re.compile(
-    r"(caps|convergence|correlations|stability|shared|rank|test\d+[a-z0-9-]*_forest"
-    r"|(site\d+[a-z0-9-]*_)?components)(_page\d+)?"
+    r"(caps|convergence|correlations|stability|shared|rank|test\d+[a-z0-9-]*_(forest|maps)"
+    r"|(site\d+[a-z0-9-]*_)?components|(region\d+[a-z0-9-]*_)?averages)(_page\d+)?"
 )
 _PIXELS_PER_INCH = 125
 _ROWS = 6  # fit a printed page
@@ -55,13 +59,34 @@ def main_pages(name: str, caption: str, model: Any) -> Iterator[Page]:
     return _paginate(Page("common", name, caption, model.plot), model.n_components_)
 
 
-def forest_pages(tests: Mapping[str, Comparison]) -> Iterator[Page]:
-    """Yield the forest plot of each test that has an estimate."""
+def effect_pages(tests: Mapping[str, Comparison]) -> Iterator[Page]:
+    """Yield the maps or the forest plot of each test that has an estimate."""
     for index, (name, test) in enumerate(tests.items()):
-        if "estimate" in test.table and test.table["estimate"].notna().any():
-            plot = partial(test.plot, show=False)
-            file = f"{file_name('test', index, name)}_forest"
-            yield Page("test", file, captions.forest(test), plot, name)
+        plot, file = partial(test.plot, show=False), file_name("test", index, name)
+        if test.maps is not None:
+            yield Page("test", f"{file}_maps", captions.TEST_MAPS, plot, name)
+        elif "estimate" in test.table and test.table["estimate"].notna().any():
+            yield Page("test", f"{file}_forest", captions.forest(test), plot, name)
+
+
+def average_pages(
+    averages: Averages | None, tests: Mapping[str, Comparison]
+) -> Iterator[Page]:
+    """Yield the grand averages at their peaks, and in each region that was tested."""
+    if averages is None:
+        return
+    figures = [("averages", captions.averages(averages), average_rows(averages))]
+    regions = {
+        f"{name} ({Focus.of_region(region)})": (name, Focus.of_region(region))
+        for test in tests.values()
+        for name, region in test.regions.items()
+    }
+    for index, (text, (name, focus)) in enumerate(regions.items()):
+        file = f"{file_name('region', index, name)}_averages"
+        figures.append((file, captions.region(text), average_rows(averages, focus)))
+    for file, caption, rows in figures:
+        page = Page("averages", file, caption, partial(plot_rows, rows))
+        yield from _paginate(page, len(rows))
 
 
 def own_pages(sites: Sequence[Components]) -> Iterator[Page]:

@@ -1,4 +1,4 @@
-"""The report's sections on the data and the components."""
+"""The report's sections on the data, the averages and the components."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from mne_fcncp.viz.labels import (
     NO_COMPONENT,
     count,
     kind_text,
+    listed,
     measure_name,
     site_title,
 )
@@ -29,6 +30,7 @@ from mne_fcncp.viz.report.tables import agreement_by_site
 
 if TYPE_CHECKING:
     from mne_fcncp.decomposition import Components, Record
+    from mne_fcncp.decomposition.averages import Averages
 
 Section = tuple[str, str, str]  # its title, tag and HTML
 _SET_ASIDE = (
@@ -67,6 +69,30 @@ def _span(own: Components) -> str | None:
     if own.n_trials is None or not (known := own.n_trials[own.n_trials > 0]).size:
         return None
     return " to ".join(dict.fromkeys(map(str, (known.min(), known.max()))))
+
+
+def groups_html(averages: Averages | None) -> str:
+    """Say how large the groups were, if the averages have any."""
+    if averages is None or not averages.cells["group"].any():
+        return ""
+    sizes = averages.cells.groupby("group", sort=False)["n_subjects"].max()
+    groups = [f"{name} ({count(n, 'subject')})" for name, n in sizes.items() if n > 0]
+    return paragraph(
+        f"The groups in the averages were {listed(groups)}." * bool(groups)
+    )
+
+
+def averages_html(averages: Averages, pages: Pages) -> str:
+    """Return the grand averages, and on how many subjects they rest."""
+    notes = list(averages.notes)
+    counts = averages.counts.where(averages.counts > 0)
+    if n_fewer := counts.lt(averages.cells["n_subjects"], axis="index").any().sum():
+        notes.append(
+            f"Of the {counts.shape[1]} electrodes, {n_fewer} rest on fewer subjects "
+            f"than n, down to {counts.min(axis=None):.0f}."
+        )
+    figures = figures_html(pages, "averages") or paragraph("None could be given.")
+    return figures + "".join(map(paragraph, notes))
 
 
 def joint_sections(model: Any, pages: Pages) -> Iterator[Section]:

@@ -20,7 +20,9 @@ def stacked(key: str, frames: Mapping[Any, pd.DataFrame | None]) -> pd.DataFrame
     rows = [
         row for k, f in flat.items() for row in f.assign(**{key: k}).to_dict("records")
     ]
-    columns = dict.fromkeys([key, *(name for f in flat.values() for name in f.columns)])
+    first = [name for f in frames.values() if f is not None for name in f.index.names]
+    others = [name for f in flat.values() for name in f.columns]
+    columns = dict.fromkeys([key, *filter(None, first), *others])
     return pd.DataFrame(rows, columns=list(columns), dtype=object) if flat else None
 
 
@@ -36,6 +38,13 @@ def agreement_by_site(model: Any) -> pd.DataFrame:
         table = table.copy()
         table.insert(place, name, pd.Series(values, table.index, dtype=float))
     return table
+
+
+def average_counts(averages: Any) -> pd.DataFrame:
+    """Return the number of subjects behind each cell and electrode."""
+    counts = averages.counts.rename_axis(index="cell", columns="channel").stack()
+    labels = averages.cells[["condition", "group"]].rename_axis("cell")
+    return labels.join(counts.rename("n_subjects"))
 
 
 def common_profiles(model: Any) -> pd.DataFrame:

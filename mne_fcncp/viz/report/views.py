@@ -6,8 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from mne_fcncp.tensors.modes import Mode
 from mne_fcncp.viz.caps import SiteCap, site_caps
 from mne_fcncp.viz.components import Picks, plot_components, plot_joint, plot_shared
 from mne_fcncp.viz.labels import (
@@ -18,17 +20,19 @@ from mne_fcncp.viz.labels import (
     kind_text,
     listed,
     measure_name,
+    peak_text,
     shared_count,
 )
 from mne_fcncp.viz.markup import tensor_shape
-from mne_fcncp.viz.report import captions, cautions, effects, methods, results
+from mne_fcncp.viz.report import captions, cautions, effects, fits, methods, results
 from mne_fcncp.viz.report.pages import (
     Page,
     Pages,
+    average_pages,
     cap_pages,
     diagnostic,
+    effect_pages,
     figures_html,
-    forest_pages,
     main_pages,
     own_pages,
     stability_pages,
@@ -37,6 +41,7 @@ from mne_fcncp.viz.report.results import Section
 from mne_fcncp.viz.report.subjects import subjects_html
 from mne_fcncp.viz.report.tables import (
     agreement_by_site,
+    average_counts,
     common_profiles,
     stacked,
     tidy,
@@ -46,17 +51,22 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from mne_fcncp.decomposition import Record
+    from mne_fcncp.decomposition.averages import Averages
     from mne_fcncp.decomposition.comparison import Comparison
 
 _Facts = dict[str, str | None]
 _Tables = dict[str, pd.DataFrame | None]
 
 
-def view_of(model: Any, tests: Mapping[str, Comparison] | None = None) -> View:
-    """Return the view of a fitted model, with any ``tests`` beyond its study's."""
+def view_of(
+    model: Any,
+    tests: Mapping[str, Comparison] | None = None,
+    averages: Averages | None = None,
+) -> View:
+    """Return the view of a fitted model, with any results beyond its study's."""
     # By name, as this layer may not import the estimators.
     views: dict[str, type[View]] = {"NCP": _NCP, "FCNCP": _FCNCP, "JointNCP": _Joint}
-    return views[model._saved_as.__name__](model, tests or {})
+    return views[model._saved_as.__name__](model, tests or {}, averages)
 
 
 class View(ABC):
@@ -65,8 +75,10 @@ class View(ABC):
     noun = "Component"
     record: Record | None = None
 
-    def __init__(self, model: Any, tests: Mapping[str, Comparison]) -> None:
-        self.model, self.tests = model, tests
+    def __init__(
+        self, model: Any, tests: Mapping[str, Comparison], averages: Averages | None
+    ) -> None:
+        self.model, self.tests, self.averages = model, tests, averages
 
     @abstractmethod
     def plot(self, picks: Picks, **options: Any) -> Figure:
@@ -77,8 +89,15 @@ class View(ABC):
         """Say in a sentence what was found."""
 
     @abstractmethod
+    def participants(self) -> str:
+        """Return the HTML on who took part."""
+
+    @abstractmethod
     def sections(self, pages: Pages) -> Iterator[Section]:
-        """Yield the sections on the data and the components."""
+        """Yield the sections on the components."""
+
+    @abstractmethod
+    def _coords(self) -> Mapping[Mode, np.ndarray]: ...
 
     @abstractmethod
     def _facts(self) -> _Facts: ...
@@ -90,7 +109,7 @@ class View(ABC):
     def _pages(self) -> Iterator[Page]: ...
 
     @abstractmethod
-    def _wording(self) -> methods.Wording: ...
+    def _wording(self) -> fits.Wording: ...
 
     @abstractmethod
     def _tables(self) -> _Tables: ...
@@ -110,7 +129,18 @@ class View(ABC):
 
     def withheld(self) -> list[str]:
         """Say what the sites kept back."""
-        return effects.withheld(self.record.withheld if self.record else [], self.tests)
+        parts = [part for part in (self.record, self.averages) if part]
+        return effects.withheld(
+            [s for part in parts for s in part.withheld], self.tests
+        )
+
+    def peaks(self, test: Comparison) -> dict[int, str]:
+        """Say where each component peaks, if ``test`` is of the model's own."""
+        profiles = self.model._profiles()
+        if test._of != "component" or not test._is_of(profiles):
+            return {}
+        peaks = {n: peak_text(profiles, self._coords(), n) for n in test.table.index}
+        return {n: text for n, text in peaks.items() if text}
 
     def caps(self) -> list[SiteCap]:
         """Return the caps that the model knows of."""
@@ -118,12 +148,17 @@ class View(ABC):
 
     def pages(self) -> list[Page]:
         """Return every figure that the model has data for."""
-        return [*self._pages(), *forest_pages(self.tests), *cap_pages(self.caps())]
+        return [
+            *average_pages(self.averages, self.tests),
+            *self._pages(),
+            *effect_pages(self.tests),
+            *cap_pages(self.caps()),
+        ]
 
     def methods_text(self) -> str:
         """Return the methods section of a paper."""
         return methods.methods_text(
-            self.model, self.record, self._wording(), self.tests
+            self.model, self.record, self._wording(), self.tests, self.averages
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -132,6 +167,7 @@ class View(ABC):
         tables = self._tables() | {
             "components.csv": self.model.summary(),
             "component-warnings.csv": self.cautions(),
+            "average-counts.csv": self.averages and average_counts(self.averages),
             "test-results.csv": stacked("test", {n: t.table for n, t in tests}),
             "test-results-by-site.csv": stacked(
                 "test", {n: t.by_site for n, t in tests}
@@ -154,14 +190,15 @@ class _NCP(View):
         found = count(self.model.n_components_, "component")
         return f"NCP decomposed one tensor into {found}"
 
+    def participants(self) -> str:
+        return results.data_html(self.model.components_)
+
     def sections(self, pages: Pages) -> Iterator[Section]:
-        own = self.model.components_
-        yield "Data", "data", results.data_html(own)
-        yield (
-            "Components",
-            "results",
-            results.own_html(own) + figures_html(pages, "own"),
-        )
+        html = results.own_html(self.model.components_) + figures_html(pages, "own")
+        yield "Components", "results", html
+
+    def _coords(self) -> Mapping[Mode, np.ndarray]:
+        return self.model.components_.coords
 
     def _facts(self) -> _Facts:
         return {
@@ -181,8 +218,8 @@ class _NCP(View):
                 "convergence", captions.CONVERGENCE, model.plot_convergence
             )
 
-    def _wording(self) -> methods.Wording:
-        return methods.of_ncp(self.model)
+    def _wording(self) -> fits.Wording:
+        return fits.of_ncp(self.model)
 
     def _tables(self) -> _Tables:
         return {"loadings.csv": self.model.components_.to_data_frame()}
@@ -193,9 +230,19 @@ class _Sites(View):
 
     record: Record
 
-    def __init__(self, model: Any, tests: Mapping[str, Comparison]) -> None:
+    def __init__(
+        self, model: Any, tests: Mapping[str, Comparison], averages: Averages | None
+    ) -> None:
         self.record = model.record_
-        super().__init__(model, {**self.record.tests, **tests})
+        super().__init__(
+            model, {**self.record.tests, **tests}, averages or self.record.averages
+        )
+
+    def participants(self) -> str:
+        return results.sites_html(self.model, self.record)
+
+    def _coords(self) -> Mapping[Mode, np.ndarray]:
+        return self.model.coords_
 
     def site_sections(self, pages: Pages) -> Iterator[Section]:
         for site in self.model.components_:
@@ -240,8 +287,7 @@ class _FCNCP(_Sites):
         return f"FCNCP {verb} {shared} in {self._data()}"
 
     def sections(self, pages: Pages) -> Iterator[Section]:
-        yield "Sites", "data", results.sites_html(self.model, self.record)
-        yield from results.shared_sections(self.model, pages)
+        return results.shared_sections(self.model, pages)
 
     def _own(self, site: str) -> str:
         return results.own_html(self.model.components_[site])
@@ -270,8 +316,8 @@ class _FCNCP(_Sites):
             caption = captions.COUPLED_CONVERGENCE
             yield diagnostic("convergence", caption, model.plot_convergence)
 
-    def _wording(self) -> methods.Wording:
-        return methods.of_fcncp(self.model)
+    def _wording(self) -> fits.Wording:
+        return fits.of_fcncp(self.model)
 
     def _tables(self) -> _Tables:
         maps = {site: tidy(own, "loading") for site, own in self.record.maps.items()}
@@ -298,8 +344,7 @@ class _Joint(_Sites):
         return text
 
     def sections(self, pages: Pages) -> Iterator[Section]:
-        yield "Sites", "data", results.sites_html(self.model, self.record)
-        yield from results.joint_sections(self.model, pages)
+        return results.joint_sections(self.model, pages)
 
     def caps(self) -> list[SiteCap]:
         return site_caps(self.model, self.model._run_["arrangement"])
@@ -327,8 +372,8 @@ class _Joint(_Sites):
             caption = captions.JOINT_CONVERGENCE + captions.STRAYING * searched
             yield diagnostic("convergence", caption, model.plot_convergence)
 
-    def _wording(self) -> methods.Wording:
-        return methods.of_joint(self.model)
+    def _wording(self) -> fits.Wording:
+        return fits.of_joint(self.model)
 
     def _tables(self) -> _Tables:
         model = self.model
