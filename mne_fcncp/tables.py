@@ -15,6 +15,7 @@ TABLE_NAMES = (
     "shared.csv",
     "component-warnings.csv",
     "study-sites.csv",
+    "site-checks.csv",
     "average-counts.csv",
     "components-by-site.csv",
     "site-maps.csv",

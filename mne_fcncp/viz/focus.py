@@ -81,7 +81,14 @@ class Focus:
             channels = " minus ".join(map(_side_text, sides))
         else:
             channels = f"minus {_side_text(sides[0])}"
-        return ", ".join([channels, *self.spans()])
+        return channels + ("; " if "," in channels else ", ") + ", ".join(self.spans())
+
+
+def named_regions(tests: Mapping[str, Any]) -> dict[str, tuple[str, Focus]]:
+    """Return the name and focus of each region of some tests, by its description."""
+    regions = [item for test in tests.values() for item in test.regions.items()]
+    found = [(name, Focus.of_region(region)) for name, region in regions]
+    return {f"{name} ({focus})": (name, focus) for name, focus in found}
 
 
 def _smooth(values: xr.DataArray) -> xr.DataArray:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mne_fcncp.viz.labels import effect_name, levels_of, was_run
+from mne_fcncp.viz.labels import effect_name, effect_unit, levels_of, was_run
 from mne_fcncp.viz.markup import p_text
 from mne_fcncp.viz.style import (
     COLORS,
@@ -97,8 +97,7 @@ def _labels(result: Comparison) -> list[str]:
 
 
 def _effect_name(result: Comparison) -> str:
-    unit = "dB" if result._in_decibels else result._design.get("measure", "score")
-    return f"{effect_name(result)}\n({unit}, with 95% interval)"
+    return f"{effect_name(result)}\n({effect_unit(result)}, 95% CI)"
 
 
 def _draw(ax: Axes, result: Comparison, component: Any) -> None:

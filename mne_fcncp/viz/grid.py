@@ -89,7 +89,9 @@ def make_grid(
     n_lines = places[-1][1] + 1
     line_height = above + PANEL_HEIGHT + max(slot.below for slot in slots)
     row_height = _HEADING + n_lines * line_height
-    widest = max(_NARROWEST, text_width(headings, 9.3))  # bold type is wider
+    widest = max(
+        _NARROWEST, text_width(map(_heading, headings), 9.3)
+    )  # bold type is wider
     row_width = 2 * _GAP + max(_extent(slots), widest)
     n_blocks = min(len(headings), math.ceil(len(headings) * n_lines / _MOST_LINES))
     n_rows = math.ceil(len(headings) / n_blocks)
@@ -214,9 +216,13 @@ def _add_axes(figure: Figure, left: float, down: float, width: float) -> Axes:
     )
 
 
+def _heading(text: str) -> str:
+    return literal(text, 90)
+
+
 def _write_heading(ax: Axes, heading: str, *, left: float, above: float) -> None:
     ax.annotate(
-        literal(heading, 90),
+        _heading(heading),
         (0, 1),
         xycoords="axes fraction",
         xytext=(-72 * left, 72 * above + 6),

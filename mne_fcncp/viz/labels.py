@@ -141,6 +141,16 @@ def effect_name(test: Comparison) -> str:
     return " minus ".join(literal(level, 14) for level in levels_of(test)) or slope
 
 
+def effect_unit(test: Comparison) -> str:
+    """Return "dB", or else the measure that a test's scores are of, if it is known."""
+    measure = (test._design if test.maps is None else test.maps["t"].attrs).get(
+        "measure"
+    )
+    return (
+        "dB" if test._in_decibels else measure_unit(measure, None) or measure or "score"
+    )
+
+
 def sample_text(table: pd.DataFrame) -> str:
     """Return " (16 subjects at 2 sites)" for a test's table, as far as it says."""
     spans = []

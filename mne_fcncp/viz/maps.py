@@ -12,7 +12,8 @@ import xarray as xr
 from mne_fcncp.inputs.channels import channel_groups, find_channels, quoted
 from mne_fcncp.tensors.labelled import is_change, tensor_info
 from mne_fcncp.viz.focus import Focus
-from mne_fcncp.viz.labels import effect_name
+from mne_fcncp.viz.labels import effect_name, effect_unit
+from mne_fcncp.viz.markup import p_text
 from mne_fcncp.viz.strips import Row, Strip, plot_rows
 from mne_fcncp.viz.style import (
     plot_note,
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
     from mne_fcncp.decomposition.averages import Averages
     from mne_fcncp.decomposition.comparison import Comparison
 
-_NOT_WHERE = "The test shows whether there is an effect, not where. Maps only describe."
+_NOT_WHERE = "The test shows whether there is an effect, and not where."
+_DRIFT = 0.5  # s; what lasts longer is drawn, but does not count as an ERP's peak
 _ERP_UNITS = dict.fromkeys(("eeg", "seeg", "ecog", "dbs"), (1e6, "µV")) | {
     "mag": (1e15, "fT"),
     "grad": (1e13, "fT/cm"),
@@ -38,6 +40,8 @@ def average_rows(averages: Averages, focus: Focus | None = None) -> list[Row]:
 
     A focus with a window is a region, and has no ERP. One without names a channel.
     """
+    if averages.cells.empty:
+        return []
     maps, unit = averages._maps.sortby(["frequency", "time"]), averages.unit
     if unit == "power":  # or its fall with frequency would hide all else
         means = maps[0].where(maps[0] > 0)
@@ -85,9 +89,11 @@ def _erp_strips(
         return []
     factor, unit = _ERP_UNITS.get(kind, (1, "a.u."))
     means, errors = factor * averages._erps.sel(channel=info.ch_names)
-    sizes = (
-        {"Negative: ": -means, "Positive: ": means} if both_signs else {"": abs(means)}
-    )
+    width = int((means["time"] < means["time"][0] + _DRIFT).sum())
+    waves = means - means.rolling(time=width, min_periods=1, center=True).mean()
+    sizes = {"Negative: ": -waves, "Positive: ": waves}
+    if not both_signs:
+        sizes = {"": abs(waves)}
     return [
         Strip(
             means,
@@ -151,8 +157,7 @@ def plot_test_maps(test: Comparison, axes: Any, show: bool) -> Figure:
     if test.maps is None or test.maps["t"].isnull().all():
         return plot_note("The test was not run, so it has no maps.", axes, show)
     maps = test.maps.sortby(["frequency", "time"]).expand_dims("cell")
-    unit = "dB" if test._in_decibels else maps.attrs.get("measure")
-    label = "Estimate" + f" ({unit})" * bool(unit)
+    label = f"Estimate ({effect_unit(test)})"
     rows = []
     for _, title, info in _types(maps["t"], tensor_info(test.maps["t"])):
         own = maps.sel(channel=info.ch_names)
@@ -163,6 +168,12 @@ def plot_test_maps(test: Comparison, axes: Any, show: bool) -> Figure:
                 Strip(own["estimate"], info, focus, label, True),
             ]
             rows.append(
-                (f"{title}{effect_name(test)}, where t is strongest", 0, strips)
+                (
+                    f"{title}{effect_name(test)}, described where t is strongest",
+                    0,
+                    strips,
+                )
             )
-    return plot_rows(rows, title=_NOT_WHERE, axes=axes, show=show)
+    p_value = test.table["p_corrected"].iloc[0]
+    outcome = "No p-value" if np.isnan(p_value) else p_text(p_value, "Whole map: p")
+    return plot_rows(rows, title=f"{outcome}. {_NOT_WHERE}", axes=axes, show=show)

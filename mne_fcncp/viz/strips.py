@@ -29,8 +29,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COURSE = Slot(1.45, 0.5, 0.38)
-_BAR, _LAST_BAR = Slot(0.07, -0.04, 0, right=0.15), Slot(0.07, -0.08, 0, right=0.42)
+_COURSE = Slot(1.4, 0.5, 0.38)
+_BAR, _LAST_BAR = Slot(0.07, -0.04, 0, right=0.2), Slot(0.07, -0.08, 0, right=0.42)
 
 
 @dataclass(frozen=True)
@@ -60,25 +60,24 @@ class Strip:
 
     def slots(self) -> list[Slot]:
         """Return the room for each panel."""
-        courses = [_COURSE] * len(self._courses) + [_BAR] * (self.errors is None)
-        return [*courses, scalp_slot(self.info), _LAST_BAR]
+        return [*[_COURSE] * len(self._courses), _BAR, scalp_slot(self.info), _LAST_BAR]
 
     def draw(self, cell: int, axes: Sequence[Axes], with_bars: bool) -> None:
         """Draw one cell."""
-        *panels, head, last = axes
+        *panels, first, head, last = axes
         image = self._draw_scalp(cell, head, *self._limits([self._scalp]))
-        bars = {last: image}
+        bars = {first: None, last: image}
         for side, course, ax in zip(
-            self.focus.sides(), self._courses, panels, strict=False
+            self.focus.sides(), self._courses, panels, strict=True
         ):
             ax.set_title(self.title + literal(", ".join(side), 24), y=1, pad=4)
             if self.errors is None:
-                bars[panels[-1]] = self._draw_map(course[cell], ax)
+                bars[first] = self._draw_map(course[cell], ax)
             else:
                 self._draw_erp(course, _weighted(self.errors, side), cell, ax)
         for ax, drawn in bars.items():
             if drawn and with_bars:
-                label = self.label * (ax is last or not image)
+                label = self.label * (ax is last)
                 ax.figure.colorbar(drawn, cax=ax, label=label)
                 ax.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
             else:
@@ -94,7 +93,7 @@ class Strip:
         if self.signed or not low < high:
             high = float(np.nan_to_num(max(-low, high))) or 1
             return -high, high
-        return low, high
+        return min(low, 0), high
 
     def _draw_scalp(self, cell: int, ax: Axes, low: float, high: float) -> Any:
         known = np.flatnonzero(self._scalp[cell].notnull())

@@ -8,6 +8,7 @@ import pytest
 
 from mne_fcncp import FCNCP, NCP
 from mne_fcncp.datasets import simulate_tensors
+from mne_fcncp.viz.grid import Slot, add_colorbar, make_grid
 
 SMALL = {"frequency": [4.0, 8.0, 12.0], "time": [-0.1, 0.0, 0.1, 0.2]}
 
@@ -202,3 +203,15 @@ def test_plotting_leaves_the_users_style_alone(rough_fit):
 def test_importing_the_figures_loads_no_pyplot():
     code = "import sys, mne_fcncp.viz; sys.exit('matplotlib.pyplot' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("directions", [["either sign"], ["decrease", "either sign"]])
+def test_a_grey_map_has_a_grey_bar(directions):
+    slots = [Slot(1.5, 0.5, 0.4)]
+    figure, grid = make_grid(["a"], slots, None, title=None, n_title_lines=0)
+    grid[0, 0].imshow([[0, 1]])
+    add_colorbar(figure, grid[0, 0], slots, directions)
+    bar = figure.axes[-1]
+    colours = [ax.collections[-1].cmap.name for ax in (bar, *bar.child_axes)]
+    assert colours == ["RdBu_r"] * (len(directions) - 1) + ["Greys"]
+    assert "grey: either sign" in bar.get_ylabel()

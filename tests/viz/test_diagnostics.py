@@ -59,3 +59,10 @@ def test_a_sites_own_model_points_to_the_coordinator(partial_models):
     model = partial_models["site"]
     for figure in (model.plot_convergence(), model.plot_correlations()):
         assert "coordinator" in figure.axes[0].texts[0].get_text()
+
+
+def test_a_fit_that_converged_by_standing_still_ends_below_tol(rough_fit):
+    model = rough_fit(NCP(1), np.random.default_rng(0).random((3, 4, 5)))
+    model.history_, model.converged_ = np.repeat([0.9, 0.8], 3), True
+    steps, changes = model.plot_convergence().axes[1].lines[0].get_data()
+    assert steps[-1] == 6 and changes[-1] < model.tol < changes[0]

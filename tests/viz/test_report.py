@@ -275,7 +275,7 @@ def test_every_estimator_reports_its_own_tests_and_no_others(
     model.save(tmp_path / "model.h5")
     loaded = read_fcncp(tmp_path / "model.h5")
     text = text_of(loaded, tests={NAME: test})
-    assert f"|Test: {NAME}|" in text and f'The test "{NAME}"' in text
+    assert f"|Test: {NAME}|" in text and f"|{NAME}:| " in text
     assert f'Test "{NAME}"' in text.split("|Methods|")[-1]
     assert "|Test: " not in text_of(loaded)
 
@@ -335,8 +335,12 @@ def test_tests_are_reported_with_their_tables_and_forest_plots(joint_models):
     tests = {NAME: replace(result, table=planted, withheld=["Kept."]), "again": result}
     model._record_ = replace(model.record_, tests=tests)
     text = text_of(model)
-    assert ") found an effect in component 1 (p = 0.004)" in text
-    assert "(p = 0.004), corrected for 3 components." in text  # Holm's counts all
+    summary = text.split(f"|{NAME}:| ")[1].split("|")[0]
+    assert re.fullmatch(
+        r"In component 1 \(peak at .*, left was .* corrected p = 0.004, .*\)\. There "
+        r"was no significant effect in the other component .* could not be tested\.",
+        summary,
+    )
     low, high = result.table.loc[0, ["ci_low", "ci_high"]]
     assert f"|{low:#.3g} to {high:#.3g}|".replace("-", "\N{MINUS SIGN}") in text
     section = text.split(f"|Test: {NAME}|")[-1].split("|Test: again|")[0]
@@ -359,7 +363,7 @@ def test_a_test_that_lacks_a_site_is_not_given_as_that_of_all(joint_models):
     fewer = replace(result, table=table)
     model._record_ = replace(model.record_, tests={"Side": fewer})
     sample = '"Side" (5 to 6 subjects at 2 sites)'
-    assert f"The test {sample} found" in text_of(model)
+    assert ", 5 subjects at 2 sites)." in text_of(model)
     assert f"Test {sample}: " in methods_text(model)
     rows = [
         label.get_text() for label in fewer.plot(show=False).axes[0].get_yticklabels()

@@ -104,9 +104,9 @@ def averages(found: Any) -> str:
     text = f"{found.measure} where it {where}, with the scalp map of the box."
     if found.evoked:
         text = (
-            "The event-related potential (ERP) where it peaks, with its standard error "
-            "and, in grey, the other rows; beside it, the scalp map of the shaded "
-            f"window. Then {text}"
+            "The event-related potential (ERP) at its largest wave, with its standard "
+            "error and, in grey, the other rows; beside it, the scalp map of the "
+            f"shaded window. Then {text}"
         )
     return (
         f"{text} Electrodes and windows were chosen on all rows together, and the rows "
@@ -117,8 +117,8 @@ def averages(found: Any) -> str:
 def region(text: str) -> str:
     """Describe the figure of the grand averages in a region."""
     return (
-        f"The region {text}: the mean over its electrodes, apart for those that are "
-        "subtracted, and the scalp map of the box. The rows share their scales."
+        f"The region {text}, marked by the box and the white dots. Electrodes that are "
+        "subtracted have a panel of their own. The rows share their scales."
     )
 
 

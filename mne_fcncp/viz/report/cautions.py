@@ -27,7 +27,14 @@ from mne_fcncp.tensors.loadings import (
     carried,
 )
 from mne_fcncp.tensors.modes import Mode, is_text
-from mne_fcncp.viz.labels import entry, listed, measure_name, site_title
+from mne_fcncp.tensors.site_checks import describe_differences
+from mne_fcncp.viz.labels import (
+    entry,
+    held_components,
+    listed,
+    measure_name,
+    site_title,
+)
 
 if TYPE_CHECKING:
     from mne_fcncp.decomposition import FCNCP, Components, JointNCP, Record
@@ -45,15 +52,22 @@ _CANCELLED = (
 Caution = tuple[int, str, str]  # a component, a warning, and its explanation
 
 
-def filter_cuts(model: Any) -> Iterator[tuple[str, str]]:
-    """Yield each site at hand whose filters cut into the frequencies, and how."""
-    found = model.components_
-    for site, own in found.items() if isinstance(found, Mapping) else [("", found)]:
-        if own.info is None or "frequency" not in own.coords:
+def of_data(model: Any, record: Record | None) -> list[str]:
+    """Say how the sites differ, and whose filters cut into the frequencies."""
+    sentences, checked = [], []
+    if record is not None:
+        freqs = model.coords_.get("frequency")
+        if freqs is not None and not is_text(freqs):
+            checked = record.site_checks.dropna(subset="highpass").index.tolist()
+        sentences = describe_differences(record.site_checks, freqs if checked else None)
+    for own in held_components(model):
+        if own.site in checked or own.info is None or "frequency" not in own.coords:
             continue
         freqs = own.coords["frequency"]
         if not is_text(freqs) and (cuts := describe_cuts(freqs, pass_band(own.info))):
-            yield site_title(site) or "The data", cuts
+            where = "In these data" if own.site is None else f"At site {own.site!r}"
+            sentences.append(f"{where}, {cuts}")
+    return sentences
 
 
 def own_warnings(components: Components) -> list[str]:

@@ -20,7 +20,7 @@ from mne_fcncp.viz.markup import (
     summary_html,
     titled,
 )
-from mne_fcncp.viz.report.cautions import filter_cuts
+from mne_fcncp.viz.report.cautions import of_data
 from mne_fcncp.viz.report.effects import comparison_html, withheld_html
 from mne_fcncp.viz.report.electrodes import electrodes_html
 from mne_fcncp.viz.report.findings import findings, verdict
@@ -61,7 +61,7 @@ def assemble_report(view: View, pages: Pages, title: str | None = None) -> mne.R
 
 def _sections(view: View, pages: Pages) -> Iterator[Section]:
     yield "Summary", "results", _summary(view) + _warnings(view)
-    yield "Participants", "data", view.participants() + groups_html(view.averages)
+    yield "Participants", "data", groups_html(view.averages) + view.participants()
     if view.averages:
         yield "Grand averages", "results", averages_html(view.averages, pages)
     yield from view.sections(pages)
@@ -102,9 +102,7 @@ def _warnings(view: View) -> str:
         f"<strong>{view.noun} {n}: {escape(warning)}.</strong> {escape(explanation)}"
         for n, warning, explanation in view.cautions().to_numpy()
     ]
-    items += [
-        f"<strong>{escape(site)}:</strong> {cuts}" for site, cuts in filter_cuts(model)
-    ]
+    items[:0] = [escape(text.replace("`", "")) for text in of_data(model, view.record)]
     if not model.converged_:
         advice = "Raise max_iter or tol, or use fewer components."
         items.insert(0, f"<strong>The fit did not converge.</strong> {advice}")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from mne_fcncp.viz.labels import (
+    effect_unit,
     listed,
     was_run,
 )
@@ -29,7 +30,7 @@ _SMALL_CELL = (
 
 
 def comparison_html(test: Comparison, sentences: list[str], figures: str) -> str:
-    """Return a test's findings and figures, and then its tables, notes and method."""
+    """Return a test's findings, notes and figures, and then its tables."""
 
     def interval(table: pd.DataFrame, prefix: str = "") -> pd.Series:
         ends = table.reindex(columns=[f"{prefix}ci_low", f"{prefix}ci_high"]).dropna()
@@ -50,15 +51,16 @@ def comparison_html(test: Comparison, sentences: list[str], figures: str) -> str
     if not was_run(test.table):
         return html + bullets(test.notes)
     html += bullets([*test.notes, *test.withheld]) + figures
+    if test._of == "map":
+        return html
     table = tidy(test.table)
     mixed = ["q", "i_squared", "p_heterogeneity", "random_estimate", "random_interval"]
     between = table.reindex(columns=mixed).dropna(how="all")
     # To leave room for the p-values, the sizes are only in the sentences.
     hidden = [*mixed, "n_subjects", "n_sites", "kind", "standard_error"]
-    if test._of != "map":
-        html += table_html(table.drop(columns=hidden, errors="ignore"))
+    html += table_html(table.drop(columns=hidden, errors="ignore"))
     where = ", at each component's peak" * (test._of == "component")
-    html += footnote(f"Values are in dB{where}. " * test._in_decibels + test.method)
+    html += footnote(f"Values are in dB{where}." * (effect_unit(test) == "dB"))
     if not between.empty:
         html += "<h6>Differences between sites</h6>" + table_html(between)
     if test.by_site is not None and test.by_site["n_subjects"].notna().any():

@@ -10,7 +10,14 @@ import pandas as pd
 
 from mne_fcncp.solvers.match_significance import SIGNIFICANCE
 from mne_fcncp.viz.focus import Focus
-from mne_fcncp.viz.labels import count, levels_of, listed, sample_text, was_run
+from mne_fcncp.viz.labels import (
+    count,
+    effect_unit,
+    levels_of,
+    listed,
+    sample_text,
+    was_run,
+)
 from mne_fcncp.viz.markup import figure_text, p_text
 
 if TYPE_CHECKING:
@@ -28,19 +35,21 @@ def findings(test: Comparison, peaks: Mapping[int, str]) -> list[str]:
 
 
 def verdict(test: Comparison, peaks: Mapping[int, str]) -> str:
-    """Return the findings in short: of components, only those with an effect."""
+    """Return the findings in short: of several, only those with an effect."""
     sentences, p_values = findings(test, peaks), test.table.get("p_corrected")
-    if test._of != "component" or not was_run(test.table) or len(sentences) == 1:
+    if len(sentences) == 1:
         return " ".join(sentences)
     if p_values.isna().all():
         return "The test gave no p-value: see its section."
     found = [s for s, p in zip(sentences, p_values, strict=True) if p < SIGNIFICANCE]
     if n_others := int((p_values >= SIGNIFICANCE).sum()):
-        found.append(
-            f"There was no significant effect in the {'other ' * bool(found)}"
-            f"{count(n_others, 'component').removeprefix('1 ')} tested"
-            f"{sample_text(test.table)}."
-        )
+        others = f"any of the {n_others} {'other ' * bool(found)}{test._of}s"
+        if n_others == 1:
+            others = f"the other {test._of}" if found else f"the {test._of} tested"
+        sample = sample_text(test.table[p_values >= SIGNIFICANCE])
+        found.append(f"There was no significant effect in {others}{sample}.")
+    if n_untested := int(p_values.isna().sum()):
+        found.append(f"{count(n_untested, test._of)} could not be tested.")
     return " ".join(found)
 
 
@@ -61,7 +70,7 @@ def _of_row(test: Comparison, key: Any, peaks: Mapping[int, str]) -> str:
             estimate = row[f"mean_{levels[0]}"] - row[f"mean_{levels[1]}"]
         if p_value >= SIGNIFICANCE:
             what = " minus ".join(levels) or "slope"
-            facts.append(f"{what} = {figure_text(float(estimate))}{_unit(test)}")
+            facts.append(_sized(test, f"{what} = {figure_text(float(estimate))}"))
         else:
             claim = _change(test, estimate)
         if pd.notna(row.get("ci_low")):
@@ -69,7 +78,7 @@ def _of_row(test: Comparison, key: Any, peaks: Mapping[int, str]) -> str:
             facts.append(f"95% CI {' to '.join(ends)}")
     elif pd.notna(row[f"mean_{levels[0]}"]):
         means = [figure_text(float(row[f"mean_{level}"])) for level in levels]
-        facts.append(f"means {listed(means)}{_unit(test)}")
+        facts.append(_sized(test, f"means {listed(means)}"))
     facts += [*_statistics(test, row), *_p_values(test, row), _sample(test, key)]
     return f"In {place}, {_scope(test)}{claim} ({', '.join(filter(None, facts))})."
 
@@ -94,7 +103,8 @@ def _of_map(test: Comparison) -> str:
 def _scope(test: Comparison) -> str:
     """Say on which conditions groups were compared, and what was adjusted for."""
     outcome, covariates = (test._design.get(k) for k in ("outcome", "covariates"))
-    text = f"for {outcome}, " if outcome else ""
+    outcome = (outcome or "").removeprefix("+1 ").replace(" -1 ", " minus ")
+    text = f"for {outcome}, " * bool(outcome)
     return text + (f"adjusted for {listed(covariates)}, " if covariates else "")
 
 
@@ -102,18 +112,18 @@ def _column(test: Comparison) -> str:
     return test._design.get("column") or "the variable"
 
 
-def _unit(test: Comparison) -> str:
-    if test._in_decibels:
-        return " dB"
-    measure = (test._design if test.maps is None else test.maps.attrs).get("measure")
-    return f" {measure or 'score'} units"
+def _sized(test: Comparison, size: str, words: str = "") -> str:
+    """Put any dB before the ``words`` that follow a size, or the measure after them."""
+    if (unit := effect_unit(test)) == "dB":
+        return f"{size} dB{words}"
+    return f"{size}{words} in {unit if unit.isupper() else unit[0].lower() + unit[1:]}"
 
 
 def _differed(test: Comparison, p_value: float) -> str:
     """Say whether there was an effect, without its direction."""
     if not (levels := levels_of(test)):
         how = "not significantly " * bool(p_value >= SIGNIFICANCE)
-        return f"the score was {how}related to {_column(test)}"
+        return f"the response was {how}related to {_column(test)}"
     if pd.isna(p_value):
         return f"{listed(levels)} were compared"
     verb = "differed" if p_value < SIGNIFICANCE else "did not differ significantly"
@@ -121,12 +131,14 @@ def _differed(test: Comparison, p_value: float) -> str:
 
 
 def _change(test: Comparison, estimate: float) -> str:
-    size = figure_text(abs(float(estimate))) + _unit(test)
+    size = figure_text(abs(float(estimate)))
     if levels := levels_of(test):
         direction = "higher" if estimate > 0 else "lower"
-        return f"{levels[0]} was {size} {direction} than {levels[1]}"
+        return _sized(test, f"{levels[0]} was {size}", f" {direction} than {levels[1]}")
     direction = "rose" if estimate > 0 else "fell"
-    return f"the score {direction} by {size} per unit of {_column(test)}"
+    return (
+        f"the response {direction} by {_sized(test, size)} per unit of {_column(test)}"
+    )
 
 
 def _statistics(test: Comparison, row: pd.Series) -> list[str]:

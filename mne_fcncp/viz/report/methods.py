@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from mne_fcncp.tensors.reference import AVERAGE, check_reference
-from mne_fcncp.viz.focus import Focus
+from mne_fcncp.tensors.site_checks import describe_delays
+from mne_fcncp.viz.focus import named_regions
 from mne_fcncp.viz.labels import (
     count,
     extent,
@@ -25,9 +26,7 @@ _ERSP = "event-related spectral perturbation (ERSP; Makeig, 1993)"
 _SCORES = {
     "region": "A subject's score in a region was the mean over its band and window, "
     "summed over its electrodes with their weights.",
-    "map": "The whole map, of all electrodes, frequencies and times, was tested at "
-    "once by the agreement between subjects (Chen and Qin, 2010). This shows whether "
-    "there is an effect, and not where: maps of the estimate and of t only describe.",
+    "map": "",
     "component": "Each subject's data in each condition were regressed on all "
     "components' profiles at once, which gave a score per component.",
 }
@@ -89,14 +88,10 @@ def _tests(kind: str, tests: Mapping[str, Any]) -> list[str]:
         + " ".join(s for s in own if s not in common)
         for name, own in each.items()
     ]
-    regions = dict.fromkeys(
-        f"{name} ({Focus.of_region(region)})"
-        for test in tests.values()
-        for name, region in test.regions.items()
-    )
+    regions = named_regions(tests)
     which = "The regions were" if len(regions) > 1 else "The region was"
     named = [f"{which} {listed(list(regions))}."] * bool(regions)
-    return [_SCORES[kind], *named, *described, *common]
+    return [*filter(None, [_SCORES[kind]]), *named, *described, *common]
 
 
 def _data(record: Any) -> list[str]:
@@ -105,7 +100,8 @@ def _data(record: Any) -> list[str]:
     totals = {"subject": record.n_subjects, "trial": record.n_trials}
     known = [count(n, noun) for noun, n in totals.items() if n is not None]
     sites = count(len(record.sites), "site")
-    return [f"The data came from {sites}{f' ({listed(known)})' * bool(known)}."]
+    origin = f"The data came from {sites}{f' ({listed(known)})' * bool(known)}."
+    return [origin, *describe_delays(record.site_checks)]
 
 
 def _software(record: Any) -> str:

@@ -34,12 +34,20 @@ def average_files(averages: Averages) -> dict[str, Any]:
         "-tfr.h5": averages.tfr,
         "_error-tfr.h5": averages.tfr_error,
     }
+    for evoked in [*kinds["-ave.fif"].values(), *kinds["_error-ave.fif"].values()]:
+        if not all(map(str.isascii, evoked.ch_names)):
+            evoked.rename_channels(_as_ascii, verbose=False)
     return {
         file_name("average", index, cell) + ending: objects[cell]
         for index, cell in enumerate(averages.cells.index)
         for ending, objects in kinds.items()
         if cell in objects
     }
+
+
+def _as_ascii(name: str) -> str:
+    """Spell a channel as FIF can hold it, and as MNE does for other text."""
+    return name.encode("ascii", "xmlcharrefreplace").decode()
 
 
 def map_files(tests: Mapping[str, Comparison]) -> dict[str, Any]:

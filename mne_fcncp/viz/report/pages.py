@@ -16,7 +16,7 @@ from mne_fcncp.viz.diagnostics import (
     STABILITIES,
     plot_stability,
 )
-from mne_fcncp.viz.focus import Focus
+from mne_fcncp.viz.focus import Focus, named_regions
 from mne_fcncp.viz.labels import file_name, held_components
 from mne_fcncp.viz.maps import average_rows
 from mne_fcncp.viz.markup import PROSE
@@ -34,9 +34,10 @@ if TYPE_CHECKING:
 # Every name that a `Page` gets, and no other.
 PAGE_NAME = re.compile(
     r"(caps|convergence|correlations|stability|shared|rank|test\d+[a-z0-9-]*_(forest|maps)"
-    r"|(site\d+[a-z0-9-]*_)?components|(region\d+[a-z0-9-]*_)?averages)(_page\d+)?"
+    r"|(site\d+[a-z0-9-]*_)?components|(region\d+[a-z0-9-]*_)?averages(_by-group)?)(_page\d+)?"
 )
 _PIXELS_PER_INCH = 125
+_MOST_REGIONS = 8  # whose averages are drawn, since each takes seconds
 _ROWS = 6  # fit a printed page
 
 
@@ -75,18 +76,28 @@ def average_pages(
     """Yield the grand averages at their peaks, and in each region that was tested."""
     if averages is None:
         return
-    figures = [("averages", captions.averages(averages), average_rows(averages))]
-    regions = {
-        f"{name} ({Focus.of_region(region)})": (name, Focus.of_region(region))
-        for test in tests.values()
-        for name, region in test.regions.items()
-    }
-    for index, (text, (name, focus)) in enumerate(regions.items()):
+    caption, regions = captions.averages(averages), named_regions(tests)
+    yield from _cell_pages(averages, None, "averages", caption)
+    for index, (text, (name, focus)) in enumerate([*regions.items()][:_MOST_REGIONS]):
         file = f"{file_name('region', index, name)}_averages"
-        figures.append((file, captions.region(text), average_rows(averages, focus)))
-    for file, caption, rows in figures:
-        page = Page("averages", file, caption, partial(plot_rows, rows))
-        yield from _paginate(page, len(rows))
+        yield from _cell_pages(averages, focus, file, captions.region(text), name)
+
+
+def _cell_pages(
+    averages: Averages,
+    focus: Focus | None,
+    file: str,
+    caption: str,
+    region: str | None = None,
+) -> Iterator[Page]:
+    """Yield the conditions, and on pages of their own the groups."""
+    rows, groups = average_rows(averages, focus), averages.cells["group"].tolist()
+    topic, title = ("regions", f"The region {region}") if focus else ("averages", None)
+    for by_group in (False, True):
+        own = [row for row in rows if bool(groups[row[1]]) == by_group]
+        plot = partial(plot_rows, own, title=title)
+        page = Page(topic, file + "_by-group" * by_group, caption, plot)
+        yield from _paginate(page, len(own))
 
 
 def own_pages(sites: Sequence[Components]) -> Iterator[Page]:

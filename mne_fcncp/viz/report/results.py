@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from mne_fcncp.tensors.loadings import USE_ERSP
@@ -14,6 +15,7 @@ from mne_fcncp.viz.labels import (
     kind_text,
     listed,
     measure_name,
+    number,
     site_title,
 )
 from mne_fcncp.viz.markup import (
@@ -33,6 +35,10 @@ if TYPE_CHECKING:
     from mne_fcncp.decomposition.averages import Averages
 
 Section = tuple[str, str, str]  # its title, tag and HTML
+_LAG = (
+    "The lag is how much later a site's evoked response comes than that of the other "
+    "sites, with its 95% interval."
+)
 _SET_ASIDE = (
     "What is listed here stays in the fit, to take up its variance. It is not counted, "
     "plotted or tested."
@@ -65,6 +71,39 @@ def sites_html(model: Any, record: Record) -> str:
     return table_html(pd.DataFrame(rows, pd.Index(names, name="site"), dtype=object))
 
 
+def checks_html(checks: pd.DataFrame) -> str:
+    """Return the sites' settings and lags, as far as they are known."""
+    rows = {site_title(site): _checks_row(row) for site, row in checks.iterrows()}
+    table = pd.DataFrame(
+        list(rows.values()), pd.Index(list(rows), name="site"), dtype=object
+    )
+    if table.isna().all(axis=None):
+        return ""
+    note = _LAG * bool(checks["lag"].notna().any())
+    return f"<h6>Are the sites comparable?</h6>{table_html(table)}{footnote(note)}"
+
+
+def _checks_row(row: pd.Series) -> dict[str, Any]:
+    lag = filters = None
+    if pd.notna(row["lag"]):
+        lag = number(round(1000 * row["lag"]))
+        margin = row["lag_margin"]
+        lag += f" ± {1000 * margin:.0f}" if np.isfinite(margin) else ", uncertain"
+    if pd.notna(row["highpass"]):
+        cutoffs = {"high-pass": row["highpass"], "low-pass": row["lowpass"]}
+        used = [f"{name} {f:g} Hz" for name, f in cutoffs.items() if 0 < f < np.inf]
+        filters = ", ".join(used) or "none"
+    return {
+        "Sampling rate (Hz)": row["sfreq"],
+        "filters": filters,
+        "reference": row["reference"],
+        "Channels common to all": row["common_channels"],
+        "Delay corrected (ms)": 1000 * row["delay"] or None,
+        "Lag (ms)": lag,
+        "note": "withheld" if row["withheld"] else None,
+    }
+
+
 def _span(own: Components) -> str | None:
     if own.n_trials is None or not (known := own.n_trials[own.n_trials > 0]).size:
         return None
@@ -76,10 +115,8 @@ def groups_html(averages: Averages | None) -> str:
     if averages is None or not averages.cells["group"].any():
         return ""
     sizes = averages.cells.groupby("group", sort=False)["n_subjects"].max()
-    groups = [f"{name} ({count(n, 'subject')})" for name, n in sizes.items() if n > 0]
-    return paragraph(
-        f"The groups in the averages were {listed(groups)}." * bool(groups)
-    )
+    groups = [f"{name} ({count(n, 'subject')})" for name, n in sizes.items() if name]
+    return paragraph(f"The groups in the averages were {listed(groups)}.")
 
 
 def averages_html(averages: Averages, pages: Pages) -> str:
@@ -88,11 +125,15 @@ def averages_html(averages: Averages, pages: Pages) -> str:
     counts = averages.counts.where(averages.counts > 0)
     if n_fewer := counts.lt(averages.cells["n_subjects"], axis="index").any().sum():
         notes.append(
-            f"Of the {counts.shape[1]} electrodes, {n_fewer} rest on fewer subjects "
-            f"than n, down to {counts.min(axis=None):.0f}."
+            f"Of the {counts.shape[1]} electrodes, {n_fewer} rest on fewer than n "
+            f"subjects, down to {counts.min(axis=None):.0f}."
         )
-    figures = figures_html(pages, "averages") or paragraph("None could be given.")
-    return figures + "".join(map(paragraph, notes))
+    html = figures_html(pages, "averages") or paragraph("None could be given.")
+    html += "".join(map(paragraph, notes))
+    if regions := figures_html(pages, "regions"):
+        state = " open" * (regions.count("<img ") == 1)
+        html += f"<details{state}><summary>In each region</summary>{regions}</details>"
+    return html
 
 
 def joint_sections(model: Any, pages: Pages) -> Iterator[Section]:

@@ -239,7 +239,8 @@ class _Sites(View):
         )
 
     def participants(self) -> str:
-        return results.sites_html(self.model, self.record)
+        checks = results.checks_html(self.record.site_checks)
+        return results.sites_html(self.model, self.record) + checks
 
     def _coords(self) -> Mapping[Mode, np.ndarray]:
         return self.model.coords_
@@ -265,9 +266,11 @@ class _Sites(View):
 
     def _tables(self) -> _Tables:
         loadings = {s: own.to_data_frame() for s, own in self.model.components_.items()}
+        checks = self.record.site_checks
         return {
             "shared.csv": common_profiles(self.model),
             "study-sites.csv": self.record.sites,
+            "site-checks.csv": checks if checks["sfreq"].notna().any() else None,
             "loadings.csv": stacked("site", loadings),
         }
 
