@@ -77,7 +77,7 @@ def test_a_site_hears_once_and_its_report_repeats_it(make_epochs, estimator):
     assert "1 and 2 more" in said and "low-pass filter at 7 Hz" in said
     shown = _warnings(view_of(model))
     assert shown.count("filter at") == 1 and "low-pass filter at 7 Hz" in shown
-    assert estimator is NCP or ("'<b>'" in said and "&lt;b&gt;:" in shown)
+    assert estimator is NCP or ("'<b>'" in said and "&#x27;&lt;b&gt;&#x27;," in shown)
 
 
 @pytest.mark.filterwarnings("always:.*are cut by")

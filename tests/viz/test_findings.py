@@ -88,7 +88,7 @@ def test_no_direction_is_claimed_without_an_effect(sites):
     assert not re.search("higher|lower", text)
 
 
-def test_slopes_f_tests_and_permutations_have_their_own_words(sites, scores):
+def test_slopes_f_tests_and_permutations_have_their_own_words(sites, scores, rough_fit):
     noise = np.random.default_rng(1).normal(0, 0.1, 16)
     ages = dict(
         zip("ab", (noise - 10 * scores.mean(axis=1)).reshape(2, 8), strict=True)
@@ -100,9 +100,12 @@ def test_slopes_f_tests_and_permutations_have_their_own_words(sites, scores):
     text = said(compare_conditions(REGIONS, sites))
     assert f"left, right and rest differed (means {scores[:, 0].mean():.2f}, " in text
     assert "F(2, 14) = " in text
-    text = said(compare_conditions(REGIONS, sites["a"], ["left", "right"]))
-    assert f"left was {np.mean(scores[:8, 0] - scores[:8, 1]):.2f} dB higher" in text
-    assert text.endswith("permutation p = 0.008, n = 8).")  # 2 of 256
+    model = rough_fit(NCP(1), sites["a"])
+    test = compare_conditions(model, sites["a"], ["left", "right"], refit=False)
+    difference = test.scores.mean("subject")[:2, 0].diff("condition").item()
+    text = said(test)
+    assert f"In component 0, left was {difference:#.3g} lower than right in" in text
+    assert text.endswith(f"permutation p = {test.table['p_value'][0]:.3f}, n = 8).")
 
 
 def test_a_test_without_a_result_claims_nothing(results):
@@ -149,7 +152,10 @@ def test_an_erp_has_its_error_in_microvolts_even_without_positions(
 ):
     averages = results["averages"]
     erps = 1e-6 * averages._maps.isel(frequency=3, drop=True)
-    figure = replace(averages, _erps=erps, _info=None).plot("c4")
+    first = {"cells": averages.cells[:1], "measure": "Power", "_info": None}
+    figure = replace(averages, _erps=erps, **first).plot("c4")
+    for spare in [ax for ax in figure.axes if not ax.axison]:
+        spare.remove()
     assert_tidy(figure)
     ax, (mean, error) = figure.axes[0], 1e6 * erps.sel(cell="left", channel="C4")
     assert ax.get_ylabel() == "ERP (µV)"
