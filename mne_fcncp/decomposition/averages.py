@@ -12,6 +12,8 @@ import xarray as xr
 from mne_fcncp.packing import register
 from mne_fcncp.storage import PathLike
 from mne_fcncp.tensors.mne_objects import as_evoked, as_tfr
+from mne_fcncp.viz.maps import plot_averages
+from mne_fcncp.viz.report.mne_files import average_files, write_mne_files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -101,8 +103,6 @@ class Averages:
         matplotlib.figure.Figure
             The figure.
         """
-        from mne_fcncp.viz.maps import plot_averages
-
         return plot_averages(self, channel, show)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
@@ -124,8 +124,6 @@ class Averages:
         list of pathlib.Path
             The files.
         """
-        from mne_fcncp.viz.report.mne_files import average_files, write_mne_files
-
         return write_mne_files(average_files(self), folder, overwrite)
 
     def _by_cell(

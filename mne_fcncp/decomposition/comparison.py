@@ -13,6 +13,8 @@ from mne_fcncp.packing import register
 from mne_fcncp.storage import PathLike
 from mne_fcncp.tables import write_csv
 from mne_fcncp.tensors.modes import Mode
+from mne_fcncp.viz.forest import plot_forest
+from mne_fcncp.viz.maps import plot_test_maps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -142,9 +144,6 @@ class Comparison:
         matplotlib.figure.Figure
             The figure. If the test has no single estimate, it says so.
         """
-        from mne_fcncp.viz.forest import plot_forest
-        from mne_fcncp.viz.maps import plot_test_maps
-
         return (plot_test_maps if self._of == "map" else plot_forest)(self, axes, show)
 
     def to_csv(self, fname: PathLike, *, overwrite: bool = False) -> None:

@@ -96,7 +96,8 @@ def _draw_errors(
 
 def _draw_standstill(ax: Axes, errors: Mapping[str, np.ndarray], tol: float) -> None:
     """End below ``tol`` each curve whose last step changed nothing at all."""
-    for line, values in zip(list(ax.lines), errors.values(), strict=True):
+    lines: list[Any] = list(ax.lines)
+    for line, values in zip(lines, errors.values(), strict=True):
         if tol and len(values) > 1 and values[-1] == values[-2]:
             end = len(values), min([tol, *line.get_ydata()]) / 10
             line.set_data(*map(np.append, line.get_data(), end))

@@ -137,7 +137,12 @@ class Strip:
         ax.axvspan(*self.focus.window["time"], color="0.93", linewidth=0)
         ax.axhline(0, color=GREY, linewidth=0.4)
         ax.plot(times, course.T, color="0.7", linewidth=0.4)
-        band = {"color": COLORS[0], "alpha": 0.3, "linewidth": 0, "zorder": 2}
+        band: dict[str, Any] = {
+            "color": COLORS[0],
+            "alpha": 0.3,
+            "linewidth": 0,
+            "zorder": 2,
+        }
         ax.fill_between(times, lows[cell], highs[cell], **band)
         ax.plot(times, course[cell], color=COLORS[0], linewidth=0.7)
         ax.update_datalim([(times[0], lows.min()), (times[0], highs.max())])
