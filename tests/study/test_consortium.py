@@ -11,6 +11,7 @@ from mne_fcncp import read_fcncp
 from mne_fcncp.messaging import protocol
 from mne_fcncp.messaging.codec import pack, unpack
 from mne_fcncp.messaging.guard import Guard
+from mne_fcncp.messaging.transports import tls
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
 from mne_fcncp.study import (
     amend_study,
@@ -340,8 +341,9 @@ def test_real_tests_equal_statsmodels_and_the_fit_on_one_machine(
 
 
 def test_every_site_hears_of_a_wrong_spelling_before_the_fit(
-    tmp_path, study_file, folders, wire, write_policy
+    tmp_path, study_file, folders, wire, write_policy, monkeypatch
 ):
+    monkeypatch.setattr(tls, "LINGER", 120)  # for sites that have not heard
     kits = init_study(study_file(THREE, TEST, MASK), tmp_path / "kits")
     labels = [f"sub-lyon{n}" for n in range(7)]
     write_table(tmp_path, labels, np.resize(["patient", "ctrl"], 7))
@@ -355,7 +357,7 @@ def test_every_site_hears_of_a_wrong_spelling_before_the_fit(
             ]
         for party in parties:
             with pytest.raises((ValueError, RuntimeError), match=r"'lyon' has \['ctrl"):
-                party.result()
+                party.result(timeout=100)
     assert [unpack(data)["kind"] for data in wire["lyon"]] == ["Codebook"]
 
 

@@ -152,6 +152,7 @@ def _converse(
             logger.warning(str(refusal))
             outgoing, refused = refusal.notice, refusal.error
         except RuntimeError as error:
+            loop.wait(connection.close())  # normally, so nobody waits for its return
             # Turned away for its own refusal, the site knows the cause best.
             raise refused or error from None
         else:
