@@ -6,6 +6,7 @@ distances and the names. These are the same on every processor.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from itertools import combinations
 from typing import NamedTuple, Protocol
 
@@ -74,15 +75,24 @@ def match_caps(caps: Sequence[Channels], stand_ins: bool = False) -> Matching:
     numbers = [is_number(cap.names) for cap in caps]
     # A channel that is named like VEOG is no partner for an electrode on the face.
     eyes = [np.array([*map(type_from_name, cap.names)], bool) for cap in caps]
-    by_name: list[_Pair] = []
-    near = []
-    for a, b in combinations(range(len(caps)), 2):
+    # Many sites have one of a few caps, so each pair of these is compared once.
+    kinds = [(list(cap.names), list(cap.types), cap.positions.tolist()) for cap in caps]
+    first_alike = [kinds.index(kind) for kind in kinds]
+
+    @cache
+    def compare(a: int, b: int) -> tuple[np.ndarray, np.ndarray]:
         pairs = namesakes(caps[a], caps[b])
-        by_name += [((a, n), (b, m)) for n, m in pairs.tolist()]
         distances = _distances(_places(caps[a]), _places(caps[b]))
         if 2 * len(pairs) >= min(distances.shape):
             distances[~(stand_ins & (numbers[a][:, None] | numbers[b]))] = np.inf
         distances[eyes[a][:, None] | eyes[b]] = np.inf
+        return pairs, distances
+
+    by_name: list[_Pair] = []
+    near = []
+    for a, b in combinations(range(len(caps)), 2):
+        pairs, distances = compare(first_alike[a], first_alike[b])
+        by_name += [((a, n), (b, m)) for n, m in pairs.tolist()]
         for n, m in np.argwhere(distances <= _NEAR).tolist():
             names = sorted([caps[a].names[n], caps[b].names[m]])  # these settle a tie
             near.append((distances[n, m], names, ((a, n), (b, m))))
