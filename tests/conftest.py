@@ -8,6 +8,7 @@ import mne
 import numpy as np
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_info
 
 from mne_fcncp.cli import main
 from mne_fcncp.messaging.codec import pack, unpack
@@ -42,6 +43,12 @@ def data_path():
     if os.environ.get("MNE_FCNCP_REQUIRE_TEST_DATA"):
         pytest.fail(reason)
     pytest.skip(reason)
+
+
+@pytest.fixture
+def adjustable_blas():
+    if not any(pool["user_api"] == "blas" for pool in threadpool_info()):
+        pytest.skip("threadpoolctl cannot reach this BLAS, such as macOS's Accelerate")
 
 
 @pytest.fixture(autouse=True)

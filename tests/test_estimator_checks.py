@@ -74,12 +74,27 @@ def as_epochs(X):
     return mne.EpochsArray(trials, info(trials.shape[1]))
 
 
+def once_per_matrix(convert):
+    """Keep MNE's objects, which cost more to make than the estimators take to fit."""
+    made = {}
+
+    @functools.wraps(convert)
+    def remembering(X):
+        if (key := (X.dtype, X.shape, X.tobytes())) not in made:
+            made[key] = convert(X)
+        return list(made[key])
+
+    return remembering
+
+
+@once_per_matrix
 def as_subjects(X):
     """Give each row two trials, whose phases differ by an amount that it sets."""
     pairs = np.stack([as_trials(X), as_trials(X) + as_trials(0 * X, WAVES[1])], axis=1)
     return [mne.EpochsArray(pair, info(pair.shape[1])) for pair in pairs]
 
 
+@once_per_matrix
 def as_evokeds(X):
     return [mne.EvokedArray(trial, info(len(trial))) for trial in as_trials(X)]
 

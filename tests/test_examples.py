@@ -34,12 +34,13 @@ def test_a_public_class_points_to_others_and_has_an_example_that_runs(path):
     assert not result.failed, "".join(failures)
 
 
-def test_the_readmes_example_can_be_run_twice(tmp_path, monkeypatch):
+def test_the_readmes_example_runs_also_over_its_earlier_output(tmp_path, monkeypatch):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     (example,) = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
     monkeypatch.chdir(tmp_path)
-    for _ in range(2):
-        exec(example, names := {})
-        assert names["model"].n_shared_ == {"frequency": 2, "time": 2}
-        assert names["joint"].presence_.all(axis="columns").sum() == 2
-        assert "JointNCP" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    (report := tmp_path / "report.html").touch()
+    exec(example, names := {})
+    assert names["model"].n_shared_ == {"frequency": 2, "time": 2}
+    assert names["joint"].presence_.all(axis="columns").sum() == 2
+    assert "JointNCP" in report.read_text(encoding="utf-8")
+    assert list(tmp_path.iterdir()) == [report]

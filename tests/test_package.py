@@ -21,7 +21,7 @@ PUBLIC = [
 
 def test_import_loads_no_heavy_extras():
     code = (
-        "import sys, mne_fcncp.fusion; from mne_fcncp import *\n"
+        "import sys, mne_fcncp.fusion, mne_fcncp.viz; from mne_fcncp import *\n"
         "print([m for m in ('matplotlib.pyplot', 'torch', 'flwr') if m in sys.modules])"
     )
     assert (

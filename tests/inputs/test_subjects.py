@@ -18,7 +18,7 @@ FREQS = np.array([8.0, 20.0])
 @pytest.mark.filterwarnings("ignore:.*holds the same trials")  # on purpose
 def test_every_kind_of_file_gives_the_same_tensor(make_epochs, tmp_path):
     epochs = make_epochs().set_montage("biosemi32")
-    names = ["é <b>-epo.fif", "odd.fif.gz", "lab.set", "trials-tfr.h5", "itc-tfr.h5"]
+    names = ["é &amp;-epo.fif", "odd.fif.gz", "lab.set", "trials-tfr.h5", "itc-tfr.h5"]
     paths = [tmp_path / name for name in names]
     epochs.save(paths[0])
     epochs.save(paths[1], verbose="error")
@@ -33,7 +33,7 @@ def test_every_kind_of_file_gives_the_same_tensor(make_epochs, tmp_path):
         itcs[-1].comment = name
     write_tfrs(paths[4], itcs)
     tensor = ITPC(n_cycles=3).fit_transform([epochs, *paths[:4], str(paths[4])])
-    labels = ["1", "é <b>-epo", "odd", "lab", "trials-tfr", "itc-tfr"]
+    labels = ["1", "é &amp;-epo", "odd", "lab", "trials-tfr", "itc-tfr"]
     assert tensor.subject.values.tolist() == labels
     assert_allclose(tensor, tensor[[0] * 6], atol=1e-4)
 

@@ -100,7 +100,7 @@ def test_the_names_in_users_flower_apps_resolve():
 
 def documented():
     """Describe what the API reference lists, with each class's own methods."""
-    text = (HERE.parents[1] / "docs" / "api.md").read_text()
+    text = (HERE.parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
     found = {}
     for module, block in re.findall(r"currentmodule:: (\S+)(.*?)```", text, re.DOTALL):
         for name in re.findall(r"^   (\w+)$", block, re.MULTILINE):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from mne_fcncp.datasets import simulate_epochs
+from mne_fcncp.messaging import audit, checkpoint
 from mne_fcncp.study import init_study, join, serve
 from mne_fcncp.study.methods.decomposition import DecompositionMethod
 
@@ -29,6 +30,13 @@ n_init = 1
 max_iter = 8
 tol = 0
 """
+
+
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    """Each round would wait for it several times. No test here cuts the power."""
+    for module in (audit, checkpoint):
+        monkeypatch.setattr(module, "flush_to_disk", lambda descriptor: None)
 
 
 @pytest.fixture

@@ -35,7 +35,8 @@ PRELOADED = [
     "mne_fcncp.study.running",
 ]
 PARTY = """
-import threading, tqdm
+import gc, threading, tqdm
+gc.freeze()  # searching the imports for cycles would copy all their memory
 from mne_fcncp import study
 from mne_fcncp.messaging import key_agreement
 from mne_fcncp.messaging.codec import digest, pack

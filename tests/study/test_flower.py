@@ -3,10 +3,12 @@
 import hashlib
 import itertools
 import mmap
+import os
 import shlex
 import shutil
 import tomllib
 from collections import defaultdict
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -32,7 +34,7 @@ from mne_fcncp.messaging.transports import flower_carrier as flower
 from mne_fcncp.messaging.transports.flower_seal import Seal
 from mne_fcncp.messaging.transports.tls import Credentials
 from mne_fcncp.study import init_study, read_audit, revoke_kit, withdraw_consent
-from mne_fcncp.study.flower import prepare_site, write_app
+from mne_fcncp.study.flower import prepare_site, store, write_app
 from mne_fcncp.study.flower.apps import client, server
 from mne_fcncp.study.flower.store import read_site
 from mne_fcncp.study.kits.reading import read_certificate
@@ -97,7 +99,20 @@ def sites(make_subjects):
 
 
 @pytest.fixture
-def deploy(tmp_path, monkeypatch, study_file, sites, no_figures):
+def parse_once(monkeypatch):
+    """A site opens its store for every message. Parse the same bytes only once."""
+    parsed = {}
+
+    def read(path, *kind):
+        if (content := path.read_bytes()) not in parsed:
+            parsed[content] = read_file(path, *kind)
+        return deepcopy(parsed[content])
+
+    monkeypatch.setattr(store, "read_file", read)
+
+
+@pytest.fixture
+def deploy(tmp_path, monkeypatch, study_file, sites, no_figures, parse_once):
     monkeypatch.setattr(flower, "time", Clock())
     for name in ("_task_id", "_run_id", "_node_id"):  # as Flower's runtime would
         monkeypatch.setattr(TaskIdentity, name, 1)
@@ -429,6 +444,8 @@ def test_the_tensor_comes_back_mapped_with_all_its_labels(kits, tmp_path, sites)
 
 @pytest.mark.parametrize("name", ["a b=c", 'it\'s "ä" 🧠', "back\\slash", "a.toml"])
 def test_flower_reads_any_folder_name_back(kits, tmp_path, sites, name):
+    if os.name == "nt":
+        name = name.replace('"', "")  # no folder there has one
     with catch_logging("INFO") as log:
         folder = prepare_site(kits / "oslo", sites["oslo"], tmp_path / name)
     (option,) = shlex.split(log.getvalue().rpartition("--node-config")[2])

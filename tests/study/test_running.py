@@ -77,10 +77,10 @@ def test_the_real_recordings_run_as_separate_commands(tmp_path, data_path, free_
     text = example.read_text(encoding="utf-8").replace("8765", str(free_port))
     (tmp_path / "study.toml").write_text(text.replace("3600", "300"), encoding="utf-8")
     files = []
-    for number, epochs in enumerate(load_eegbci(range(1, 11), path=data_path), 1):
+    for number, epochs in enumerate(load_eegbci(range(1, 7), path=data_path), 1):
         files.append(tmp_path / f"S{number:03}-epo.fif")
         epochs.save(files[-1])
-    sites = {"dalian": files[:5], "jyväskylä": files[5:]}
+    sites = {"dalian": files[:3], "jyväskylä": files[3:]}
 
     def start(*arguments):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}

@@ -191,7 +191,7 @@ def test_workers_give_the_same_tensor(make_epochs, backend):
         assert measure.set_params(n_jobs=2).transform(subjects).identical(expected)
 
 
-def test_threads_take_the_place_of_blas_threads():
+def test_threads_take_the_place_of_blas_threads(adjustable_blas):
     def blas_threads(_=None):
         return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
 

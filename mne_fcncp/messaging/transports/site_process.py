@@ -1,6 +1,7 @@
 """The process of one site during a rehearsal."""
 
 import contextlib
+import gc
 import json
 import os
 import pkgutil
@@ -95,6 +96,7 @@ def _main(folder: Path, parent: int) -> int:
         for item in caught
     ]
     (folder / "report.json").write_text(json.dumps(report))
+    gc.freeze()  # or the exit, which the parent awaits, searches all imports for cycles
     return int("error" in report)
 
 

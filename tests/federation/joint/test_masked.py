@@ -1,5 +1,6 @@
 """JointNCP behind the sites' guards, where its terms are masked."""
 
+from copy import deepcopy
 from functools import partial
 
 import numpy as np
@@ -82,7 +83,8 @@ class Guards:
     ("measure", "unit"), [(PLAIN, 1.0), (Power, 1.0), (Power, 1e6), (Power, 1e-8)]
 )
 def test_masks_change_no_bit_in_volts_microvolts_or_teslas(tmp_path, measure, unit):
-    plain, masked = sites_of(measure, unit), sites_of(measure, unit)
+    plain = sites_of(measure, unit)
+    masked = deepcopy(plain)
     expected = JointCoordinator(SETTINGS, list(plain))
     run(expected, InProcessTransport(plain))
     found = Guards(masked, tmp_path).run()

@@ -18,8 +18,9 @@ SIZES = {"n_channels": 4, "n_freqs": 12, "n_times": 14, "random_state": 0}
 
 
 def site_processes():
-    children = psutil.Process().children()
-    return [child for child in children if "site_process" in " ".join(child.cmdline())]
+    # as_dict passes over other tests' ended children, which macOS will not describe.
+    lines = [p.as_dict(["cmdline"], [])["cmdline"] for p in psutil.Process().children()]
+    return [line for line in lines if "site_process" in " ".join(line)]
 
 
 @pytest.mark.parametrize("coupling", ["elastic", "exact"])
@@ -101,7 +102,9 @@ def test_a_failure_in_a_site_is_raised_by_name(
     assert not site_processes()
 
 
-def test_sites_have_the_callers_blas_threads_and_take_turns(monkeypatch):
+def test_sites_have_the_callers_blas_threads_and_take_turns(
+    monkeypatch, adjustable_blas
+):
     with threadpool_limits(1):
         assert rehearsal._blas_threads() == 1
     assert rehearsal._environment(4)["OPENBLAS_NUM_THREADS"] == "4"
