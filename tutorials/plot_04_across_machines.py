@@ -10,8 +10,8 @@ script, which talk over the same encrypted, authenticated connections.
 # %%
 # The organiser writes the study file
 # -----------------------------------
-# It fixes the measure, its axes and the model for everyone. To let other machines in,
-# it would also set ``address`` and ``listen`` under ``[network]``.
+# It fixes the analysis for everyone. To let other machines in, it would also set
+# ``address`` and ``listen`` under ``[network]``.
 
 import socket
 import tempfile
@@ -21,7 +21,15 @@ from pathlib import Path
 import mne
 
 from mne_fcncp.datasets import simulate_epochs
-from mne_fcncp.study import check_site, init_study, join, serve, summarize_audit
+from mne_fcncp.study import (
+    check_site,
+    give_consent,
+    init_study,
+    join,
+    review_consent,
+    serve,
+    summarize_audit,
+)
 
 mne.set_log_level("warning")
 scratch = tempfile.TemporaryDirectory()
@@ -49,17 +57,25 @@ _ = study_file.write_text(study)
 # its certificate and the study file. A site's kit also has its own policy file.
 
 kits = init_study(study_file, folder / "kits")
-print((kits["oslo"] / "policy.toml").read_text())
 
 # %%
-# Each site checks what would leave it
-# ------------------------------------
+# Each site consents, and checks its data
+# ---------------------------------------
+# ``mne-fcncp consent KIT`` shows what the study asks for, and records a yes in the
+# site's policy. Both labs also agree to the optional summaries, which a report needs.
+
+print(review_consent(kits["oslo"]))
+for kit in kits.values():
+    give_consent(kit, summaries=True)
+
+# %%
 # ``mne-fcncp join KIT FILES... --check`` reads the data and connects to nobody. The
 # labs here have different caps and sampling rates, and one response in common.
 
 simulation = simulate_epochs(n_shared=1, n_subjects=4, n_trials=30, random_state=0)
 recordings = dict(zip(kits, simulation.sites.values(), strict=True))
-print(check_site(kits["oslo"], recordings["oslo"]))
+check = check_site(kits["oslo"], recordings["oslo"], details=False)
+print(*check.splitlines()[:2], sep="\n")  # the rest repeats what would leave
 
 # %%
 # Everyone runs one command
@@ -76,13 +92,14 @@ with ThreadPoolExecutor(len(kits)) as machines:
     model = serve(folder / "kits" / "coordinator")
 
 # %%
-# The coordinator has the shared time and frequency profiles, and no site's components.
+# The coordinator has the shared time and frequency profiles, and the labs' summaries.
+# It has no subject's values.
 
-print(model.shared_["frequency"].shape, model.components_)
+model.record_.sites
 
 # %%
-# A site has its own components too, with the scalp maps and subject loadings that
-# never left it. They are also in its output folder, with tables and a report.
+# A site has its own components too, with the subjects' loadings, which never left
+# it. They are also in its output folder, with tables and a report.
 
 joined["oslo"].result().components_["oslo"].plot()
 
@@ -93,5 +110,5 @@ joined["oslo"].result().components_["oslo"].plot()
 # :doc:`threat model </threat-model>` says what those messages can reveal, and the
 # :doc:`deployment guide </deployment>` covers firewalls, proxies and certificates.
 
-print(summarize_audit(folder / "oslo"))
+print(summarize_audit(folder / "oslo", details=False))
 scratch.cleanup()
