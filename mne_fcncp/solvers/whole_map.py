@@ -2,9 +2,12 @@
 
 The statistic is the squared norm of the effect's map, less what each subject's own
 noise adds to it. That leaves products between different subjects, whose mean is zero
-without an effect, however much the subjects differ in noise (Chen and Qin, 2010).
+without an effect, however much the subjects differ in noise (Chen and Qin, 2010). It is
+taken in three views of the map, each is divided by its standard error, and they are
+added. The standard errors come from the pairs of subjects within sites.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -12,11 +15,23 @@ from scipy import stats
 
 from mne_fcncp.solvers.model import Matrix
 
-_ROUNDING = 1e-9
-MIN_PAIRS = 4.0
-_SKEWNESSES = np.linspace(0, np.sqrt(8), 8)
+# Independent pairs of subjects within sites, below which there is no p-value: those of
+# two sites with two groups of two, the smallest design whose error rate was measured.
+MIN_PAIRS = 4
+# Deviation of the Gaussian that smooths a view, as a share of each axis. With less,
+# a cluster test finds broad effects more often.
+_SMOOTHING = 0.1
+# Channels share a scale if their variances typically differ by less than this factor,
+# as in ITPC and dB, but none may then be louder than the second.
+_ALIKE, _LOUDEST = 2.0, 10.0
+# Added to each time's relative variance, which is zero at a baseline of one sample.
+_QUIETEST = 0.1
+# A sum of products has a skewness between these, but a few subjects do not tell which.
+_SKEWNESSES = np.linspace(0, np.sqrt(8), 12)
 _QUANTILES = (np.arange(200) + 0.5) / 200
-_SCALARS = ("noise", "noise_squared", "products", "pairs", "pairs_squared", "free")
+_ROUNDING = 1e-9
+
+Totals = Mapping[str, np.ndarray]
 
 
 class SiteMaps:
@@ -46,87 +61,169 @@ class SiteMaps:
             patterns.setdefault(has[:, channel].tobytes(), []).append(channel)
         for channels in patterns.values():
             subjects = has[:, channels[0]]
-            maker = _residual_maker(self.nuisance[subjects])
-            yield np.array(channels), subjects, maker @ self.tested[subjects], maker
+            tested, maker = _adjust(self.tested[subjects], self.nuisance[subjects])
+            yield np.array(channels), subjects, tested, maker
 
     def spread(self) -> dict[str, np.ndarray]:
-        """Return the first round's terms, which put all cells on one scale."""
-        _, n_channels, n_freqs, n_times = self.outcomes.shape
-        squares = np.zeros((n_channels, n_freqs, n_times))
-        counts, tested = np.zeros(n_channels), 0.0
-        for channels, subjects, x, maker in self.adjusted():
-            residuals = np.tensordot(
-                maker, self.outcomes[np.ix_(subjects, channels)], 1
-            )
-            squares[channels] = np.square(residuals).sum(axis=0)
+        """Return the first round's terms, from whose totals `scale` is found."""
+        squares = np.square(self._residuals()).sum(axis=0)
+        by_channel = squares.mean(axis=2)
+        counts = np.zeros(len(squares))
+        for channels, _, _, maker in self.adjusted():
             counts[channels] = maker.trace()
-            tested = max(tested, x @ x)
+        relative = _ratio(squares, by_channel[..., None]).mean(axis=1)
+        tested, _ = _adjust(self.tested, self.nuisance)
         return {
-            "squares": squares.mean(axis=2),
+            "by_channel": by_channel,
+            "by_time": counts @ relative,
             "counts": counts,
-            "tested": np.array(tested),
+            "tested": np.array(tested @ tested),
         }
 
-    def terms(
-        self, spread: Mapping[str, np.ndarray]
-    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Return the second round's map and scalars, given the totals of `spread`."""
-        squares = spread["squares"] * spread["tested"]
-        counts = spread["counts"][:, None]
-        scale = np.sqrt(counts / np.where(squares > 0, squares, np.inf))[..., None]
-        n = len(self.outcomes)
-        effect, noise = np.zeros(self.outcomes.shape[1:]), 0.0
-        products, pairs, free = np.zeros((n, n)), np.zeros((n, n)), 0.0
-        for channels, subjects, x, maker in self.adjusted():
-            maps = self.outcomes[np.ix_(subjects, channels)] * scale[channels]
-            residuals = maker @ maps.reshape(len(x), -1)
-            effect[channels] = (x @ residuals).reshape(maps.shape[1:])
-            gram = residuals @ residuals.T
-            unmix = np.linalg.pinv(maker**2, _ROUNDING, hermitian=True)
-            own = unmix @ gram.diagonal()
-            noise += x**2 @ own
-            rank = round(maker.trace())
-            n_free = rank * (rank + 1) // 2 - round(np.vdot(unmix, maker**2))
-            if n_free > 0:
-                share = n_free / (len(x) * (len(x) - 1) / 2)
-                weights = np.outer(x, x) - maker * (unmix @ x**2) @ maker
-                sizes = np.sqrt(np.maximum(own, 0))
-                block = np.ix_(subjects, subjects)
-                products[block] += weights * (gram - maker * own @ maker) / share**0.5
-                pairs[block] += weights * np.outer(sizes, sizes)
-                free = max(free, share)
-        values = (
-            noise,
-            noise**2,
-            np.sum(products**2),
-            np.sum(pairs**2),
-            np.sum(pairs**4) / free if free else 0.0,
-            free,
-        )
-        return effect, dict(zip(_SCALARS, map(np.array, values), strict=True))
+    def terms(self, spread: Totals) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Return the second round's map and sums, given the totals of `spread`.
+
+        The map is `scale` times the sum of the adjusted ``tested`` times ``outcomes``.
+        ``noise`` is, by view, what the subjects add to its squared norm on their own.
+        """
+        residuals = self._residuals() * scale(spread)
+        shares = np.zeros((*residuals.shape[:2], 1, 1))
+        for channels, subjects, tested, maker in self.adjusted():
+            own = _unmixing(maker) @ tested**2
+            shares[np.ix_(subjects, channels)] = own[:, None, None, None]
+        grams, noise = [], []
+        for view, part in zip(
+            _views(residuals), _views(shares * residuals), strict=True
+        ):
+            grams.append(view @ view.T)
+            noise.append(np.vdot(view, part))
+
+        tested, maker = _adjust(self.tested, self.nuisance)
+        sums = {"noise": np.array(noise), "noise_squared": np.square(noise)}
+        sums |= _pair_sums(np.array(grams), tested, maker)
+        return np.tensordot(tested, residuals, 1), sums
+
+    def _residuals(self) -> np.ndarray:
+        """Return the outcomes less the nuisance's fit, with zeros in the gaps."""
+        residuals = np.zeros(self.outcomes.shape)
+        for channels, subjects, _, maker in self.adjusted():
+            cells = np.ix_(subjects, channels)
+            residuals[cells] = np.tensordot(maker, self.outcomes[cells], 1)
+        return residuals
 
 
-def conclude(
-    effect: np.ndarray, totals: Mapping[str, np.ndarray]
-) -> tuple[float, float]:
+def scale(spread: Totals) -> np.ndarray:
+    """Return the factor that gives each cell of the effect's map a noise near 1.
+
+    It is as coarse as it can be. Skewed noise, as from few trials, is largest where its
+    mean is highest by chance, so dividing by a cell's own would make a false effect.
+    """
+    by_channel = _ratio(spread["by_channel"], spread["counts"][:, None])
+    known = by_channel > 0
+    logs = np.log(np.where(known, by_channel, 1))
+    usual = _ratio(logs.sum(axis=0), known.sum(axis=0))
+    gains = _ratio(np.sum(logs - usual, axis=1, where=known), known.sum(axis=1))
+    if gains @ gains < np.count_nonzero(gains) * np.log(_ALIKE) ** 2:
+        by_channel = np.maximum(np.exp(usual), by_channel / _LOUDEST)
+    by_time = _ratio(spread["by_time"], spread["by_time"].mean()) + _QUIETEST
+    variance = spread["tested"] * by_channel[..., None] * by_time
+    return _ratio(known[..., None], np.sqrt(variance))
+
+
+def conclude(effect: np.ndarray, totals: Totals) -> tuple[float, float]:
     """Return the standardised statistic and its p-value, NaN for too few subjects."""
-    if not (totals["products"] > 0 and totals["pairs"] > _ROUNDING):
+    products, pairs = totals["products"], totals["pairs"]
+    used = (products.diagonal() > _ROUNDING**2) & (pairs > _ROUNDING**2)
+    if not used.any():
         return np.nan, np.nan
-    all_pairs = totals["noise"] ** 2 - totals["noise_squared"] + totals["pairs"]
-    variance = 2 * all_pairs * totals["products"] / totals["pairs"]
-    statistic = float((np.vdot(effect, effect) - totals["noise"]) / np.sqrt(variance))
-    n_pairs = totals["pairs"] ** 2 / (2 * totals["pairs_squared"])
-    if n_pairs < MIN_PAIRS:
+    products, pairs = products[np.ix_(used, used)], pairs[used]
+    norms = np.array([np.vdot(view, view) for view in _views(effect[None])])
+    across = np.maximum(totals["noise"] ** 2 - totals["noise_squared"], 0)[used]
+    within = np.sqrt(products.diagonal())
+    errors = within * np.sqrt(2 + 2 * across / pairs)
+    correlations = products / np.outer(within, within)
+    scores = (norms - totals["noise"])[used] / errors
+    statistic = float(scores.sum() / np.sqrt(correlations.sum()))
+    if totals["n_pairs"].item() < MIN_PAIRS:
         return statistic, np.nan
-    errors = np.sqrt(stats.chi2.ppf(_QUANTILES, n_pairs) / n_pairs)
-    chances = stats.pearson3.sf(statistic * errors, _SKEWNESSES[:, None])
-    return statistic, float(chances.mean(axis=1).max())
+    degrees = np.mean(pairs**2 / totals["pairs_squared"][used])
+    # The variance's error matters less for the pairs that it was found from. Under a
+    # half, a site of five alone would reject too often.
+    unseen = max(np.mean(across / (across + pairs)), 0.5)
+    return statistic, _p_value(statistic, degrees / unseen)
 
 
-def _residual_maker(nuisance: Matrix) -> Matrix:
-    """Return the projection that removes these columns, whatever their units."""
-    norms = np.linalg.norm(nuisance, axis=0)
-    columns = nuisance[:, norms > 0] / norms[norms > 0]
+def _views(maps: np.ndarray) -> Iterator[Matrix]:
+    """Yield each map's mean over channels, smoothed, and the rest, smoothed and not.
+
+    People differ most in what all channels share, which would hide the rest.
+    """
+    n_freqs, n_times = maps.shape[2:]
+    over_freqs, over_times = _smoother(n_freqs), _smoother(n_times).T
+    mean = maps.mean(axis=1, keepdims=True)
+    rest = maps - mean
+    for view in over_freqs @ mean @ over_times, over_freqs @ rest @ over_times, rest:
+        yield view.reshape(len(view), math.prod(view.shape[1:]))
+
+
+def _smoother(size: int) -> Matrix:
+    places = np.linspace(0, 1, size)
+    kernel = np.exp(-(((places[:, None] - places) / _SMOOTHING) ** 2) / 2)
+    return kernel / np.linalg.norm(kernel, axis=1, keepdims=True)
+
+
+def _pair_sums(
+    grams: np.ndarray, tested: np.ndarray, maker: Matrix
+) -> dict[str, np.ndarray]:
+    """Return a site's sums by view, from its residuals' (n_views, n, n) Gram matrices.
+
+    ``products`` are the sums of squares and products of the pairs' terms, and ``pairs``
+    what the squares would be if all subjects' noise had one pattern.
+    """
+    unmixing = _unmixing(maker)
+    own = grams.diagonal(axis1=1, axis2=2) @ unmixing
+    between = grams - maker * own[:, None] @ maker
+    weights = np.outer(tested, tested) - maker * (unmixing @ tested**2) @ maker
+
+    n, rank = len(maker), round(maker.trace())
+    n_free = math.comb(rank + 1, 2) - round(np.vdot(unmixing, maker**2))
+    dependence = math.comb(n, 2) / n_free if n_free else 0.0
+    terms = (weights * between).reshape(len(grams), n * n)
+    sizes = np.maximum(own, 0)
+    pairs = bool(n_free) * weights**2 * sizes[:, None] * sizes[..., None]
+    return {
+        "n_pairs": np.array(float(n_free) * tested.any()),
+        "products": dependence * terms @ terms.T,
+        "pairs": pairs.sum(axis=(1, 2)),
+        "pairs_squared": 2 * dependence * np.square(pairs).sum(axis=(1, 2)),
+    }
+
+
+def _unmixing(maker: Matrix) -> Matrix:
+    """Return the matrix that turns squared residuals into the subjects' own variances.
+
+    Taking these out is Székely and Rizzo's (2014) U-centring, for any nuisance.
+    """
+    return np.linalg.pinv(maker**2, _ROUNDING, hermitian=True)
+
+
+def _p_value(statistic: float, degrees: float) -> float:
+    """Return the gamma law's tail, averaged over skewness and the variance's error."""
+    errors = np.sqrt(stats.chi2.ppf(_QUANTILES, degrees) / degrees)
+    return float(stats.pearson3.sf(statistic * errors, _SKEWNESSES[:, None]).mean())
+
+
+def _adjust(tested: np.ndarray, nuisance: Matrix) -> tuple[np.ndarray, Matrix]:
+    """Return ``tested`` less its fit by ``nuisance``, and the matrix that does that."""
+    columns = _ratio(nuisance, np.linalg.norm(nuisance, axis=0))
     basis, strengths, _ = np.linalg.svd(columns)
     rest = basis[:, np.count_nonzero(strengths > _ROUNDING) :]
-    return rest @ rest.T
+    maker = rest @ rest.T
+    left = maker @ tested
+    if np.linalg.norm(left) < _ROUNDING * np.linalg.norm(tested):
+        left = np.zeros_like(left)
+    return left, maker
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    return above / np.where(below > 0, below, np.inf)
