@@ -10,7 +10,7 @@ from mne_fcncp.tensors.site_checks import Row, site_lag, site_row
 
 def own_row(settings: RecordingSettings, maps: MapsSite | None) -> Row:
     """Return a site's row of the table. Its lag needs a finished average of ERPs."""
-    if maps is None or not (average := maps.average()) or not maps.axes.cap:
+    if maps is None or not (average := maps.average()) or not (cap := maps.axes.cap):
         return site_row(settings)
     (cohort, found), axes = average, maps.axes
     adding = {site: own for site, own in axes.sites.items() if own.cap}
@@ -32,6 +32,6 @@ def own_row(settings: RecordingSettings, maps: MapsSite | None) -> Row:
         over_groups(found.erps.sums),
         over_groups(found.erps.counts)[..., 0],
         axes.samples,
-        np.array(axes.cap.types)[channels].tolist(),
+        np.array(cap.types)[channels].tolist(),
     )
     return site_row(settings, int(channels.sum()), lag)

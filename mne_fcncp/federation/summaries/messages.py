@@ -132,7 +132,7 @@ class SiteCheck(Message):
         odd = [
             k for k, v in row.items() if isinstance(v, float) and not math.isfinite(v)
         ]
-        return cls(**row | dict.fromkeys(odd))
+        return cls.model_validate(row | dict.fromkeys(odd))
 
     def row(self) -> dict[str, Any]:
         """Return the row as it was."""

@@ -270,7 +270,7 @@ class DecompositionMethod(Analyses):
         maps = None
         if effects and self.has_maps:
             maps = MapsSite(effects, measured.measurement)
-        check = measured.settings and partial(own_row, measured.settings, maps)
+        check = partial(own_row, measured.settings, maps) if measured.settings else None
 
         def report(model: Any) -> m.SiteReport:
             from mne_fcncp.study.methods.reports import site_report
@@ -499,7 +499,7 @@ def _identity(measured: Measured, policy: Policy) -> State:
     tensor = measured.tensor
     # Subjects' labels are left out: files may be moved or renamed meanwhile.
     labels = [tensor[mode].values.tolist() for mode in tensor.dims[1:]]
-    data = {
+    data: State = {
         "the trigger delay": measured.delay or None,  # as if absent
         "the number of subjects or trials": len(tensor),
         "the channels or conditions": labels,
