@@ -10,7 +10,7 @@ import typer
 
 from mne_fcncp import __version__
 from mne_fcncp.cli import demo, fit, flower, study
-from mne_fcncp.cli.interpreter import lean_interpreter
+from mne_fcncp.interpreter import lean_interpreter
 
 _INTERRUPTED = 130  # the exit status after Ctrl-C
 

@@ -31,6 +31,12 @@ _HOST = "127.0.0.1"
 _DAYS = 365
 # Seconds for a process to start and connect. One that ends is noticed at once.
 _TIMEOUT = 600.0
+_START = f"""\
+from mne_fcncp.interpreter import lean_interpreter
+with lean_interpreter():
+    from {__package__}.site_process import main
+    raise SystemExit(main())
+"""
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -165,14 +171,7 @@ class _Child:
         self._folder = folder
         with (folder / "output.txt").open("wb") as output:
             self._process = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    "-m",
-                    f"{__package__}.site_process",
-                    str(folder),
-                    str(os.getpid()),
-                ],
+                [sys.executable, "-P", "-c", _START, str(folder), str(os.getpid())],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,

@@ -1,7 +1,6 @@
 """The process of one site during a rehearsal."""
 
 import contextlib
-import gc
 import json
 import os
 import pkgutil
@@ -78,7 +77,9 @@ def _end_with_parent(pid: int) -> None:
     os._exit(1)
 
 
-def _main(folder: Path, parent: int) -> int:
+def main() -> int:
+    """Take part, given the site's folder and the parent's process ID as arguments."""
+    folder, parent = Path(sys.argv[1]), int(sys.argv[2])
     threading.Thread(target=_end_with_parent, args=[parent], daemon=True).start()
     report: State = {}
     with warnings.catch_warnings(record=True) as caught:
@@ -96,9 +97,4 @@ def _main(folder: Path, parent: int) -> int:
         for item in caught
     ]
     (folder / "report.json").write_text(json.dumps(report))
-    gc.freeze()  # or the exit, which the parent awaits, searches all imports for cycles
     return int("error" in report)
-
-
-if __name__ == "__main__":
-    sys.exit(_main(Path(sys.argv[1]), int(sys.argv[2])))
