@@ -14,7 +14,10 @@ from mne_fcncp import FCNCP, ITPC, NCP
 
 distributed = pytest.importorskip("distributed")
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
+]
 MEASURE = ITPC(range(8, 21, 3), n_cycles=3, times=np.arange(8) / 20, debias=True)
 
 

@@ -196,7 +196,10 @@ EXEMPT = {
     "check_dtype_object": "Signals of type object are refused, not converted.",
     "check_n_features_in": "Channels, frequencies and times are no one count.",
     "check_n_features_in_after_fitting": "It needs n_features_in_.",
+    "check_transformer_data_not_an_array": "Adapted, it is check_transformer_general.",
 }
+# These are repeated on a read-only matrix, of which the adapter makes a new array.
+ONCE = ("check_classifiers_train", "check_transformer_general")
 NO_CHANNELS = {
     "check_estimators_empty_data_messages": "MNE has no recordings without channels."
 }
@@ -240,7 +243,8 @@ def checks():
         exempt = EXEMPT | ALSO_EXEMPT.get(type(estimator), {})
         for adapted, check in estimator_checks_generator(adapt(estimator, convert)):
             name = check.func.__name__
-            if name not in exempt:
+            repeated = name in ONCE and check.keywords == {"readonly_memmap": True}
+            if name not in exempt and not repeated:
                 yield pytest.param(
                     adapted, check, id=f"{type(estimator).__name__}-{name}"
                 )

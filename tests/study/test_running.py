@@ -26,7 +26,8 @@ from mne_fcncp.study.run_folder import claim_folder
 from mne_fcncp.study.study_file import read_study
 
 MODES = 'modes = ["frequency", "time"]'
-COMMAND = [sys.executable, "-c", "from mne_fcncp.cli import main; main()"]
+COMMAND = "from mne_fcncp.cli import main; main()"
+NO_REPORT = "import mne_fcncp.viz.report.outputs as o; o._write_pages = lambda *_: None"
 
 
 @pytest.fixture
@@ -83,8 +84,11 @@ def test_the_real_recordings_run_as_separate_commands(tmp_path, data_path, free_
     sites = {"dalian": files[:3], "jyväskylä": files[3:]}
 
     def start(*arguments):
+        # The other site and the coordinator draw theirs.
+        code = f"{NO_REPORT}; {COMMAND}" if "kits/dalian" in arguments else COMMAND
+        command = [sys.executable, "-c", code, *arguments]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        process = subprocess.Popen([*COMMAND, *arguments], cwd=tmp_path, **pipes)
+        process = subprocess.Popen(command, cwd=tmp_path, **pipes)
         stack.enter_context(process)
         stack.callback(process.kill)
         return process
@@ -106,7 +110,7 @@ def test_the_real_recordings_run_as_separate_commands(tmp_path, data_path, free_
     for folder, own in [("kits/coordinator/results", []), *((s, [s]) for s in sites)]:
         (model,) = (tmp_path / folder).glob("*.h5")
         assert_same(read_fcncp(model), expected, own)
-        assert list((tmp_path / folder).rglob("*.png"))
+        assert folder == "dalian" or list((tmp_path / folder).rglob("*.png"))
         # Whatever a run writes is something that it refuses to write over.
         others = {
             path.name
