@@ -265,6 +265,7 @@ def is_our_refusal(error, words):
 
 
 # Subjects made of similar rows are near copies of each other.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*holds the same trials as")
 @pytest.mark.parametrize(("estimator", "check"), list(checks()))
 def test_common_check(estimator, check):

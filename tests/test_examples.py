@@ -20,6 +20,7 @@ def public_classes():
             yield f"{block.split()[0]}.{name}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", list(public_classes()))
 def test_a_public_class_points_to_others_and_has_an_example_that_runs(path):
     module, name = path.rsplit(".", 1)
@@ -34,6 +35,7 @@ def test_a_public_class_points_to_others_and_has_an_example_that_runs(path):
     assert not result.failed, "".join(failures)
 
 
+@pytest.mark.slow
 def test_the_readmes_example_runs_also_over_its_earlier_output(tmp_path, monkeypatch):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     (example,) = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)

@@ -50,6 +50,7 @@ def test_an_omission_survives_saving_and_get_params(sites, tmp_path):
     read_fcncp(tmp_path / "m.h5").fit(sites["b"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", [ITPC(**AXES, debias=True), Power(**AXES)])
 def test_only_leaving_missing_out_warns_and_only_of_a_loss(sites, measure):
     model = JointNCP(1, measure=clone(measure), **QUICK).fit(sites)

@@ -19,6 +19,7 @@ PUBLIC = [
 ]
 
 
+@pytest.mark.slow
 def test_import_loads_no_heavy_extras():
     code = (
         "import sys, mne_fcncp.fusion, mne_fcncp.viz; from mne_fcncp import *\n"

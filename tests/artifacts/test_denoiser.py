@@ -19,6 +19,7 @@ def cosine(a, b):
     return a @ b / np.linalg.norm(a) / np.linalg.norm(b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spectrogram", ["wavelet", "stft"])
 @pytest.mark.parametrize("method", ["cp", "tucker", "parafac2", "randomized_cp"])
 def test_every_model_finds_the_signed_pattern(
@@ -158,6 +159,7 @@ def test_saved_denoiser_cleans_alike(case, fit_blinks, tmp_path):
         read_denoiser(fname)
 
 
+@pytest.mark.slow
 def test_a_long_recording_is_never_copied_whole(simulate, fit_blinks):
     short = simulate(seconds=60).raw
     raw = mne.io.RawArray(np.tile(short.get_data(), 40), short.info)

@@ -50,6 +50,7 @@ def test_nothing_is_found_in_clean_eeg(simulate, fit_blinks, seed):
     assert denoiser.find_bads_line(raw)[0] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line_freq", "mains", "seed", "epoched"),
     [

@@ -39,6 +39,7 @@ def fitted(monkeypatch):
     return models
 
 
+@pytest.mark.slow
 def test_demo_finds_what_was_planted(run, tmp_path):
     status, output, _ = run("demo", "--out", tmp_path)
     assert status == 0 and str(tmp_path / "report.html") in output
@@ -68,6 +69,7 @@ def test_real_demo_finds_a_slow_response_after_the_cue(
     assert ((freqs < 8) & (times >= 0.15) & (times <= 0.6)).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "baseline"),
     [
@@ -122,6 +124,7 @@ def test_every_option_reaches_the_model(run, files, fitted):
     assert set(coords["channel"]) == {"Cz", "Fz", "Oz"}
 
 
+@pytest.mark.slow
 def test_the_joint_method_has_its_own_defaults(run, files, fitted):
     options = ["fit", *SITES, *JOINT, *SMALL[:4], "--out", "out"]
     assert run(*options)[0] == 0
@@ -144,6 +147,7 @@ def test_the_demo_of_a_method_is_at_its_defaults(run, study, monkeypatch, method
     assert "Error: True" in run("demo", "--method", method, "--out", "unused")[2]
 
 
+@pytest.mark.slow
 def test_eeglab_and_tfr_files_give_the_same_as_fif(run, study, files, fitted):
     freqs, n_cycles = [6.0, 8.0, 10.0], 2
     for number, (first, second) in enumerate(zip(*study.sites.values(), strict=True)):

@@ -12,6 +12,7 @@ def background():
     return simulation.sites["site_1"][0]
 
 
+@pytest.mark.slow
 def test_sites_differ_and_show_their_planted_responses_only():
     simulation = simulate_epochs(n_subjects=3, random_state=0)
     layouts = [

@@ -70,6 +70,7 @@ def test_artificial_trials_mix_one_class_and_reach_only_fit(epochs):
     assert not hasattr(model, "predict_proba")
 
 
+@pytest.mark.slow
 def test_shuffled_labels_give_chance_where_leaking_would_not(epochs):
     X, rng = epochs.get_data(), np.random.default_rng(0)
     cnn = TensorCNNClassifier([10, 14, 22], sfreq=100, n_steps=40)

@@ -16,6 +16,7 @@ def test_frames_hold_mnes_morlet_power(epochs):
     assert_allclose(found, power[..., samples].mean(axis=-1), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_it_learns_imagery_with_its_defaults(epochs):
     model = TensorCNNClassifier(random_state=0).fit(epochs[:40])
     assert model.score(epochs[40:]) >= 0.85

@@ -47,6 +47,7 @@ def given(model):
     return lambda X: {"a/<b>é": X} if fusion else X
 
 
+@pytest.mark.slow
 def test_epochs_and_arrays_give_one_model(model, epochs, given):
     if isinstance(model, FederatedTransferClassifier):  # no positions, as in an array
         epochs.set_montage(None).rename_channels(lambda name: f"my {name}")
@@ -112,6 +113,7 @@ def test_bad_flat_and_other_channels_are_left_out(model, epochs, given):
     assert_allclose(model.predict_proba(given(epochs)), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_applied_projectors_and_mixed_sensor_types_work(model, epochs, given):
     epochs.set_channel_types({"F3": "mag", "F4": "grad"}, on_unit_change="ignore")
     epochs.set_eeg_reference(projection=True).apply_proj().drop_channels("Pz")

@@ -9,6 +9,7 @@ from mne_fcncp.decoding import TensorFusionClassifier, pair_trials, simulate_eeg
 from mne_fcncp.decoding.fusion import fuse
 
 
+@pytest.mark.slow
 def test_only_tensor_fusion_finds_a_label_in_the_interaction():
     data = simulate_eeg_fnirs(600, random_state=0)
     data["eeg"].filter(7, 35, method="iir")

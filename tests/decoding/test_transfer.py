@@ -25,6 +25,7 @@ def sites():
     return simulate_imagery(2, 16, montage=["biosemi32", "biosemi16"], random_state=0)
 
 
+@pytest.mark.slow
 def test_transfer_helps_a_site_with_few_trials_and_another_cap():
     gains = []
     for seed in range(3):
@@ -41,6 +42,7 @@ def test_transfer_helps_a_site_with_few_trials_and_another_cap():
     assert np.mean(gains) > 0.03
 
 
+@pytest.mark.slow
 def test_the_mmd_term_aligns_the_classes(sites):
     def exact_mmd(weight):
         model = clone(SMALL).set_params(mmd_weight=weight, n_rounds=15).fit(sites)
@@ -129,6 +131,7 @@ def test_a_specific_site_learns_nothing_from_the_others(sites):
     assert not np.allclose(clone(SMALL).fit(sites).predict_proba(own, "site_2"), alone)
 
 
+@pytest.mark.slow
 def test_a_socket_rehearsal_gives_the_same_model(sites):
     expected = clone(SMALL).fit(sites)
     found = clone(SMALL).set_params(transport="socket").fit(sites)
@@ -137,6 +140,7 @@ def test_a_socket_rehearsal_gives_the_same_model(sites):
         assert_allclose(found.predict_proba(sites)[site], values, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_flat_trials_with_sites_work_in_cross_validation(sites):
     X = [epochs[i] for i in range(16) for epochs in sites.values()]
     y = np.array([trial.events[0, 2] for trial in X])

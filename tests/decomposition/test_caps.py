@@ -102,6 +102,7 @@ def test_real_sites_give_the_same_components_in_any_coordinates(data_path):
         assert_allclose(found.loadings_[site], loadings, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_new_lab_is_projected_whatever_its_coordinates(model, labs, tmp_path):
     model.save(tmp_path / "model-fcncp.h5")
     again = read_fcncp(tmp_path / "model-fcncp.h5")
@@ -200,6 +201,7 @@ def test_unknown_caps_that_share_only_their_numbers_are_refused():
         JointNCP(1, **QUICK).fit({"a": bare(small), "b": bare(large)})
 
 
+@pytest.mark.slow
 def test_one_subject_s_larger_cap_changes_nothing(labs):
     large = subjects("biosemi64", "C3", 3)
     cut = large[0].copy().pick(labs["named"][0].ch_names)

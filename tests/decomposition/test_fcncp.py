@@ -10,6 +10,7 @@ from mne_fcncp.datasets import load_eegbci, simulate_paper, simulate_tensors
 COUPLED = ("frequency", "time")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_sites", [2, 5])
 @pytest.mark.parametrize("seed", range(3))  # benchmarks/recovery.py runs 50
 def test_the_papers_simulation(n_sites, seed, congruence):
@@ -118,6 +119,7 @@ def test_same_seed_same_output_and_input_unchanged(study):
     assert all(before[site].identical(study.sites[site]) for site in before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", ["elastic", "exact"])
 def test_missing_channels_are_fitted_as_missing(study, coupling, congruence):
     sites, rng = copy.deepcopy(study.sites), np.random.default_rng(0)

@@ -83,6 +83,7 @@ def upside_down(subjects):
     return tfrs
 
 
+@pytest.mark.slow
 def test_the_other_sign_is_no_replication(joint, sites):
     table = joint.find_presence(upside_down(sites["site_3"]))
     assert list(table["result"]) == ["found with the other sign"] * 2
@@ -127,6 +128,7 @@ def test_fcncp_shares_both(two):
         assert signs_by_frequency(*factors) == {6: 1, 20: -1}
 
 
+@pytest.mark.slow
 def test_in_a_pipeline_and_a_choice_of_rank(sites):
     steps = MEASURE, NCP(2, n_init=1, random_state=0), LinearRegression()
     pipeline = make_pipeline(*steps).fit(sites["site_1"], np.arange(4))
@@ -144,6 +146,7 @@ def test_equal_counts_are_scored_on_the_tensor(joint, two):
     assert_allclose(result.scores[:4].values.reshape(8, 2), loadings, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_unequal_counts_are_scored_on_held_out_trials(two):
     def fewer(epochs):
         return epochs.copy().drop(np.flatnonzero(epochs.events[:, 2] == 1)[12:])

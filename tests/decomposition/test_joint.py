@@ -74,6 +74,7 @@ def test_a_site_has_its_own_channels_and_a_loading_per_subject_and_condition(
     assert model.get_feature_names_out()[:2].tolist() == ["joint0_left", "joint0_right"]
 
 
+@pytest.mark.slow
 def test_a_new_lab_tests_presence_with_the_saved_model_alone(model, tmp_path):
     model.save(tmp_path / "a-fcncp.h5")
     read = read_fcncp(tmp_path / "a-fcncp.h5")
@@ -124,6 +125,7 @@ def test_one_subjects_response_and_a_peak_at_the_edge_are_flagged():
     assert "edge of the frequency axis" in flags[nearest(model, 32)]
 
 
+@pytest.mark.slow
 def test_ready_tensors_are_counted_but_presence_is_not_guessed(study):
     tensors = {name: MEASURE.fit_transform(one) for name, one in study.sites.items()}
     model = JointNCP(random_state=0).fit(tensors)
@@ -148,6 +150,7 @@ def test_plain_arrays_and_sites_by_label_work_in_a_pipeline():
     assert pipeline.predict(X).shape == (12,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Power, TrialPower])
 def test_power_is_decomposed_without_a_test_of_presence(kind):
     sites = simulate(2, 1, 0, 2, n_trials=4, random_state=0).sites
@@ -173,6 +176,7 @@ def test_auto_says_what_it_lacks(make_epochs):
         JointNCP().fit(sites)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stored_and_resumed_at_every_step_ends_the_same():
     subjects = simulate(2, 1, 0, 2, n_trials=10, random_state=0).sites
     options = {"tol": 0.1, "random_state": 0}
@@ -197,6 +201,7 @@ def test_a_run_that_is_stored_and_resumed_at_every_step_ends_the_same():
     pd.testing.assert_frame_equal(model.by_site_, expected.by_site_)
 
 
+@pytest.mark.slow
 def test_a_rehearsal_over_sockets_gives_the_same_model():
     sites = simulate(2, 1, 0, 2, n_trials=10, random_state=0).sites
     model, other = (
@@ -226,6 +231,7 @@ def test_a_response_is_not_called_private_if_a_site_cannot_see_it():
     assert kinds[nearest(model, 20)] == "not tested at every site"
 
 
+@pytest.mark.slow
 def test_what_one_subject_carries_is_set_aside_and_not_tested():
     sites = simulate(2, 1, 0, 4, n_trials=32, random_state=2).sites
     rng, odd = np.random.default_rng(0), sites["site_1"][0]

@@ -136,6 +136,7 @@ def test_fit_beyond_memory_is_refused(study, monkeypatch):
         NCP(2).fit(study.sites["site_1"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_workers_give_the_same_result_with_missing_entries(backend):
     array, _ = planted((60, 50, 50))  # large enough for joblib to share it read-only

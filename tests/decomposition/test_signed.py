@@ -65,6 +65,7 @@ def whole_model(kind, tensor, rank, **options):
     return [loadings, *model.shared_.values()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("kind", [NCP, JointNCP, FCNCP])
 def test_at_a_given_rank_it_equals_the_pooled_solver(kind, gaps):
@@ -88,6 +89,7 @@ def test_new_subjects_get_loadings_of_their_own_sign(kind):
     assert_allclose(model.transform(signed(-tensor.values)), -features, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("kind", [NCP, JointNCP, FCNCP])
 def test_no_two_components_cancel_each_other(kind, monkeypatch):

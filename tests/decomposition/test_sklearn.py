@@ -67,6 +67,7 @@ def groups():
 AXES = {"freqs": [8, 12, 16, 20], "n_cycles": 3, "times": [0.35, 0.45, 0.55, 0.65]}
 
 
+@pytest.mark.slow
 def test_grid_search_over_subjects(groups):
     subjects, labels, sites = groups
     model = FCNCP(2, 1, measure=ITPC(**AXES, debias=False), **QUICK)

@@ -33,6 +33,7 @@ def cosines(first, second):
     return np.abs(first.T @ second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", FORMULATIONS)
 @pytest.mark.parametrize("model", MODELS)
 def test_planted_sources_are_recovered(plant, model, formulation):
@@ -52,6 +53,7 @@ def test_planted_sources_are_recovered(plant, model, formulation):
             assert cosines(courses.T, mixing.T).diagonal().min() > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_flipping_time_points_changes_no_directional_archetype(plant, seed):
     subjects = plant("directional", noise=0.2, seed=seed).subjects
@@ -98,6 +100,7 @@ def test_sparse_solution_is_the_elastic_net_estimate_for_its_mixing(plant):
     assert (fit.generator_ == 0).mean() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", FORMULATIONS)
 @pytest.mark.parametrize("model", MODELS)
 def test_attributes_obey_the_model(plant, model, formulation):
@@ -151,6 +154,7 @@ def test_units_change_only_the_maps(plant, model):
     assert_array_equal(after.maps_[1, 12:], 2.0**50 * before.maps_[1, 12:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_more_starts_are_no_worse_and_repeat_with_the_seed(plant, model):
     subjects = plant(model, n_subjects=1, noise=0.5).subjects

@@ -64,6 +64,7 @@ def test_ten_subjects_of_motor_imagery(data_path):
     assert maps_by_label(fit.plot()) == {"EEG": 4}
 
 
+@pytest.mark.slow
 def test_curves_and_bars_show_the_chosen_subject(plant):
     subjects = [{"$a_{$": a, "b": b} for a, b in plant().subjects]
     fit = CoupledGenerator(3).fit(subjects)

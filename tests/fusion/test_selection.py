@@ -15,6 +15,7 @@ def halves(epochs):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["sparse_pca", "archetypal", "directional"])
 def test_the_planted_order_is_chosen_and_refitted_on_all_trials(plant, model):
     epochs = plant(model, n_subjects=2, noise=0.5, n_trials=7).subjects

@@ -105,6 +105,7 @@ def test_participants_without_clean_epochs_or_any_are_named(write):
         assert len(find_subjects(root, processing="clean")) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No p-value can fall")
 def test_the_table_of_participants_is_found_from_the_derivatives(write, tmp_path):
     derived = write(*(f"sub-{n}" for n in range(4)), root="bids/derivatives/pipeline")

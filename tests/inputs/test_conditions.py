@@ -84,6 +84,7 @@ def test_a_subject_of_single_trials_is_refused_under_a_mask(make_epochs):
         ITPC(**AXES, missing="mask").fit([make_epochs(), make_epochs(1)[:2]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [NCP, FCNCP, JointNCP])
 def test_estimators_and_tests_take_one_trial_as_none(make_epochs, estimator):
     results = []

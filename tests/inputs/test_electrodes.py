@@ -111,6 +111,7 @@ def eeglab(data_path):
     }
 
 
+@pytest.mark.slow
 def test_every_pair_of_built_in_caps():
     caps = {name: montage(name) for name in [*NAMED, *NUMBERED]}
     for one, other in combinations(caps, 2):

@@ -37,6 +37,7 @@ def split(make_epochs, tmp_path):
     return save
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "naming"),
     [
@@ -63,6 +64,7 @@ def test_links_decide_what_is_split_and_names_do_not(split, three, fit_command):
     assert len(list_subjects([three[0], lookalike], None)) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quote", ["", "'", '"'])
 def test_commands_expand_patterns(three, kit, command, fit_command, quote):
     pattern = f"{quote}{three[0].parent}/s[01]*{quote}"

@@ -26,6 +26,7 @@ def assert_all_alike(measure, subjects):
         assert_allclose(tensor, first, atol=1e-4 * float(first.max()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", [ITPC, Power, TrialPower])
 @pytest.mark.parametrize("preload", [False, True])
 @pytest.mark.parametrize("proj", [False, "delayed"])

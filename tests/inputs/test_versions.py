@@ -77,6 +77,7 @@ def pipeline(put):
     return put(*{n.replace("sub-01", f"sub-0{k}") for n in names for k in range(1, 5)})
 
 
+@pytest.mark.slow
 def test_the_output_of_mne_bids_pipeline_needs_no_option(
     pipeline, kit, command, fit_command, tmp_path
 ):

@@ -57,6 +57,7 @@ def decodes_or_refuses(data):
         assert 0 <= getattr(message, "loss", 0) < np.inf
 
 
+@pytest.mark.slow
 @given(STATES)
 def test_states_come_back_unchanged(state):
     np.testing.assert_equal(unpack(pack(state)), state)

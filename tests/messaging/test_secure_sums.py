@@ -312,6 +312,7 @@ def test_a_remembered_key_is_dropped_once_its_kit_is_revoked(consortium):
     assert isinstance(consortium.ask("a", Weigh(weight=1.0)), KeyOffer)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remember", [False, True])
 def test_restarts_at_any_moment_change_no_bit(tmp_path, expected, remember):
     for moment in range(0, 27, 2):

@@ -195,6 +195,7 @@ MODELS["joint-v2"] = (
 TRAINING_SEED, TEST_SEED = 0, 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_a_stored_model_gives_the_recorded_results(name, tmp_path):
     estimator, make_input, read, outputs = MODELS[name]

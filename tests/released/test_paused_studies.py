@@ -220,6 +220,7 @@ def pauses(stages):
     return [(*pair, turns[n % len(turns)]) for n, pair in enumerate(pairs)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "stage", "ahead"), pauses(FIT | {"auto": DESIGN + FIT["auto"]})
 )
@@ -233,6 +234,7 @@ def test_a_study_paused_before_its_fit_ended_finds_the_same(
     check_logs(tmp_path, logs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "stage", "ahead"), pauses(AFTER_FIT))
 def test_a_study_paused_after_its_fit_keeps_it(stored, name, stage, ahead, tmp_path):
     study = stored(name)
@@ -242,6 +244,7 @@ def test_a_study_paused_after_its_fit_keeps_it(stored, name, stage, ahead, tmp_p
     check_logs(tmp_path, logs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["polish", "Residuals"])
 def test_the_same_commands_finish_a_paused_study(
     stored, stage, tmp_path, round_otherwise
@@ -260,6 +263,7 @@ def test_the_same_commands_finish_a_paused_study(
     check_logs(tmp_path, logs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stage", ["search", "Score"])
 def test_sites_prepared_for_flower_go_on_from_their_stores(stored, stage, tmp_path):
     study = copy(stored("auto"))
@@ -276,6 +280,7 @@ def test_sites_prepared_for_flower_go_on_from_their_stores(stored, stage, tmp_pa
     check_logs(tmp_path, logs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_deliveries", [1, 2, 5])
 def test_a_kill_while_a_round_is_passed_over_loses_nothing(
     stored, n_deliveries, tmp_path, round_otherwise
@@ -322,6 +327,7 @@ def test_a_site_goes_back_from_no_round_that_this_version_answered(stored, tmp_p
             guard.respond(request)
 
 
+@pytest.mark.slow
 def test_a_study_paused_in_its_first_round_goes_on(stored, tmp_path):
     study = stored("auto")
     logs = study.restore("Tally", tmp_path, [])  # the sites have answered round 0

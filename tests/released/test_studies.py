@@ -61,6 +61,7 @@ def forget_last_round(folder):
     max(files, key=lambda f: int.from_bytes(f.read_bytes()[12:20], "little")).unlink()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites_ahead", [False, True])
 @pytest.mark.parametrize("name", ["elastic", "exact", "transfer"])
 def test_a_stored_run_resumes_to_the_recorded_result(

@@ -19,6 +19,7 @@ def chances(sites, n_wanted=None):
     return chance_of_groups(sites, match_sites(sites, len(sites[0][0])), n_wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [(24,), (24, 30)])
 def test_unrelated_smooth_profiles_match_at_the_nominal_rate(sizes):
     rng, n_runs = np.random.default_rng(0), 500
@@ -77,6 +78,7 @@ def test_does_not_depend_on_the_order_of_sites_and_never_falls():
     assert (np.diff(forward) >= 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_sites", [2, 5])
 @pytest.mark.parametrize("n_shared", [0, 1, 4])
 def test_auto_finds_the_planted_count(n_sites, n_shared):

@@ -48,6 +48,7 @@ def test_compressed_products_equal_true_ones_at_low_rank():
     assert deviation(1) > 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_memory_mapped_tensor_is_not_copied(tmp_path, dtype, order):

@@ -42,6 +42,7 @@ def assert_same(found, expected):
         assert_allclose(found.shared_[mode], profiles, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fcncp", "joint", "power", "ersp"])
 def test_unlike_sites_get_the_default_model_and_measure_once(
     tmp_path,
@@ -91,6 +92,7 @@ def test_unlike_sites_get_the_default_model_and_measure_once(
     assert "Limits" in str(read_audit(tmp_path / "oslo").to_dict())
 
 
+@pytest.mark.slow
 def test_a_paused_run_resumes_on_the_same_data_only(
     tmp_path, study_file, no_axes, sites, no_figures, make_subjects
 ):
@@ -121,6 +123,7 @@ def recording(sfreq, tmin, tmax, highpass, lowpass):
     return mne.EpochsArray(data, info, tmin=tmin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "given", [{}, {"n_cycles": 2.0}, {"freqs": [9.0, 11.5]}, {"times": [0.0, 0.1]}]
 )

@@ -52,6 +52,7 @@ def is_revoked(kit, at):
     return certificate in Credentials.at(at).revoked_keys()
 
 
+@pytest.mark.slow
 def test_a_site_joins_another_leaves_and_a_second_analysis_follows(
     tmp_path, kits, sent, sites, make_subjects, run_study, edit
 ):
@@ -94,6 +95,7 @@ def test_a_site_joins_another_leaves_and_a_second_analysis_follows(
     assert "max_iter = 8" in (sent / "oslo/study-before-3.toml").read_text()
 
 
+@pytest.mark.slow
 def test_a_site_that_has_not_accepted_an_analysis_is_not_drawn_into_it(
     tmp_path, kits, sites, study_file
 ):
@@ -106,6 +108,7 @@ def test_a_site_that_has_not_accepted_an_analysis_is_not_drawn_into_it(
     assert list(read_audit(tmp_path / "oslo")["kind"]) == ["Hello"]
 
 
+@pytest.mark.slow
 def test_a_revoked_kit_is_refused_while_the_study_goes_on(
     tmp_path, kits, sent, sites, run_study, monkeypatch
 ):

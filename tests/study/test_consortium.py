@@ -79,6 +79,7 @@ def numbers(value):
     return np.ravel(value).tolist() if isinstance(value, float | np.ndarray) else []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "consents"),
     [
@@ -167,6 +168,7 @@ def test_no_subjects_value_and_no_small_cell_leaves(
             pd.testing.assert_frame_equal(maps, own)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("untested", "named", "total"),
     [("lyon", {"oslo": 8, "turku": 9}, None), ("turku", {"turku": 9}, 24)],
@@ -191,6 +193,7 @@ def test_the_size_of_a_site_without_summaries_does_not_follow_from_the_others(
     assert said == (total is None)
 
 
+@pytest.mark.slow
 def test_a_test_that_every_site_withholds_has_one_reason_and_no_method(
     tmp_path, study_file, folders, write_policy, run_study
 ):
@@ -235,6 +238,7 @@ def test_a_map_that_two_subjects_carry_is_withheld(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", ["joint", "joint on noise", "nothing shared", "power", "single trials"]
 )
@@ -340,6 +344,7 @@ def test_real_tests_equal_statsmodels_and_the_fit_on_one_machine(
         pd.testing.assert_frame_equal(here.record_.tests[name].table, result.table)
 
 
+@pytest.mark.slow
 def test_every_site_hears_of_a_wrong_spelling_before_the_fit(
     tmp_path, study_file, folders, wire, write_policy, monkeypatch
 ):

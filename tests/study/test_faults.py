@@ -179,6 +179,7 @@ def assert_same_models(out, calm):
             np.testing.assert_equal(found.components_[site].weights, components.weights)
 
 
+@pytest.mark.slow
 def test_every_run_ends_with_the_uninterrupted_result(
     tmp_path, study_file, struck_runs
 ):
@@ -193,6 +194,7 @@ def test_every_run_ends_with_the_uninterrupted_result(
             assert said == needed
 
 
+@pytest.mark.slow
 def test_masked_runs_end_alike_and_no_mask_covers_two_values(
     tmp_path, study_file, joint, edit, struck_runs
 ):

@@ -146,6 +146,7 @@ def edit(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+@pytest.mark.slow
 def test_exact_coupling_sends_only_what_the_audit_log_lists(deploy, tmp_path, sites):
     policy = tmp_path / "policy.toml"
     policy.write_text(
@@ -163,6 +164,7 @@ def test_exact_coupling_sends_only_what_the_audit_log_lists(deploy, tmp_path, si
     assert hashes == read_audit(tmp_path / "oslo")["sha256"].tolist()
 
 
+@pytest.mark.slow
 def test_a_study_of_ersp_gives_the_in_process_model(deploy, tmp_path, sites, induced):
     sites.update(induced[0])
     assert_in_process(deploy(induced[1]).run(), tmp_path, sites)
@@ -170,6 +172,7 @@ def test_a_study_of_ersp_gives_the_in_process_model(deploy, tmp_path, sites, ind
     assert own.signed and own.summary()["change"].min() < -1
 
 
+@pytest.mark.slow
 def test_a_joint_study_gives_the_in_process_model(
     deploy, tmp_path, sites, joint, write_policy
 ):
@@ -205,6 +208,7 @@ def test_a_joint_study_gives_the_in_process_model(
     assert "expect hours" in log.getvalue()
 
 
+@pytest.mark.slow
 def test_a_store_of_version_1_still_serves(deploy, tmp_path, sites):
     grid = deploy()
     for site in sites:
@@ -216,6 +220,7 @@ def test_a_store_of_version_1_still_serves(deploy, tmp_path, sites):
     assert_in_process(grid.run(), tmp_path, sites)
 
 
+@pytest.mark.slow
 def test_a_run_survives_other_nodes_a_lost_message_and_a_restart(
     deploy, tmp_path, sites
 ):
@@ -241,6 +246,7 @@ def test_a_run_survives_other_nodes_a_lost_message_and_a_restart(
     assert "Site 'turku' has disconnected" in said
 
 
+@pytest.mark.slow
 def test_an_absent_site_ends_the_run_by_name_and_it_resumes(deploy, tmp_path, sites):
     grid = deploy()
 
@@ -263,6 +269,7 @@ def test_an_absent_site_ends_the_run_by_name_and_it_resumes(deploy, tmp_path, si
     assert_in_process(grid.run(restart=True), tmp_path, sites)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
 def test_a_run_resumes_where_rounding_differs(
     deploy, tmp_path, joint, write_policy, round_otherwise, masked
@@ -289,6 +296,7 @@ def test_a_run_resumes_where_rounding_differs(
     assert log["sha256"].nunique() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("older", "cause"),
     [
@@ -316,6 +324,7 @@ def test_both_parties_learn_that_one_is_too_old(
     assert all(cause in x and f"mne-fcncp at the {older}" in x for x in at_sites)
 
 
+@pytest.mark.slow
 def test_a_silent_site_ends_the_run_before_its_request_expires(deploy, tmp_path, sites):
     grid, lives = deploy(("timeout = 120", "timeout = 120\nanswer_timeout = 900")), []
 
@@ -336,6 +345,7 @@ def test_a_silent_site_ends_the_run_before_its_request_expires(deploy, tmp_path,
     assert min(lives) > 259200  # three days; Flower's default is 12 hours
 
 
+@pytest.mark.slow
 def test_a_revoked_kit_is_refused_while_the_study_goes_on(deploy, tmp_path, sites):
     grid, kits, asked = deploy(), tmp_path / "kits", []
     stolen = shutil.copytree(kits / "oslo", tmp_path / "stolen")
@@ -363,6 +373,7 @@ def test_a_revoked_kit_is_refused_while_the_study_goes_on(deploy, tmp_path, site
     assert read_certificate(stolen / "certificate.pem") in known
 
 
+@pytest.mark.slow
 def test_the_policy_is_read_for_every_message(deploy, tmp_path):
     grid = deploy()
     withdraw_consent(tmp_path / "kits/oslo", "time")
@@ -371,6 +382,7 @@ def test_the_policy_is_read_for_every_message(deploy, tmp_path):
     assert set(read_audit(tmp_path / "oslo")["kind"]) == {"Hello", "Refusal"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "mend"),
     [
@@ -403,6 +415,7 @@ def test_a_site_with_another_study_file_is_named(deploy, tmp_path, sites):
         grid.run()
 
 
+@pytest.mark.slow
 def test_sites_tell_another_studys_coordinator_nothing(deploy, tmp_path):
     grid = deploy()
     init_study(tmp_path / "study.toml", tmp_path / "other")
@@ -412,6 +425,7 @@ def test_sites_tell_another_studys_coordinator_nothing(deploy, tmp_path):
     assert {reply.has_error() for _, reply in grid.sent} == {True}
 
 
+@pytest.mark.slow
 def test_results_that_could_not_be_written_are_not_lost(
     deploy, tmp_path, sites, monkeypatch
 ):
@@ -506,6 +520,7 @@ def test_only_what_a_member_signed_for_this_run_and_node_is_opened():
             seal.unwrap(5, content)
 
 
+@pytest.mark.slow
 def test_like_sites_need_no_axes_in_the_study_file(deploy, no_axes, sites):
     found = deploy(no_axes).run()
     expected = FCNCP(3, 2, n_init=1, max_iter=2, tol=0, random_state=0).fit(sites)
@@ -515,6 +530,7 @@ def test_like_sites_need_no_axes_in_the_study_file(deploy, no_axes, sites):
     )
 
 
+@pytest.mark.slow
 def test_unlike_sites_are_told_the_lines_to_add(deploy, study_file, no_axes, sites):
     sites["turku"] = [epochs.crop(tmax=0.35) for epochs in sites["turku"]]
     grid = deploy(no_axes)

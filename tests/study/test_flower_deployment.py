@@ -81,6 +81,7 @@ def wait_until_listening(process, port):
     pytest.fail("The SuperLink did not start.")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_a_flower_deployment_gives_the_in_process_model(
     tmp_path, study_file, make_subjects, start

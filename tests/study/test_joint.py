@@ -9,6 +9,7 @@ from mne_fcncp.study import check_site, init_study, join, read_audit
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 
+@pytest.mark.slow
 def test_a_study_gives_the_in_process_model(
     tmp_path, study_file, joint, make_subjects, run_study, write_policy
 ):
@@ -45,6 +46,7 @@ def test_a_study_gives_the_in_process_model(
         assert kind == "KeyOffer" or all(f"{name}: " in preview for name in shapes)
 
 
+@pytest.mark.slow
 def test_a_coordinator_learns_of_a_decrease_from_masked_sums(
     tmp_path, study_file, joint, induced, run_study, write_policy
 ):

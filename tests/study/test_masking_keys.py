@@ -46,6 +46,7 @@ def test_a_site_refuses_the_masking_key_of_a_revoked_kit(tmp_path, sent, sites):
         ask("turku", keys)
 
 
+@pytest.mark.slow
 def test_a_masked_run_goes_on_with_a_replaced_kit(
     tmp_path, sent, sites, run_study, monkeypatch
 ):

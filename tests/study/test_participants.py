@@ -50,6 +50,7 @@ def page(model):
     return "".join(assemble_report(view_of(model), []).html)
 
 
+@pytest.mark.slow
 def test_a_site_sees_its_subjects_and_the_coordinator_does_not(
     sites, study, write_policy, tmp_path, monkeypatch
 ):

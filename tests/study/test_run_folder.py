@@ -22,6 +22,7 @@ def sites(make_subjects):
     return {"oslo": make_subjects(0), "turku": make_subjects(1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "fault", "said"),
     [
@@ -84,6 +85,7 @@ def test_a_folder_without_locks_still_serves_one_process(tmp_path, monkeypatch, 
             pass
 
 
+@pytest.mark.slow
 def test_a_silent_site_is_shown_then_ends_the_run_and_it_resumes(
     tmp_path, kits, sites, no_figures, monkeypatch, edit
 ):

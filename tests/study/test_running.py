@@ -210,6 +210,7 @@ def test_a_site_sends_what_its_audit_log_lists_and_nothing_else(
         assert not [value for value in values if value.tobytes() in everything]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", ["elastic", "exact"])
 def test_bytes_do_not_grow_with_subjects_or_trials_and_are_foreseen(
     tmp_path, study_file, make_subjects, run_study, edit, coupling
@@ -283,6 +284,7 @@ def test_coupled_channels_follow_the_study_file(
         check_site(tmp_path / "kits" / "oslo", sites["oslo"])
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_kept_until_it_is_restarted(
     tmp_path, kits, sites, run_study, edit
 ):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mne_fcncp.tensors import ITPC, Power, site_tensors
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*miss any earlier response")
 @settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(

@@ -93,6 +93,7 @@ def test_folds_follow_the_tensors_conditions_and_channels(make_epochs):
     assert set(found.tensor.coords) == set(whole.tensor.coords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left_out", [None, np.arange(16)[None] % 4 == 0])
 def test_noise_passes_the_test_of_flips_no_more_often_than_its_level(
     make_epochs, left_out

@@ -169,6 +169,7 @@ def test_a_tensor_too_large_for_memory_is_refused(make_epochs):
         measure.fit_transform(make_epochs())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["threading", "loky", "dask"])
 def test_workers_give_the_same_tensor(make_epochs, backend):
     subjects = [make_epochs(seed, 600, names="abcdefgh") for seed in range(2)]

@@ -32,6 +32,7 @@ def test_itpc_equals_mne_on_the_real_recordings(data_path, subject):
     assert difference_from_mne(data, 160.0, freqs[:8], freqs[:8] / 2, 1) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "background", ["white", "drift", "offset", "line", "spikes", "low-passed"]
 )

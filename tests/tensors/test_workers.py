@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 # In a new interpreter: this backend forks, which is unsafe beside other tests' threads.
 SCRIPT = """
 import joblib, mne, numpy as np
@@ -23,6 +25,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_joblibs_multiprocessing_backend_gives_the_serial_result(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     command = [sys.executable, tmp_path / "script.py"]

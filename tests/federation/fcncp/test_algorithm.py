@@ -51,6 +51,7 @@ def pooled_fit(tensors, factors, counts):
     return [tl.cp_normalize((None, f)) for f in factors]
 
 
+@pytest.mark.slow
 def test_exact_coupling_matches_a_pooled_solver(study):
     sites = dict(study.sites, site_2=3 * study.sites["site_2"])
     model = FCNCP(3, 2, coupling="exact", tol=0, random_state=0).fit(sites)
@@ -76,6 +77,7 @@ def test_exact_coupling_matches_a_pooled_solver(study):
     assert model.history_["objective"][-1] == pytest.approx(loss / energy, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"local_sweeps": 5}, {"sparsity": {"time": 0.002, "channel": 0.002}}],
@@ -89,6 +91,7 @@ def test_exact_objective_never_rises(study, options):
     assert np.diff(objective).max() < 1e-14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"local_sweeps": 4}, {"alpha": 0.4}, {"alpha": 3.0}], ids=str
 )

@@ -83,6 +83,7 @@ def test_responses_that_differ_in_one_mode_only_count_twice(other):
     assert set(map(tuple, table.to_numpy())) == {(3, 5, 8), other}
 
 
+@pytest.mark.slow
 def test_the_defaults_find_the_two_shared_responses_of_simulated_epochs():
     study = simulate_epochs(random_state=4)
     model = FCNCP(random_state=4).fit(study.sites)

@@ -79,6 +79,7 @@ class Guards:
         return leader
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("measure", "unit"), [(PLAIN, 1.0), (Power, 1.0), (Power, 1e6), (Power, 1e-8)]
 )
@@ -94,6 +95,7 @@ def test_masks_change_no_bit_in_volts_microvolts_or_teslas(tmp_path, measure, un
         np.testing.assert_equal(vars(masked[name].findings), vars(site.findings))
 
 
+@pytest.mark.slow
 def test_a_curious_coordinator_learns_no_sites_terms(tmp_path):
     sites, terms = sites_of(), {}
     for name, site in sites.items():

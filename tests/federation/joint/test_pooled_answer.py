@@ -56,6 +56,7 @@ def with_gaps(kind):
     return tensor
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", ["none", "caps", "bad channels", "scattered"])
 def test_from_the_same_start_it_equals_the_pooled_solver(gaps):
     tensor = with_gaps(gaps)
@@ -83,6 +84,7 @@ def test_a_channel_of_one_site_stays_there_and_is_fitted_there():
     assert whole.shared_["channel"][0].max() > 0.2  # so the channel matters
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-26, 1e12])
 def test_the_unit_does_not_matter(unit):
     first, second = (

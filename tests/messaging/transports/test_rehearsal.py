@@ -23,6 +23,7 @@ def site_processes():
     return [line for line in lines if "site_process" in " ".join(line)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", ["elastic", "exact"])
 def test_socket_and_in_process_runs_agree_inside_an_event_loop(coupling):
     names = ["Jyväskylä/<b>", "x" * 200]
@@ -52,6 +53,7 @@ def test_socket_and_in_process_runs_agree_inside_an_event_loop(coupling):
     assert not site_processes()
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "analysis.py"
     script.write_text(
@@ -66,6 +68,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert done.stdout.splitlines() == ["started", "(5, 1)"], done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sites", "body", "kind", "text"),
     [

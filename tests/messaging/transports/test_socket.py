@@ -344,6 +344,7 @@ def with_fields(**changes):
     return lambda reply, earlier: msgpack.packb(msgpack.unpackb(reply) | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
@@ -390,6 +391,7 @@ def test_a_reply_sent_twice_is_refused(study):
     study.completes()
 
 
+@pytest.mark.slow
 def test_a_long_step_is_not_an_absence(study, monkeypatch):
     monkeypatch.setattr(tls, "PING_INTERVAL", 0.1)
     guard, busy, release = held_at_first_step(study)
@@ -402,6 +404,7 @@ def test_a_long_step_is_not_an_absence(study, monkeypatch):
     study.completes(**joined)
 
 
+@pytest.mark.slow
 def test_a_site_that_stays_away_ends_the_run_by_name_and_it_resumes(study):
     def leave():
         if guard.step == 4:
@@ -464,6 +467,7 @@ def test_sites_learn_why_the_coordinator_gave_up(study):
         assert "mode 'time' differs between sites" in str(party.exception())
 
 
+@pytest.mark.slow
 def test_fifty_sites_finish_a_run(study):
     rng, base = np.random.default_rng(0), TENSORS["a"]
     tensors = {f"site-{k}": base * rng.uniform(0.9, 1.1, base.shape) for k in range(50)}
