@@ -177,7 +177,7 @@ class StudySite(ChainedParticipant):
                 if not part.admitted:
                     logger.warning(
                         f"This site is not in the test {test.title!r}. To see why, run "
-                        "the same command with --check."
+                        "the same command with --check --details."
                     )
         return reply
 
