@@ -60,13 +60,16 @@ class Focus:
         ]
         return [side for side in sides if side]
 
-    def mean(self, values: xr.DataArray) -> xr.DataArray:
-        """Average over the window."""
-        inside = {
+    def inside(self, values: xr.DataArray) -> dict[str, xr.DataArray]:
+        """Mark, by mode, the entries that are in the window."""
+        return {
             mode: (low - _ROUNDING <= values[mode]) & (values[mode] <= high + _ROUNDING)
             for mode, (low, high) in self.window.items()
         }
-        return values.sel(inside).mean(list(inside))
+
+    def mean(self, values: xr.DataArray) -> xr.DataArray:
+        """Average over the window."""
+        return values.sel(self.inside(values)).mean(list(self.window))
 
     def spans(self) -> list[str]:
         """Return the window in words, such as "8 to 26 Hz" and "0.5 to 2.5 s"."""

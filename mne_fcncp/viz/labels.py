@@ -179,6 +179,11 @@ def measure_name(model: Model) -> str | None:
     return ", ".join(dict.fromkeys(names)) or None
 
 
+def in_text(measure: str) -> str:
+    """Return a measure's name for the middle of a sentence."""
+    return measure if measure.isupper() else measure[:1].lower() + measure[1:]
+
+
 def measure_unit(measure: str | None, info: mne.Info | None) -> str | None:
     """Return any unit of a measure. Power has that of the first channel type."""
     if measure in ("ERSP", "Log power"):

@@ -91,9 +91,13 @@ def _erp_strips(
     means, errors = factor * averages._erps.sel(channel=info.ch_names)
     width = int((means["time"] < means["time"][0] + _DRIFT).sum())
     waves = means - means.rolling(time=width, min_periods=1, center=True).mean()
-    sizes = {"Negative: ": -waves, "Positive: ": waves}
+    # A wave stands out from zero and from the drift: a trough beside a peak does not.
+    sizes: dict[str, Any] = {
+        "Negative: ": -np.maximum(means, waves),
+        "Positive: ": np.minimum(means, waves),
+    }
     if not both_signs:
-        sizes = {"": abs(waves)}
+        sizes = {"": max(sizes.values(), key=lambda size: size.mean("cell").max())}
     return [
         Strip(
             means,
@@ -157,15 +161,15 @@ def plot_test_maps(test: Comparison, axes: Any, show: bool) -> Figure:
     if test.maps is None or test.maps["t"].isnull().all():
         return plot_note("The test was not run, so it has no maps.", axes, show)
     maps = test.maps.sortby(["frequency", "time"]).expand_dims("cell")
-    label = f"Estimate ({effect_unit(test)})"
+    label = effect_unit(test)
     rows = []
     for _, title, info in _types(maps["t"], tensor_info(test.maps["t"])):
         own = maps.sel(channel=info.ch_names)
         if own["t"].notnull().any():
             focus = Focus.of_t(own["t"][0])
             strips = [
-                Strip(own["t"], info, focus, "t", True),
-                Strip(own["estimate"], info, focus, label, True),
+                Strip(own["t"], info, focus, "t", True, title="t: "),
+                Strip(own["estimate"], info, focus, label, True, title="Estimate: "),
             ]
             rows.append(
                 (

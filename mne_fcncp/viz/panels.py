@@ -115,11 +115,11 @@ def _draw_time_frequency(
 
 def draw_map(
     ax: Axes, freqs: np.ndarray, times: np.ndarray, values: np.ndarray, **colours: Any
-) -> None:
-    """Draw values by rising frequency and time."""
+) -> Any:
+    """Draw values by rising frequency and time, and return the mesh."""
     geometric = is_geometric(freqs)
     borders = np.exp(_edges(np.log(freqs))) if geometric else _edges(freqs)
-    ax.pcolormesh(_edges(times), borders, values, rasterized=True, **colours)
+    mesh = ax.pcolormesh(_edges(times), borders, values, rasterized=True, **colours)
     if geometric:
         ax.set_yscale("log")
         ticks = _round_frequencies(*ax.get_ylim())
@@ -132,6 +132,7 @@ def draw_map(
     ax.locator_params(axis="x", nbins=5)
     ax.set(xlabel="Time (s)", ylabel="Frequency (Hz)")
     ax.spines[:].set_visible(True)
+    return mesh
 
 
 def _profile_panel(mode: Mode, factor: np.ndarray, axis: np.ndarray) -> Panel:

@@ -120,15 +120,20 @@ class Strip:
 
         freqs, times = (course[mode].to_numpy() for mode in ("frequency", "time"))
         vmin, vmax = self._limits(self._courses)
-        draw_map(
+        mesh = draw_map(
             ax, freqs, times, course.values, cmap=self._colours, vmin=vmin, vmax=vmax
         )
-        (low, high), (start, stop) = self.focus.window.values()
-        size = stop - start, high - low
-        ax.add_artist(Rectangle((start, low), *size, fill=False, linewidth=0.7))
+        rows, columns = map(np.flatnonzero, self.focus.inside(course).values())
+        if rows.size and columns.size:  # around the points that are averaged
+            corners = mesh.get_coordinates()
+            first, last = (
+                corners[rows[0], columns[0]],
+                corners[rows[-1] + 1, columns[-1] + 1],
+            )
+            ax.add_artist(Rectangle(first, *(last - first), fill=False, linewidth=0.7))
         if course.isnull().all():
             ax.text(0.5, 0.5, "No data", ha="center", transform=ax.transAxes)
-        return ax.collections[-1]
+        return mesh
 
     def _draw_erp(
         self, course: xr.DataArray, error: xr.DataArray, cell: int, ax: Axes

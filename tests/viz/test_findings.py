@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from mne_fcncp import ERSP, NCP
+from mne_fcncp.cli.results import finish
 from mne_fcncp.evaluation import (
     Regions,
     compare_conditions,
@@ -23,6 +24,7 @@ from mne_fcncp.tensors.labelled import label_tensor
 from mne_fcncp.tensors.site_checks import checks_table
 from mne_fcncp.viz import view_of, write_outputs
 from mne_fcncp.viz.focus import Focus
+from mne_fcncp.viz.maps import average_rows
 from mne_fcncp.viz.report import document, outputs
 from mne_fcncp.viz.report.findings import findings
 from mne_fcncp.viz.report.pages import PAGE_NAME
@@ -123,7 +125,7 @@ def test_the_whole_map_is_described_where_it_was_planted(results, assert_tidy):
     assert f"(C4, 8 to 12 Hz, 0.3 to 0.6 s), left was {-planted:.2f} dB l" in said(test)
     figure = test.plot()
     assert_tidy(figure)
-    drawn = [ax.collections[0] for ax in figure.axes if ax.get_title() == "C4"]
+    drawn = [ax.collections[0] for ax in figure.axes if ax.get_title()[-2:] == "C4"]
     for mesh, name in zip(drawn, ["t", "estimate"], strict=True):
         assert_allclose(mesh.get_array(), test.maps[name].sel(channel="C4"))
 
@@ -162,6 +164,30 @@ def test_an_erp_has_its_error_in_microvolts_even_without_positions(
     assert_allclose(ax.lines[-1].get_ydata(), mean)
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert_allclose([band.min(), band.max()], [min(mean - error), max(mean + error)])
+
+
+def test_the_erp_is_drawn_at_a_wave_and_not_at_a_drift_or_an_outlier(results):
+    averages, times = results["averages"], np.arange(100) / 100
+    erps = averages._maps[:, :, :, 0, 0].expand_dims(time=times, axis=-1) * 0
+    wave = np.exp(-(((times - 0.3) / 0.05) ** 2))
+    erps[0, :, 0], erps[0, :, 4], erps[:, :, 5] = 10 * times, -3 * wave, 20 * wave
+    rows = average_rows(replace(averages, _erps=erps, measure="ITPC"))
+    focus = rows[0][2][0].focus
+    assert list(focus.weights) == ["Pz"]
+    assert_allclose(focus.window["time"], [0.26, 0.34], atol=0.015)
+
+
+def test_the_commands_print_each_finding_and_one_relative_weight(
+    model, results, monkeypatch, capsys
+):
+    monkeypatch.setattr(outputs, "write_outputs", lambda *_, **__: "report.html")
+    model = copy(model)
+    model._record_ = replace(model.record_, **results)
+    finish(model, None, overwrite=False, quiet=False)
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "relative_weight" in printed and "strength" not in printed
+    assert "Grand averages: left (n = 16)" in printed
+    assert said(results["tests"]["Hand"]) in printed
 
 
 def test_the_report_is_in_the_order_of_a_paper(joint_models, results, monkeypatch):

@@ -8,7 +8,7 @@ import mne
 
 from mne_fcncp.inputs.channels import channel_groups
 from mne_fcncp.tensors.labelled import is_change
-from mne_fcncp.viz.labels import listed, measure_name, mode_name, site_title
+from mne_fcncp.viz.labels import in_text, listed, measure_name, mode_name, site_title
 from mne_fcncp.viz.topography import why_no_map
 
 CORRELATIONS = (
@@ -101,16 +101,16 @@ def averages(found: Any) -> str:
     where = "is strongest"
     if is_change(found.measure):
         where = "falls most and where it rises most"
-    text = f"{found.measure} where it {where}, with the scalp map of the box."
+    text = f"{in_text(found.measure)} where it {where}, with the scalp map of the box."
     if found.evoked:
         text = (
             "The event-related potential (ERP) at its largest wave, with its standard "
-            "error and, in grey, the other rows; beside it, the scalp map of the "
+            "error and, in grey, the other averages; beside it, the scalp map of the "
             f"shaded window. Then {text}"
         )
     return (
-        f"{text} Electrodes and windows were chosen on all rows together, and the rows "
-        "share their scales. n counts subjects."
+        f"{text[0].upper()}{text[1:]} Electrodes and windows were chosen on all rows "
+        "together, and the rows share their scales. n counts subjects."
     )
 
 

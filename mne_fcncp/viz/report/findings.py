@@ -13,6 +13,7 @@ from mne_fcncp.viz.focus import Focus
 from mne_fcncp.viz.labels import (
     count,
     effect_unit,
+    in_text,
     levels_of,
     listed,
     sample_text,
@@ -116,7 +117,7 @@ def _sized(test: Comparison, size: str, words: str = "") -> str:
     """Put any dB before the ``words`` that follow a size, or the measure after them."""
     if (unit := effect_unit(test)) == "dB":
         return f"{size} dB{words}"
-    return f"{size}{words} in {unit if unit.isupper() else unit[0].lower() + unit[1:]}"
+    return f"{size}{words} in {in_text(unit)}"
 
 
 def _differed(test: Comparison, p_value: float) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 from typing import Any
 
@@ -15,6 +15,7 @@ from mne_fcncp.viz.focus import named_regions
 from mne_fcncp.viz.labels import (
     count,
     extent,
+    in_text,
     listed,
     number,
     sample_text,
@@ -46,7 +47,7 @@ def methods_text(
         _data(record) + _measure(model),
         _averages(averages),
         *own.fit,
-        *(_tests(kind, tests) for kind in _SCORES),
+        *_tests(tests),
         run,
     ]
     return "\n".join(" ".join(sentences) for sentences in paragraphs if sentences)
@@ -55,7 +56,9 @@ def methods_text(
 def _averages(averages: Any) -> list[str]:
     if averages is None:
         return []
-    what = averages.measure + " and event-related potential" * bool(averages.evoked)
+    what = in_text(averages.measure) + " and event-related potential" * bool(
+        averages.evoked
+    )
     cells = "condition" + " and group" * bool(averages.cells["group"].any())
     sentences = [
         f"Grand averages are the means of the subjects' {what} in each {cells}, with "
@@ -69,7 +72,16 @@ def _averages(averages: Any) -> list[str]:
     return sentences
 
 
-def _tests(kind: str, tests: Mapping[str, Any]) -> list[str]:
+def _tests(tests: Mapping[str, Any]) -> Iterator[list[str]]:
+    """Yield a paragraph for each kind of test, without what an earlier one says."""
+    said: set[str] = set()
+    for kind in _SCORES:
+        sentences = _of_kind(kind, tests)
+        yield [sentence for sentence in sentences if sentence not in said]
+        said.update(sentences)
+
+
+def _of_kind(kind: str, tests: Mapping[str, Any]) -> list[str]:
     """Describe each test of a kind, and then once what they all have in common."""
     tests = {n: t for n, t in tests.items() if t._of == kind and was_run(t.table)}
     if not tests:
@@ -154,6 +166,9 @@ def _measure(model: Any) -> list[str]:
             target = "each recording's good channels"
         mean = "the average of " * (len(reference) > 1 or reference == (AVERAGE,))
         sentences.append(f"The EEG was first re-referenced to {mean}{target}.")
+    delay = settings.get("delay")  # of several sites, the record tells
+    if delay and isinstance(delay, int | float) and not hasattr(model, "record_"):
+        sentences.append(f"A trigger delay of {1000 * delay:g} ms was corrected.")
     if settings.get("missing") == "mask":
         sentences.append("Bad channels and absent conditions were treated as missing.")
     return sentences
