@@ -48,6 +48,15 @@ class Averages:
     See Also
     --------
     mne.grand_average : Gives the same for subjects on one machine.
+
+    Examples
+    --------
+    >>> from mne_fcncp import ITPC
+    >>> from mne_fcncp.datasets import simulate_epochs
+    >>> from mne_fcncp.evaluation import grand_average
+    >>> subjects = simulate_epochs(1, n_subjects=2, random_state=0).sites["site_1"]
+    >>> list(grand_average(ITPC(freqs=[10]), subjects).tfr)
+    ['left', 'right']
     """
 
     # By statistic ("mean", "standard_error"), cell, channel, (frequency,) and time.

@@ -97,7 +97,9 @@ def _erp_strips(
         "Positive: ": np.minimum(means, waves),
     }
     if not both_signs:
-        sizes = {"": max(sizes.values(), key=lambda size: size.mean("cell").max())}
+        spread = errors.fillna(0)
+        larger = max(sizes.values(), key=lambda s: (s - spread).mean("cell").max())
+        sizes = {"": larger}
     return [
         Strip(
             means,
