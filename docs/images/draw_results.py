@@ -15,18 +15,18 @@ import mne
 import numpy as np
 import pandas as pd
 
-from mne_fcncp import ITPC, JointNCP
-from mne_fcncp.datasets import load_eegbci
-from mne_fcncp.evaluation import compare_groups
+from mne_fcncp import ERSP, FCNCP, ITPC, JointNCP
+from mne_fcncp.datasets import load_eegbci, load_eegbci_sites
+from mne_fcncp.evaluation import Regions, compare_conditions, grand_average
 from mne_fcncp.viz.style import COLORS, GREY, SEQUENTIAL, paper_style
 from mne_fcncp.viz.topography import plot_topography
 
 HERE = Path(__file__).parent
 
 
-def save(figure, name):
+def save(figure, name, dpi=150):
     """Write a figure beside this file."""
-    figure.savefig(HERE / f"{name}.png", dpi=150)
+    figure.savefig(HERE / f"{name}.png", dpi=dpi)
     plt.close(figure)
 
 
@@ -80,11 +80,11 @@ def draw_decomposition(model, epochs, picks):
     save(figure, "decomposition")
 
 
-def photograph_report(model):
+def photograph_report(report):
     """Take a picture of the top of the report."""
     with tempfile.TemporaryDirectory() as folder:
         page = Path(folder) / "report.html"
-        model.report().save(page, open_browser=False)
+        report.save(page, open_browser=False)
         options = (
             "--headless --no-sandbox --disable-gpu --disable-background-networking"
         )
@@ -94,8 +94,49 @@ def photograph_report(model):
         subprocess.run(command, check=True, capture_output=True)
 
 
+def draw_front_page(model, averages, test):
+    """Draw the first analysis in three panels."""
+    figure, axes = plt.subplots(1, 3, figsize=(9, 2.5), layout="constrained")
+    freqs, times = model.coords_["frequency"], model.coords_["time"]
+    shared = model.shared_["frequency"][:, :1] @ model.shared_["time"][:, :1].T
+    mesh = axes[0].pcolormesh(times, freqs, shared / shared.max(), cmap=SEQUENTIAL)
+    figure.colorbar(mesh, label="ITPC, relative to peak", ticks=[0, 0.5, 1])
+    axes[0].set(title="A shared response to the cue", xlim=(-0.4, 1), ylim=(3.5, 20))
+
+    tfr = averages.tfr["right"]
+    power = tfr.get_data("C3")[0]
+    mesh = axes[1].pcolormesh(tfr.times, tfr.freqs, power, cmap="RdBu_r", clim=(-3, 3))
+    figure.colorbar(mesh, label="Change of power (dB)")
+    axes[1].set(title="Grand average: right hand, C3")
+    for ax in axes[:2]:
+        ax.set(xlabel="Time (s)", ylabel="Frequency (Hz)")
+        ax.axvline(0, color=GREY, linestyle="--", linewidth=0.8)
+
+    test.plot(axes=[axes[2]], show=False)
+    axes[2].set_title(f"C3 minus C4: p = {test.table['p_value'].item():.3f}")
+    save(figure, "first-analysis")
+
+
+def draw_first_analysis(data):
+    """Draw what first-analysis.md shows."""
+    sites = load_eegbci_sites(data)
+    model, averages = FCNCP(random_state=0).fit(sites), grand_average(ERSP(), sites)
+    motor = {"channels": {"C3": 1, "C4": -1}, "fmin": 8, "fmax": 26}
+    eyes = {"channels": {"F7": 1, "F8": -1}, "fmin": 4, "fmax": 7}
+    motor |= {"tmin": 0.5, "tmax": 2.5}
+    eyes |= {"tmin": 0.1, "tmax": 0.6}
+    regions = Regions(ERSP(), {"motor": motor, "eyes": eyes})
+    hand = compare_conditions(regions, sites, ["left", "right"])
+    save(model.plot(show=False), "shared-responses")
+    save(averages.plot(show=False), "grand-average", dpi=110)
+    save(hand.plot(show=False), "lateralisation")
+    motor_only = compare_conditions(Regions(ERSP(), {"motor": motor}), sites)
+    draw_front_page(model, averages, motor_only)
+    photograph_report(model.report(tests={"Lateralisation": hand}, averages=averages))
+
+
 def draw_visual(data):
-    """Draw the first analysis: twenty people who view pictures, as three sites."""
+    """Draw a response and one subject's noise, in twenty people who view pictures."""
     people = sorted((data / "uci-visual").glob("sub-*"))
     names = ["lab-a", "lab-b", "lab-c"]
     sites = {name: people[start::3] for start, name in enumerate(names)}
@@ -103,12 +144,8 @@ def draw_visual(data):
     model = JointNCP(measure=measure, random_state=0).fit(sites)
     ranked = JointNCP(10, measure=measure, random_state=0).fit(sites)
     noise = ranked.summary().query("peak_channel == 'C1'").index[-1]
-    save(model.plot(show=False), "first-components")
     save(model.plot(0, show=False), "visual-response")
     save(ranked.plot(noise, show=False), "one-subject")
-    model.record_.tests["Groups"] = result = compare_groups(model, sites)
-    save(result.plot(show=False), "first-test")
-    photograph_report(model)
 
     epochs = {one.name: mne.read_epochs(next(one.rglob("*.fif"))) for one in people}
     mean = mne.grand_average([one.average() for one in epochs.values()])
@@ -145,5 +182,6 @@ def draw_imagery(data):
 if __name__ == "__main__":
     mne.set_log_level("warning")
     with paper_style():
+        draw_first_analysis(Path(os.environ["MNE_FCNCP_TEST_DATA"]))
         draw_visual(Path(os.environ["MNE_FCNCP_TEST_DATA"]))
         draw_imagery(Path(os.environ["MNE_FCNCP_TEST_DATA"]))

@@ -1,6 +1,6 @@
 """Simulated studies with a known truth, and public recordings."""
 
-from mne_fcncp.datasets.eegbci import load_eegbci
+from mne_fcncp.datasets.eegbci import load_eegbci, load_eegbci_sites
 from mne_fcncp.datasets.erpwavelab import fetch_erpwavelab, read_erpwavelab
 from mne_fcncp.datasets.simulated_epochs import add_response, simulate_epochs
 from mne_fcncp.datasets.simulated_tensors import (
@@ -14,6 +14,7 @@ __all__ = [
     "add_response",
     "fetch_erpwavelab",
     "load_eegbci",
+    "load_eegbci_sites",
     "read_erpwavelab",
     "simulate_epochs",
     "simulate_paper",

@@ -14,6 +14,7 @@ from mne_fcncp.storage import PathLike
 
 _RUNS = [4, 8, 12]  # imagined left or right fist
 _N_SUBJECTS = 109
+_TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2"
 
 
 def load_eegbci(
@@ -50,6 +51,35 @@ def load_eegbci(
         folder.mkdir(parents=True, exist_ok=True)
     montage = ten_five_montage()
     return [_load_subject(int(number), folder, montage) for number in numbers]
+
+
+def load_eegbci_sites(path: PathLike | None = None) -> dict[str, list[mne.Epochs]]:
+    """Load the first ten subjects of `load_eegbci`, as three sites with unlike caps.
+
+    The recordings are one lab's. Each pretended site keeps some of the electrodes, and
+    has their average as its reference.
+
+    Parameters
+    ----------
+    path : path-like | None
+        As in `load_eegbci`. About 80 MB are downloaded.
+
+    Returns
+    -------
+    sites : dict of str to list of mne.Epochs
+        ``"Lab A"`` has four subjects with 64 electrodes, ``"Lab B"`` three with those
+        of BioSemi's cap of 32, and ``"Lab C"`` three with the 19 of the 10-20 system.
+    """
+    subjects = load_eegbci(range(1, 11), path)
+    of_32 = mne.channels.make_standard_montage("biosemi32").ch_names
+    with log_level("error"):
+        return {
+            "Lab A": subjects[:4],
+            "Lab B": [e.pick(of_32).set_eeg_reference() for e in subjects[4:7]],
+            "Lab C": [
+                e.pick(_TEN_TWENTY.split()).set_eeg_reference() for e in subjects[7:]
+            ],
+        }
 
 
 def _load_subject(

@@ -51,15 +51,15 @@ def test_demo_finds_what_was_planted(run, tmp_path):
         freqs, times = np.transpose([private, (6, 0.2), (20, 0.45)])
         np.testing.assert_allclose(rows.peak_frequency, freqs, atol=1)
         np.testing.assert_allclose(rows.peak_time, times, atol=0.03)
-    assert read_fcncp(tmp_path / "model-fcncp.h5").converged_
+    model = read_fcncp(tmp_path / "model-fcncp.h5")
+    assert model.converged_ and model.record_.averages.evoked["left"].nave == 15
+    assert "Test 'Left against right'" in output
     assert (tmp_path / "figures" / "shared.png").is_file()
     assert (tmp_path / "figures" / "stability.pdf").is_file()
     assert (tmp_path / "report.html").is_file()
 
 
-def test_real_demo_finds_a_slow_response_after_the_cue(
-    run, data_path, tmp_path, fitted
-):
+def test_real_demo_is_the_manuals_first_analysis(run, data_path, tmp_path, fitted):
     arguments = ["--dataset", "eegbci", "--data-path", data_path, "--out", tmp_path]
     assert run("demo", *arguments, "--quiet") == (0, "", "")
     (model,) = fitted
@@ -67,9 +67,21 @@ def test_real_demo_finds_a_slow_response_after_the_cue(
         model.coords_[m][p.argmax(axis=0)] for m, p in model.shared_.items()
     )
     assert ((freqs < 8) & (times >= 0.15) & (times <= 0.6)).any()
+    assert model.record_.sites["channels"].tolist() == [64, 32, 19]
+    beta = model.record_.averages.tfr["right"].get_data("C3", 20, 26, 0.4, 0.7)
+    assert beta.mean() < -0.5
+    tests = model.record_.tests
+    assert tests["Anywhere"].table["p_value"].item() < 0.05
+
+    page = Path(__file__).parents[2] / "docs" / "first-analysis.md"
+    text = page.read_text(encoding="utf-8")
+    for name, row in tests["Lateralisation"].table.iterrows():
+        figures = row[["estimate", "ci_low", "ci_high", "p_corrected"]]
+        assert (
+            "| {} | {:.1f} | {:.1f} to {:.1f} | {:.3f} |".format(name, *figures) in text
+        )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "baseline"),
     [
