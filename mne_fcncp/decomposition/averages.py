@@ -63,6 +63,7 @@ class Averages:
     _maps: xr.DataArray
     _erps: xr.DataArray | None = None
     _info: mne.Info | None = None
+    _measure: Any = None  # with its axes, where that may not be the model's
     cells: pd.DataFrame
     counts: pd.DataFrame
     measure: str

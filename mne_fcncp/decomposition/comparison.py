@@ -96,6 +96,7 @@ class Comparison:
     # What was tested, by which a report knows its own model's tests: see `marked`.
     _mark: np.ndarray | None = None
     _in_decibels: bool = False
+    _measure: Any = None  # with its axes, where that may not be the model's
     # What was compared, for the report's sentences: see `PlannedTest.described`. A
     # permutation test adds its number of samples, ``n``. Empty in older files.
     _design: dict[str, Any] = field(default_factory=dict)

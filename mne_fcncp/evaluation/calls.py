@@ -53,6 +53,7 @@ class Call:
     across: bool
     on: Any
     measured: dict[str, Measured]
+    _resolved: Any = None  # the measure, unless it is a model's
 
     def _measure(self) -> dict[str, Measured]:
         raise NotImplementedError
@@ -100,7 +101,8 @@ class Call:
             for name, own in self.measured.items()
         ]
 
-    def _naming_left_out(self, result: Result, sites: list[EffectsSite]) -> Result:
+    def _completed(self, result: Result, sites: list[EffectsSite]) -> Result:
+        """Add what only this process knows: the measure, and who was left out."""
         of = "averages" if isinstance(result, Averages) else "test"
         left_out = [
             f"Left out of the {of}{f' at site {site.name!r}' * self.across} for lack "
@@ -109,7 +111,7 @@ class Call:
             for what, lacks in site.parts[0].variables.lacking.items()
             if (names := np.array(site.sample.subjects)[lacks].tolist())
         ]
-        return replace(result, notes=left_out + result.notes)
+        return replace(result, notes=left_out + result.notes, _measure=self._resolved)
 
 
 class ModelCall(Call):
@@ -169,7 +171,7 @@ class ModelCall(Call):
         sites, kinds = self._sites(test, samples), across_sites.kinds_of(self._model)
         [result] = across_sites.run_here([test], sites, len(kinds), self._fitted)
         result.table.insert(0, "kind", pd.Series(kinds, dtype=str))
-        return self._naming_left_out(result, sites)
+        return self._completed(result, sites)
 
 
 class RegionsCall(Call):
@@ -181,7 +183,7 @@ class RegionsCall(Call):
 
     def _measure(self) -> dict[str, Measured]:
         folds = _has_floor(self._regions.measure)
-        _, found, located = self._regions._measure(self._X, folds=folds)
+        self._resolved, found, located = self._regions._measure(self._X, folds=folds)
         self._located = next(iter(located.values()))
         self.on = list(self._located.regions)
         return {
@@ -196,7 +198,7 @@ class RegionsCall(Call):
         [result] = across_sites.run_here([test], sites, 0, fitted=False)
         measure = next(iter(self.measured.values())).tensor.attrs.get("measure")
         result = of_regions(result, located.regions.values(), located.axes, measure)
-        return self._naming_left_out(result, sites)
+        return self._completed(result, sites)
 
 
 class MapCall(Call):
@@ -221,7 +223,7 @@ class MapCall(Call):
     def _measure(self) -> dict[str, Measured]:
         if not self._found:
             folds, erp = _has_floor(self._of) and not self._averaging, self._averaging
-            _, self._found = to_measurements(
+            self._resolved, self._found = to_measurements(
                 self._X, self._of, None, folds=folds, erp=erp, fitting=False
             )
         return {
@@ -243,7 +245,7 @@ class MapCall(Call):
                 "sensors that cannot be compared, give one site at a time."
             )
         result: Any = maps.conclude(effects, coordinator)[0]
-        return self._naming_left_out(result, sites)
+        return self._completed(result, sites)
 
     def average(self, plan: PlannedTest, samples: dict[str, Sample]) -> Averages:
         """Return the averages, and warn of their notes."""

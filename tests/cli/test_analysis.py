@@ -68,8 +68,8 @@ def test_real_demo_is_the_manuals_first_analysis(run, data_path, tmp_path, fitte
     )
     assert ((freqs < 8) & (times >= 0.15) & (times <= 0.6)).any()
     assert model.record_.sites["channels"].tolist() == [64, 32, 19]
-    beta = model.record_.averages.tfr["right"].get_data("C3", 20, 26, 0.4, 0.7)
-    assert beta.mean() < -0.5
+    beta = model.record_.averages.tfr["right"].crop(0.4, 0.7, 20, 26)
+    assert beta.get_data("C3").mean() < -0.5
     tests = model.record_.tests
     assert tests["Anywhere"].table["p_value"].item() < 0.05
 

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from mne_fcncp import ERSP, NCP
+from mne_fcncp import ERSP, ITPC, NCP
 from mne_fcncp.cli.results import finish
 from mne_fcncp.evaluation import (
     Regions,
@@ -238,3 +238,18 @@ def test_the_folder_has_files_for_mne_until_they_are_replaced(
     write_outputs(model, tmp_path, overwrite=True)
     assert [path.name for path in folder.iterdir()] == ["mine-tfr.h5"]
     assert not (tmp_path / "average-counts.csv").exists()
+
+
+def test_the_methods_describe_a_measure_that_is_not_the_models(make_epochs):
+    subjects = [make_epochs(seed) for seed in range(3)]
+    axes = {"n_cycles": 2, "times": [0.2, 0.4]}
+    itpc, ersp = ITPC([8, 12], **axes, debias=True), ERSP([16, 20], **axes)
+    model = NCP(1, measure=itpc, n_init=1, random_state=0).fit(subjects)
+    tests = {
+        name: compare_conditions(Regions(own, {"r": {"channels": "Cz"}}), subjects)
+        for name, own in {"Phase": itpc, "Power": ersp}.items()
+    }
+    view = view_of(model, tests=tests, averages=grand_average(ersp, subjects))
+    [other] = [line for line in view.methods_text().split("\n") if "Another" in line]
+    assert 'used for the grand averages and the test "Power". Power in dB' in other
+    assert "16 to 20 Hz" in other and "baseline, from" in other

@@ -44,7 +44,8 @@ def methods_text(
     """Return how ``model`` was fitted and tested, as plain text; a line a paragraph."""
     run = [*own.exchange, f"The random seed was {model.seed_}.", _software(record)]
     paragraphs = [
-        _data(record) + _measure(model),
+        _data(record) + _of_model(model),
+        *_other_measures(model.measure_, tests, averages),
         _averages(averages),
         *own.fit,
         *_tests(tests),
@@ -129,8 +130,36 @@ def _software(record: Any) -> str:
     return f"{start} {listed(names)}."
 
 
-def _measure(model: Any) -> list[str]:
-    measure = model.measure_
+def _of_model(model: Any) -> list[str]:
+    settings = {} if model.measure_ is None else model.measure_.get_params()
+    sentences = _measure(model.measure_)
+    if "baseline" in settings:
+        sentences.append(
+            "The subjects' loadings could have either sign; the profiles could not."
+        )
+    delay = settings.get("delay")  # of several sites, the record tells
+    if delay and isinstance(delay, int | float) and not hasattr(model, "record_"):
+        sentences.append(f"A trigger delay of {1000 * delay:g} ms was corrected.")
+    if settings.get("missing") == "mask":
+        sentences.append("Bad channels and absent conditions were treated as missing.")
+    return sentences
+
+
+def _other_measures(
+    fitted: Any, tests: Mapping[str, Any], averages: Any
+) -> Iterator[list[str]]:
+    """Yield a paragraph for each measure of the results that is not the ``fitted``."""
+    results = {"the grand averages": averages} if averages else {}
+    results |= {f'the test "{name}"': test for name, test in tests.items()}
+    users: dict[tuple[str, ...], list[str]] = {}
+    for name, result in results.items():
+        if (own := _measure(result._measure)) and own != _measure(fitted):
+            users.setdefault(tuple(own), []).append(name)
+    for sentences, names in users.items():
+        yield [f"Another measure was used for {listed(names)}.", *sentences]
+
+
+def _measure(measure: Any) -> list[str]:
     if measure is None:
         return []
     settings = measure.get_params()
@@ -166,28 +195,20 @@ def _measure(model: Any) -> list[str]:
             target = "each recording's good channels"
         mean = "the average of " * (len(reference) > 1 or reference == (AVERAGE,))
         sentences.append(f"The EEG was first re-referenced to {mean}{target}.")
-    delay = settings.get("delay")  # of several sites, the record tells
-    if delay and isinstance(delay, int | float) and not hasattr(model, "record_"):
-        sentences.append(f"A trigger delay of {1000 * delay:g} ms was corrected.")
-    if settings.get("missing") == "mask":
-        sentences.append("Bad channels and absent conditions were treated as missing.")
     return sentences
 
 
 def _baseline(window: Any) -> list[str]:
-    signs = "The subjects' loadings could have either sign; the profiles could not."
     if window is None:
-        return [signs]
+        return []
     start, stop = window
     if start is None or stop == 0:  # never resolved, as all subjects came corrected
         return [
             "Each average had its own baseline subtracted beforehand, as a log ratio, "
             f"which gave the {_ERSP}.",
-            signs,
         ]
     last = "the last time" if stop is None else f"{number(stop)} s"
     return [
         f"Each subject's mean over all conditions and the baseline, from "
         f"{number(start)} s to {last}, was subtracted, which gave the {_ERSP}.",
-        signs,
     ]
