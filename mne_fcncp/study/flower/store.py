@@ -11,7 +11,7 @@ from mne_fcncp.federation.effects.design import Sample
 from mne_fcncp.hdf5 import read_file, write_file
 from mne_fcncp.storage import atomic_path
 from mne_fcncp.study.methods.agreement import Limits
-from mne_fcncp.study.methods.decomposition import Measured
+from mne_fcncp.study.methods.measured import Measured
 from mne_fcncp.tensors.erp import label_erp
 from mne_fcncp.tensors.folds import Folds
 from mne_fcncp.tensors.settings import RecordingSettings

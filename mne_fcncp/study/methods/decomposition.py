@@ -7,53 +7,42 @@ making kits and waiting for sites start quickly.
 import threading
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import numpy as np
 from mne.utils import logger
 
 from mne_fcncp.federation.effects.messages import EFFECTS_MESSAGES
-from mne_fcncp.federation.joint.caps import Cap
 from mne_fcncp.federation.maps.checks import own_row
 from mne_fcncp.federation.maps.messages import MAPS_MESSAGES
 from mne_fcncp.federation.maps.site import MapsSite
 from mne_fcncp.federation.summaries import messages as m
 from mne_fcncp.federation.summaries.site import RollSite
-from mne_fcncp.inputs.roster import Roster, take_roster
+from mne_fcncp.inputs.roster import take_roster
 from mne_fcncp.messaging.chain import chain_messages
-from mne_fcncp.messaging.checkpoint import fingerprint
-from mne_fcncp.messaging.codec import digest, pack
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import AVERAGES, SUMMARIES, Disclosure, Policy
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State, run
-from mne_fcncp.messaging.sums import Terms
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
 from mne_fcncp.progress import progress_bar
-from mne_fcncp.study.methods import agreement
-from mne_fcncp.study.methods.agreement import AgreeingSite, Limits
+from mne_fcncp.study.methods import agreement, previews
+from mne_fcncp.study.methods.agreement import AgreeingSite
 from mne_fcncp.study.methods.analyses import Analyses
 from mne_fcncp.study.methods.base import Prepared
 from mne_fcncp.study.methods.measure_table import as_lines
+from mne_fcncp.study.methods.measured import Measured
 from mne_fcncp.study.methods.stages import StudyLeader, StudySite
 from mne_fcncp.tables import TABLE_NAMES
-from mne_fcncp.tensors.labelled import describe_electrodes, tensor_info
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.regions import SiteRegions, tell_notes
 from mne_fcncp.tensors.site_checks import check_sites, checks_table
 
 if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-
-    from mne_fcncp.federation.effects.design import Sample
     from mne_fcncp.federation.effects.site import EffectsSite
     from mne_fcncp.study.admission import SiteSubjects
-    from mne_fcncp.tensors.folds import Folds
     from mne_fcncp.tensors.recordings import Outline
-    from mne_fcncp.tensors.settings import RecordingSettings
 
 Site = StudySite | AgreeingSite
 _NO_SUMMARIES = (
@@ -62,35 +51,6 @@ _NO_SUMMARIES = (
 )
 # Parties may be threads of one notebook, and Matplotlib is not thread-safe.
 _DRAWING = threading.Lock()
-
-
-@dataclass(frozen=True)
-class Measured:
-    """All that a site needs of its subjects, which Flower keeps on disk.
-
-    ``sample`` is what the study's tests need, if it has any. If the study file leaves
-    axes out, ``axes`` are those that were used, which suit the site's own ``limits``.
-    """
-
-    tensor: "xr.DataArray"
-    folds: "Folds | None"
-    sample: "Sample | None"
-    n_people: int
-    files: Roster = field(default_factory=dict)
-    limits: Limits | None = None
-    axes: State | None = None
-    erp: "xr.DataArray | None" = None
-    settings: "RecordingSettings | None" = None
-
-    @property
-    def delay(self) -> float:
-        """The trigger delay that was corrected, in seconds."""
-        return self.settings.delay if self.settings else 0.0
-
-    @property
-    def measurement(self) -> Measurement:
-        """What the pass over the subjects left."""
-        return Measurement(self.tensor, self.folds, self.erp, self.settings)
 
 
 class DecompositionMethod(Analyses):
@@ -256,11 +216,10 @@ class DecompositionMethod(Analyses):
             return replace(agreeing.prepared, participant=agreeing, data={})
         measured = measured if self.averages else replace(measured, erp=None)
         tensor = measured.tensor
-        n_subjects = tensor.sizes.get("subject", measured.n_people)
         consents = SUMMARIES in policy.allow and measured.n_people >= policy.min_cell
         fit = self._fit_site(site, measured, consents, n_jobs)
         effects, roll = self._effects_site(fit, measured, policy, consents), None
-        counts = _counts(tensor, n_subjects, effects, policy.min_cell)
+        counts = measured.counts(effects, policy.min_cell)
         if self.has_totals:
             consent = m.Consent(
                 counts=list(counts), summaries=consents, min_sites=policy.min_sites
@@ -295,8 +254,9 @@ class DecompositionMethod(Analyses):
         return Prepared(
             participant,
             measured.n_people,
-            _identity(measured, policy),
-            f"{n_subjects} subjects, as a {modes} tensor of shape {tensor.shape}",
+            measured.identity(policy),
+            f"{measured.n_subjects} subjects, as a {modes} tensor of shape "
+            f"{tensor.shape}",
         )
 
     def _effects_site(
@@ -323,38 +283,11 @@ class DecompositionMethod(Analyses):
 
     def preview(self, participant: Site) -> list[tuple[Message, str]]:
         """Return a stand-in for each kind of reply, and how often it is sent."""
-        first: list[Message] = []
+        first, site = [], _measured_site(participant)
         if isinstance(participant, AgreeingSite):
-            first = [participant.limits, agreement.OnAxes(agreed=True)]
-        participant = _measured_site(participant)
-        replies, fields = self._preview_fit(participant.fit)
-        replies = [(reply, f"once ({reply.meaning})") for reply in first] + replies
-        if not (participant.roll or participant.consents):
-            return replies
-        later: list[tuple[Message, str]] = []
-        if participant.roll:
-            terms = Terms(
-                exact=dict.fromkeys(participant.roll.consent.counts, np.zeros(()))
-            )
-            later += [(participant.roll.consent, m.Consent.meaning)]
-            later += [(terms, m.CountUp.meaning)]
-        if participant.maps:
-            later += participant.maps.preview()
-        report: Message = m.Withheld()
-        if participant.consents:
-            tensor = participant.fit.tensor
-            kind = m.CheckedReport if self.averages else m.SiteReport
-            if self.averages:
-                fields["check"] = dict.fromkeys(m.SiteCheck.model_fields, 0)
-            report = kind.model_construct(
-                subjects=0,
-                trials=0,
-                conditions=[""] * tensor.sizes.get("condition", 0),
-                cap=Cap.of(tensor["channel"].values.tolist(), tensor_info(tensor)),
-                **fields,
-            )
-        later += [(last, last.meaning) for last in (report, m.Received())]
-        return replies + [(reply, f"once ({meaning})") for reply, meaning in later]
+            first = previews.once(participant.limits, agreement.OnAxes(agreed=True))
+        replies, fields = self._preview_fit(site.fit)
+        return first + replies + previews.after_fit(site, fields, bool(self.averages))
 
     def subject_values(self, participant: Site) -> dict[str, str]:
         """Return what the tests read of each subject in the participants table."""
@@ -370,33 +303,13 @@ class DecompositionMethod(Analyses):
 
     def describe(self, participant: Site) -> list[str]:
         """Return further lines for a site's operator, before anything is sent."""
-        participant = _measured_site(participant)
-        lines = [
-            *describe_electrodes(participant.fit.tensor),
-            f"Summaries under the site's name ({SUMMARIES!r}, and min_cell subjects): "
-            + ("allowed" if participant.consents else "withheld"),
-        ]
-        if self.measure.left_out:
-            lines.append(
-                f"The sites will agree on {', '.join(self.measure.left_out)}. This "
-                "check uses the site's own defaults; the run, those that suit all."
-            )
-        if not (participant.roll or participant.consents):
-            lines.append(
-                "  If another site gives some, this one also sends Withheld and "
-                "Received, which hold no data."
-            )
-        if participant.effects:
-            kinds = ", ".join(kind.__name__ for kind in EFFECTS_MESSAGES.replies)
-            lines += ["", f"Tests (in the audit log: {kinds}):"]
-            lines += [f"  {line}" for line in participant.effects.preview()]
-        return lines
+        return previews.describe(_measured_site(participant), self.measure.left_out)
 
     def result(
         self, *, leader: StudyLeader | None = None, participant: Site | None = None
     ) -> Any:
         """Return the model that a finished coordinator or site knows of."""
-        from mne_fcncp.study.methods.reports import adopt
+        from mne_fcncp.study.methods.reports import adopt, told_checks
 
         agreeing: Any = leader.axes if leader else participant
         method = self._on(agreeing.axes) if self.measure.left_out else self
@@ -410,23 +323,9 @@ class DecompositionMethod(Analyses):
         if party.reports.outcome is None:
             model._record_.withheld.append(_NO_SUMMARIES)
         method._add_tests(model, party, [])
-        model._note_checks(self._checks(model, party.reports.outcome, participant))
+        share = party.reports.outcome if self.averages else None
+        model._note_checks(told_checks(model, share, participant))
         return model
-
-    def _checks(
-        self, model: Any, share: m.Share | None, site: StudySite | None
-    ) -> "pd.DataFrame":
-        """Return the rows that sites told, and a site's own even if it did not."""
-        told = share.reports if share and self.averages else {}
-        rows = {
-            name: report.check.row()
-            for name, report in told.items()
-            if isinstance(report, m.CheckedReport)
-        }
-        if site and site.check and site.fit.name not in rows:
-            rows[site.fit.name] = site.check()
-        names = list(model.record_.sites.index)
-        return checks_table(names, rows, told.keys() - rows.keys())
 
     def fit_here(self, sites: Mapping[str, "SiteSubjects"], n_jobs: int | None) -> Any:
         """Run the study in this process, and return a model that holds every site."""
@@ -481,40 +380,3 @@ class DecompositionMethod(Analyses):
 
 def _measured_site(site: Site) -> StudySite:
     return site.prepared.participant if isinstance(site, AgreeingSite) else site
-
-
-def _counts(
-    tensor: "xr.DataArray", n_subjects: int, tests: "EffectsSite | None", min_cell: int
-) -> dict[m.Counted, int]:
-    """Return a site's counts, unless less a test's they would count a small cell."""
-    if tests and any(0 < np.sum(~part.rows) < min_cell for part in tests.parts):
-        return {}
-    n_trials = tensor.sizes.get("trial") or np.sum(tensor.coords.get("n_trials", 0))
-    counts: dict[m.Counted, int] = {"subjects": n_subjects, "trials": int(n_trials)}
-    return {name: count for name, count in counts.items() if count}
-
-
-def _identity(measured: Measured, policy: Policy) -> State:
-    """Return what a resumed run must find unchanged."""
-    tensor = measured.tensor
-    # Subjects' labels are left out: files may be moved or renamed meanwhile.
-    labels = [tensor[mode].values.tolist() for mode in tensor.dims[1:]]
-    data: State = {
-        "the trigger delay": measured.delay or None,  # as if absent
-        "the number of subjects or trials": len(tensor),
-        "the channels or conditions": labels,
-        "the data, or the order of the subjects,": fingerprint(tensor.values),
-    }
-    if measured.folds is not None:
-        data["the order of the trials"] = fingerprint(measured.folds.odd)
-    if measured.erp is not None:
-        data["the ERPs"] = fingerprint(measured.erp.values)
-    if measured.sample is not None:
-        # Sums over two slightly different sets of subjects would differ by a few.
-        columns = {name: list(text) for name, text in measured.sample.columns.items()}
-        for name in list(columns):
-            meanings = measured.sample.ciphers(name)
-            columns[name] = [meanings.get(code, code) for code in columns[name]]
-        data["the participants table"] = digest(pack(columns))
-        data["the policy's min_cell"] = policy.min_cell
-    return data

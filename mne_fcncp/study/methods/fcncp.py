@@ -18,7 +18,8 @@ from mne_fcncp.inputs.parameters import NonNegative
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import EXACT_COUPLING, TOTALS, Disclosure
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
-from mne_fcncp.study.methods.decomposition import DecompositionMethod, Measured
+from mne_fcncp.study.methods.decomposition import DecompositionMethod
+from mne_fcncp.study.methods.measured import Measured
 from mne_fcncp.tensors.modes import describe_axis, find_labels, resolve_rank, same_axis
 
 if TYPE_CHECKING:

@@ -15,8 +15,9 @@ from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import Disclosure
 from mne_fcncp.messaging.protocol import Message, State
 from mne_fcncp.messaging.sums import Terms
-from mne_fcncp.study.methods.decomposition import DecompositionMethod, Measured
+from mne_fcncp.study.methods.decomposition import DecompositionMethod
 from mne_fcncp.study.methods.measure_table import MeasureTable
+from mne_fcncp.study.methods.measured import Measured
 
 if TYPE_CHECKING:
     from mne_fcncp.decomposition import JointNCP

@@ -11,8 +11,16 @@ from mne_fcncp.decomposition import FCNCP, Components, JointNCP
 from mne_fcncp.decomposition.fcncp_results import agreement_table
 from mne_fcncp.decomposition.record import Record, describe_cap
 from mne_fcncp.federation.joint.caps import Cap
-from mne_fcncp.federation.summaries.messages import Counted, Cover, Share, SiteReport
+from mne_fcncp.federation.summaries.messages import (
+    CheckedReport,
+    Counted,
+    Cover,
+    Share,
+    SiteReport,
+)
+from mne_fcncp.study.methods.stages import StudySite
 from mne_fcncp.tensors.labelled import tensor_info
+from mne_fcncp.tensors.site_checks import checks_table
 from mne_fcncp.viz.labels import listed
 
 _STABILITY = ["restart_stability", "resample_stability"]
@@ -119,6 +127,22 @@ def adopt(model: FCNCP | JointNCP, results: Share | None) -> Record:
         model.agreement_ = agreement_table({s: known[s] for s in sites if s in known})
         model.p_values_ = np.array(results.p_values, float)
     return record
+
+
+def told_checks(
+    model: FCNCP | JointNCP, share: Share | None, site: StudySite | None
+) -> pd.DataFrame:
+    """Return the rows that sites told, and a site's own even if it did not."""
+    told = share.reports if share else {}
+    rows = {
+        name: report.check.row()
+        for name, report in told.items()
+        if isinstance(report, CheckedReport)
+    }
+    if site and site.check and site.fit.name not in rows:
+        rows[site.fit.name] = site.check()
+    names = list(model.record_.sites.index)
+    return checks_table(names, rows, told.keys() - rows.keys())
 
 
 def _enter(record: Record, site: str, report: SiteReport) -> None:
