@@ -140,7 +140,7 @@ def conclude(effect: np.ndarray, totals: Totals) -> tuple[float, float]:
     norms = np.array([np.vdot(view, view) for view in _views(effect[None])])
     across = np.maximum(totals["noise"] ** 2 - totals["noise_squared"], 0)[used]
     within = np.sqrt(products.diagonal())
-    errors = within * np.sqrt(2 + 2 * across / pairs)
+    errors = within * np.sqrt(2 * (pairs + across) / totals["expected"][used])
     correlations = products / np.outer(within, within)
     scores = (norms - totals["noise"])[used] / errors
     statistic = float(scores.sum() / np.sqrt(correlations.sum()))
@@ -177,25 +177,30 @@ def _pair_sums(
 ) -> dict[str, np.ndarray]:
     """Return a site's sums by view, from its residuals' (n_views, n, n) Gram matrices.
 
-    ``products`` are the sums of squares and products of the pairs' terms, and ``pairs``
-    what the squares would be if all subjects' noise had one pattern.
+    ``products`` are the sums of squares and products of the pairs' terms. If all
+    subjects' noise had one pattern, the squares would add up to ``expected``, and to
+    ``pairs`` had no nuisance been fitted.
     """
     unmixing = _unmixing(maker)
     own = grams.diagonal(axis1=1, axis2=2) @ unmixing
     between = grams - maker * own[:, None] @ maker
     weights = np.outer(tested, tested) - maker * (unmixing @ tested**2) @ maker
+    terms = (weights * between).reshape(len(grams), weights.size)
 
     n, rank = len(maker), round(maker.trace())
-    n_free = math.comb(rank + 1, 2) - round(np.vdot(unmixing, maker**2))
-    dependence = math.comb(n, 2) / n_free if n_free else 0.0
-    terms = (weights * between).reshape(len(grams), n * n)
-    sizes = np.maximum(own, 0)
-    pairs = bool(n_free) * weights**2 * sizes[:, None] * sizes[..., None]
+    n_pairs = math.comb(rank + 1, 2) - round(np.vdot(unmixing, maker**2))
+    kept = n_pairs / max(math.comb(n, 2), 1)
+    sizes = np.maximum(own, 0)[..., None]
+    pairs = weights**2 * sizes * sizes.mT
+    # The fit leaves a pair a share of its product, and mixes in its members' others.
+    others = weights**2 * sizes * sizes.sum(axis=1, keepdims=True) / max(n, 1)
+    expected = kept * (kept * pairs + (1 - kept) * others)
     return {
-        "n_pairs": np.array(float(n_free) * tested.any()),
-        "products": dependence * terms @ terms.T,
+        "n_pairs": np.array(float(n_pairs) * tested.any()),
+        "products": terms @ terms.T,
+        "expected": expected.sum(axis=(1, 2)),
         "pairs": pairs.sum(axis=(1, 2)),
-        "pairs_squared": 2 * dependence * np.square(pairs).sum(axis=(1, 2)),
+        "pairs_squared": _ratio(2 * np.square(pairs).sum(axis=(1, 2)), kept),
     }
 
 
@@ -225,5 +230,5 @@ def _adjust(tested: np.ndarray, nuisance: Matrix) -> tuple[np.ndarray, Matrix]:
     return left, maker
 
 
-def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+def _ratio(above: np.ndarray, below: np.ndarray | float) -> np.ndarray:
     return above / np.where(below > 0, below, np.inf)
