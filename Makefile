@@ -17,7 +17,7 @@ DEPLOYMENT := tests/study/test_flower_deployment.py
 
 # Tests run in a worker per core, so with one BLAS thread each.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --quiet
-SUITE := $(PYTEST) --numprocesses=auto --maxprocesses=4 --dist=loadfile --ignore=$(DEPLOYMENT)
+SUITE := $(PYTEST) --numprocesses=auto --maxprocesses=4 --dist=worksteal --ignore=$(DEPLOYMENT)
 
 .PHONY: demo test quick coverage deployment lint docs packaging lowest bench validate
 

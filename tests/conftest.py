@@ -11,6 +11,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_info
 
 from mne_fcncp.cli import main
+from mne_fcncp.datasets import eegbci
 from mne_fcncp.messaging.codec import pack, unpack
 from mne_fcncp.messaging.dispatcher import Dispatcher
 
@@ -34,7 +35,22 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session")
-def data_path():
+def read_subjects_once():
+    """Many tests load the same ten subjects of PhysioNet's. Each gets its own copy."""
+    load, loaded = eegbci._load_subject, {}
+
+    def load_once(number, folder, montage):
+        if (number, folder) not in loaded:
+            loaded[number, folder] = load(number, folder, montage)
+        return loaded[number, folder].copy()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(eegbci, "_load_subject", load_once)
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_path(read_subjects_once):
     """The folder of real recordings."""
     path = os.environ.get("MNE_FCNCP_TEST_DATA")
     if path and Path(path).is_dir():

@@ -43,7 +43,7 @@ jobs:
         run: python -m pip install --editable ".[decoding,flower,test]"
       - name: Run the tests
         run: >-
-          pytest --quiet --numprocesses=auto --dist=loadfile
+          pytest --quiet --numprocesses=auto --dist=worksteal
           --ignore=tests/study/test_flower_deployment.py
         env:
           OMP_NUM_THREADS: "1"
