@@ -69,7 +69,7 @@ def test_groups_and_scores_have_the_t_of_least_squares(column):
 
 
 def test_a_difference_that_age_explains_goes_with_the_covariate():
-    tensor, ages = maps(), AGES + 25 * (GROUPS == "patient")
+    tensor, ages = maps(), AGES + 50 * (GROUPS == "patient")
     tensor.values += ages[:, None, None, None, None] / 50
     inputs = ITPC(), halves(tensor), halves(GROUPS)
     assert compare_groups(*inputs).table["p_value"].item() < 0.05
@@ -79,7 +79,7 @@ def test_a_difference_that_age_explains_goes_with_the_covariate():
 
 @pytest.mark.filterwarnings("ignore:.*The ITPC of noise is about")
 def test_unequal_trial_counts_make_no_effect_or_no_p_value(make_epochs):
-    subjects = [make_epochs(seed, n_trials=80) for seed in range(8)]
+    subjects = [make_epochs(seed, n_trials=80) for seed in range(16)]
     for epochs in subjects:
         epochs.drop(range(10, 80, 2))
     measure = ITPC([8, 14, 20], n_cycles=2, times=[0.0, 0.2, 0.4, 0.6])
