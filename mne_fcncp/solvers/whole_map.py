@@ -16,7 +16,7 @@ from scipy import stats
 from mne_fcncp.solvers.model import Matrix
 
 # Independent pairs of subjects within sites, below which there is no p-value: those of
-# two sites with two groups of two, the smallest design whose error rate was measured.
+# two sites with two groups of two. The error rate is known to hold down to there.
 MIN_PAIRS = 4
 # Deviation of the Gaussian that smooths a view, as a share of each axis. With less,
 # a cluster test finds broad effects more often.
@@ -57,7 +57,7 @@ class SiteMaps:
         """
         has = ~np.isnan(self.outcomes[:, :, 0, 0])
         patterns: dict[bytes, list[int]] = {}
-        for channel in np.flatnonzero(has.any(axis=0)):
+        for channel in np.flatnonzero(has.any(axis=0)).tolist():
             patterns.setdefault(has[:, channel].tobytes(), []).append(channel)
         for channels in patterns.values():
             subjects = has[:, channels[0]]
@@ -87,14 +87,14 @@ class SiteMaps:
         ``noise`` is, by view, what the subjects add to its squared norm on their own.
         """
         residuals = self._residuals() * scale(spread)
+        # Exact within channels that the same subjects have, and close between others.
         shares = np.zeros((*residuals.shape[:2], 1, 1))
         for channels, subjects, tested, maker in self.adjusted():
             own = _unmixing(maker) @ tested**2
             shares[np.ix_(subjects, channels)] = own[:, None, None, None]
         grams, noise = [], []
-        for view, part in zip(
-            _views(residuals), _views(shares * residuals), strict=True
-        ):
+        parts = _views(shares * residuals)
+        for view, part in zip(_views(residuals), parts, strict=True):
             grams.append(view @ view.T)
             noise.append(np.vdot(view, part))
 
@@ -147,8 +147,8 @@ def conclude(effect: np.ndarray, totals: Totals) -> tuple[float, float]:
     if totals["n_pairs"].item() < MIN_PAIRS:
         return statistic, np.nan
     degrees = np.mean(pairs**2 / totals["pairs_squared"][used])
-    # The variance's error matters less for the pairs that it was found from. Under a
-    # half, a site of five alone would reject too often.
+    # The variance's error matters less for the pairs that it was found from. Without
+    # the floor, a small site alone would reject too often.
     unseen = max(np.mean(across / (across + pairs)), 0.5)
     return statistic, _p_value(statistic, degrees / unseen)
 
