@@ -11,7 +11,7 @@ export MPLBACKEND := Agg
 unexport PYTHONDONTWRITEBYTECODE
 
 TIMED := defaults one_pass ersp_cost demo joint_cost itpc sweep study transport masking artifacts fusion decoding
-UNTIMED := joint ersp recovery model_selection error_rates across_sites small_samples joining classification
+UNTIMED := joint ersp recovery model_selection error_rates across_sites small_samples joining classification whole_map
 
 DEPLOYMENT := tests/study/test_flower_deployment.py
 
