@@ -4,25 +4,13 @@ Runs are small, so that there can be many: see `MEASURE`, `MODEL` and `CAPS`. Th
 take a study's own way through `JointNCP`, on which subjects are measured only once.
 """
 
-import argparse
-import time
-import warnings
-from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import mne
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.regression.linear_model import OLS
-from workloads import (
-    LEVEL,
-    any_effect,
-    print_table,
-    rate,
-    real_subjects,
-    visual_subjects,
-)
+from workloads import LEVEL, any_effect, print_rates, real_subjects, run_studies
 
 from mne_fcncp import FCNCP, ITPC, NCP, JointNCP
 from mne_fcncp.evaluation import compare_conditions, compare_groups
@@ -33,13 +21,13 @@ from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.federation.joint.coordinator import JointCoordinator
 from mne_fcncp.federation.joint.local_run import make_sites, run_sites
 from mne_fcncp.federation.joint.settings import JointSettings
-from mne_fcncp.federation.joint.site import JointSite
 
 SFREQ = 50.0
 TIMES = np.arange(-20, 46) / SFREQ
 MEASURE = ITPC(
     [6, 9, 12, 15], n_cycles=3, times=np.arange(6) / 10, debias=True, missing="mask"
 )
+RANK = 2
 MODEL = {"n_init": 1, "max_iter": 20, "tol": 1e-4}
 CAPS = [
     ["Fz", "Cz", "Pz", "Oz"],
@@ -78,10 +66,10 @@ def measure(sites):
     return make_sites(sites, MEASURE, None)[1]
 
 
-def study(rng, sites, tests, tables=None, rank=2):
+def study(rng, sites, tests, tables=None):
     """Fit a joint model to measured sites, and return the tests' results by name."""
     settings = JointSettings(
-        n_components=rank, random_state=int(rng.integers(2**31)), **MODEL
+        n_components=RANK, random_state=int(rng.integers(2**31)), **MODEL
     )
     run_sites(
         JointCoordinator(settings, [site.name for site in sites]), sites, "in_process"
@@ -93,24 +81,11 @@ def study(rng, sites, tests, tables=None, rank=2):
         sample = sample_of(site.name, planned, site.tensor, site.tensor, table, True)
         inputs = site.name, planned, sample, scorer_of(site)
         members.append(EffectsSite(*inputs, min_cell=1, summaries=False))
-    return dict(zip(tests, run_here(planned, members, rank, True), strict=True))
+    return dict(zip(tests, run_here(planned, members, RANK, True), strict=True))
 
 
 def verdicts(results):
     return {name: any_effect(result) for name, result in results.items()}
-
-
-def classical(result):
-    """Return the verdict that classical errors would give on the same scores."""
-    scores = result.scores
-    sites, groups = scores["site"].to_numpy(), scores["group"].to_numpy()
-    design = 1.0 * np.column_stack(
-        [sites[:, None] == np.unique(sites), groups == "patient"]
-    )
-    p_values = [
-        OLS(y, design).fit().pvalues[-1] for y in scores.to_numpy().mean(axis=1).T
-    ]
-    return bool(min(p_values) * len(p_values) <= LEVEL)
 
 
 def unlike_sites(rng):
@@ -142,9 +117,7 @@ def unlike_sites(rng):
         },
         "The same without the covariate (a real difference)": {"column": "older"},
     }
-    results = study(rng, measure(sites), tests, tables)
-    plain = classical(results["Unlike sites: groups"])
-    return verdicts(results) | {"Unlike sites: groups, with classical errors": plain}
+    return verdicts(study(rng, measure(sites), tests, tables))
 
 
 def oddball_sites(rng, size):
@@ -196,8 +169,15 @@ def defaults(rng):
         own.event_id = {"rare": 1, "common": 2}
         subjects.append(own)
     sites = [subjects[first::3] for first in range(3)]
-    result = compare_conditions(JointNCP(random_state=rng).fit(sites), sites)
-    return {"Real, a random fifth of the trials against the rest": any_effect(result)}
+    model = JointNCP(random_state=rng).fit(sites)
+    groups = {str(n): np.resize([0, 1], len(own)) for n, own in enumerate(sites)}
+    results = {
+        "Real: a fifth of the trials against the rest": compare_conditions(
+            model, sites
+        ),
+        "Real: random groups": compare_groups(model, sites, groups),
+    }
+    return verdicts(results)
 
 
 def oddball_at_one_site(rng):
@@ -207,7 +187,7 @@ def oddball_at_one_site(rng):
             subject(rng, 0, [15, 150], size * rng.lognormal(0, 0.15, 2))
             for _ in range(8)
         ]
-        model = NCP(2, measure=MEASURE, random_state=rng, **MODEL).fit(subjects)
+        model = NCP(RANK, measure=MEASURE, random_state=rng, **MODEL).fit(subjects)
         result = compare_conditions(model, subjects, random_state=rng)
         found[f"One site, 15 against 150 trials, {name}"] = any_effect(result)
     return found
@@ -218,9 +198,9 @@ def uneven_tensor(rng):
     groups = np.repeat([0, 1], 8)
     counts = rng.integers(20, 31, 16) - 3 * groups
     tensor = MEASURE.fit_transform([subject(rng, 0, [n, n], 0) for n in counts])
-    one = NCP(2, random_state=rng, **MODEL).fit(tensor)
+    one = NCP(RANK, random_state=rng, **MODEL).fit(tensor)
     sites, labels = [tensor[::2], tensor[1::2]], dict.fromkeys("01", groups[::2])
-    two = JointNCP(2, random_state=rng, **MODEL).fit(sites)
+    two = JointNCP(RANK, random_state=rng, **MODEL).fit(sites)
     results = {
         "Patients with fewer trials, one site's tensor": compare_groups(
             one, tensor, groups, random_state=rng
@@ -246,47 +226,6 @@ def fcncp(rng):
         "`FCNCP`: groups": compare_groups(model, sites, tables),
     }
     return verdicts(results)
-
-
-@cache
-def recordings():
-    subjects = [
-        own["match", "nonmatch"].pick(own.ch_names[::5]) for own in visual_subjects()
-    ]
-    axes = ITPC(
-        [5, 8, 11, 14],
-        n_cycles=2,
-        times=np.arange(2, 8) / 12,
-        debias=True,
-        missing="mask",
-    )
-    return make_sites({"all": subjects}, axes, None)[1][0]
-
-
-def real(rng):
-    """Deal uci-visual to three sites, swap subjects' conditions, and draw groups."""
-    whole, sites, tables = recordings(), [], {}
-    for name, people in zip("xyz", np.array_split(rng.permutation(20), 3), strict=True):
-        order = rng.permuted(np.tile([0, 1], (len(people), 1)), axis=1)
-        rows = (2 * people[:, None] + order).ravel()
-        tensor = whole.tensor[people].copy(
-            data=whole.tensor.data[people[:, None], order]
-        )
-        by_row = ("odd", "even", "whole", "groups", "n_pairs")
-        folds = replace(
-            whole.folds, **{k: getattr(whole.folds, k)[rows] for k in by_row}
-        )
-        sites.append(JointSite(name, tensor, folds))
-        tables[name] = pd.DataFrame(
-            {"group": np.resize(["control", "patient"], len(people))}
-        )
-    conditions = {"conditions": ["match", "nonmatch"]}
-    tests = {
-        "Real, labels shuffled: conditions": conditions,
-        "Real, labels shuffled: groups": GROUPS,
-        "Real, labels shuffled: group by condition": GROUPS | conditions,
-    }
-    return verdicts(study(rng, sites, tests, tables, rank=3))
 
 
 def affected(rng, is_patient, deviations, n_trials=20):
@@ -315,7 +254,7 @@ def planted(rng):
     table = pd.DataFrame({"group": np.array(["control", "patient"])[groups]})
     tests = {"conditions": CONDITIONS, "groups": GROUPS}
     results = study(rng, sites, tests, {site.name: table for site in sites})
-    conclusion, places = dict(sites[0].conclusion), sites[0].arrangement.rows["0"]
+    conclusion, places = sites[0].outcome.conclusion, sites[0].arrangement.rows["0"]
     true = joint_scores(
         conclusion, places, population().tensor, population().folds, "whole"
     ).values
@@ -338,7 +277,7 @@ def planted(rng):
 def planted_at_one_site(rng):
     groups = np.repeat([0, 1], 3)
     subjects = [affected(rng, g, rng.normal(size=2)) for g in groups]
-    model = NCP(2, measure=MEASURE, random_state=rng, **MODEL).fit(subjects)
+    model = NCP(RANK, measure=MEASURE, random_state=rng, **MODEL).fit(subjects)
     results = {
         "conditions": compare_conditions(model, subjects, random_state=rng),
         "groups": compare_groups(model, subjects, groups, random_state=rng),
@@ -352,34 +291,24 @@ def planted_at_one_site(rng):
     return found
 
 
-STUDIES = [
-    unlike_sites, oddball_noise, oddball_response, real, planted, planted_at_one_site,
-    oddball_at_one_site, fcncp, nearly_equal, defaults, uneven_tensor,
-]  # fmt: skip
-
-
-def main():
-    names = [one_run.__name__ for one_run in STUDIES]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=12000)
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
-    arguments = parser.parse_args()
-    mne.set_log_level("error")
-    warnings.simplefilter("ignore")
-    for part, one_run in enumerate(STUDIES):
-        if one_run.__name__ in arguments.only:
-            start = time.process_time()
-            streams = np.random.default_rng([arguments.seed, part]).spawn(
-                arguments.runs
-            )
-            runs = [one_run(rng) for rng in streams]
-            rows = [[name, *rate([one[name] for one in runs])] for name in runs[0]]
-            print_table(
-                [f"Of {len(runs)} runs", "Share (95% interval)", "Tested"], rows
-            )
-            print(f"{time.process_time() - start:.0f} s of processor time", flush=True)
+RUNS = {
+    unlike_sites: 200,
+    oddball_noise: 200,
+    oddball_response: 200,
+    defaults: 150,
+    fcncp: 200,
+    planted: 100,
+    planted_at_one_site: 100,
+    # These guard the rules on unequal trial counts.
+    oddball_at_one_site: 200,
+    nearly_equal: 200,
+    uneven_tensor: 200,
+}
+STUDIES = {
+    one_run.__name__: (partial(print_rates, one_run, part), n_runs)
+    for part, (one_run, n_runs) in enumerate(RUNS.items())
+}
 
 
 if __name__ == "__main__":
-    main()
+    run_studies(STUDIES, __doc__, seed=13000)

@@ -7,9 +7,8 @@ python benchmarks/artifacts.py --develop  # those on which all settings were cho
 import argparse
 import itertools
 import os
-import time
-import tracemalloc
 import warnings
+from functools import partial
 
 import mne
 import numpy as np
@@ -18,8 +17,9 @@ from mne.datasets import eegbci
 from scipy.signal import find_peaks
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import threadpool_limits
+from workloads import print_table
 
-from mne_fcncp.artifacts import TensorDenoiser, correlation, relative_rmse
+from mne_fcncp.artifacts import TensorDenoiser, relative_rmse
 
 # Subjects 3 and 9 blink too often to give two minutes without.
 DEVELOPMENT, PUBLISHED = (1, 2, 4), (5, 6, 7, 8, 10)
@@ -28,14 +28,6 @@ DECIBELS = (-10, -5, 0, 5, 10)
 EYE_CHANNEL = "Fpz"
 BAND = (1, 40)  # MNE advises a 1 Hz high-pass for ICA; every method gets these data
 SFREQ = 160
-VARIANTS = {
-    "Default": {},
-    '`spectrogram="stft"`': {"spectrogram": "stft"},
-    '`method="tucker"`': {"method": "tucker"},
-    '`method="parafac2"`': {"method": "parafac2"},
-    '`n_components="core_consistency"`': {"n_components": "core_consistency"},
-    '`projection="orthogonal"`': {"projection": "orthogonal"},
-}
 
 
 def load_subject(subject):
@@ -100,22 +92,7 @@ def by_ica(raw):
     """Clean as MNE's tutorial does, and take the best match if none stands out."""
     ica = mne.preprocessing.ICA(15, max_iter="auto", random_state=0).fit(raw)
     found, scores = ica.find_bads_eog(raw, EYE_CHANNEL)
-    return ica.apply(raw, exclude=found or [np.abs(scores).argmax()]), ica
-
-
-def by_ica_knowing_truth(ica, raw, clean):
-    """Exclude components one by one for as long as the true error falls."""
-    sources = ica.get_sources(raw).get_data()
-    patterns = ica.pre_whitener_ * ica.get_components()
-    error, exclude = raw.get_data() - clean.get_data(), []
-    while True:
-        gains = 2 * np.sum(patterns.T @ error * sources, axis=1)
-        gains -= np.sum(patterns**2, axis=0) * np.sum(sources**2, axis=1)
-        gains[exclude] = 0
-        if gains.max() <= 0:
-            return ica.apply(raw.copy(), exclude=exclude)
-        exclude.append(best := int(gains.argmax()))
-        error -= np.outer(patterns[:, best], sources[best])
+    return ica.apply(raw, exclude=found or [np.abs(scores).argmax()])
 
 
 def by_ssp(raw):
@@ -130,80 +107,25 @@ def by_ssp(raw):
     return raw.add_proj(projectors or []).apply_proj()
 
 
-def timed(function, raw, **parameters):
-    raw, start = raw.copy(), time.process_time()
-    return function(raw, **parameters), time.process_time() - start
+METHODS = {
+    "TensorDenoiser": by_tensor,
+    '`projection="orthogonal"`': partial(by_tensor, projection="orthogonal"),
+    "ICA": by_ica,
+    "SSP": by_ssp,
+}
 
 
-def run_case(clean, raw, with_variants):
-    """Yield each method's name, relative RMSE, correlation and CPU seconds."""
-    (after_ica, ica), ica_seconds = timed(by_ica, raw)
-    results = {
-        "TensorDenoiser": timed(by_tensor, raw),
-        "ICA": (after_ica, ica_seconds),
-        "ICA, told the truth": (by_ica_knowing_truth(ica, raw, clean), np.nan),
-        "SSP": timed(by_ssp, raw),
-        "No cleaning": (raw, np.nan),
-    }
-    for name, parameters in VARIANTS.items() if with_variants else ():
-        results[name] = timed(by_tensor, raw, **parameters)
-    for name, (cleaned, seconds) in results.items():
-        error, match = relative_rmse(clean, cleaned), correlation(clean, cleaned).mean()
-        yield {"method": name, "error": error, "correlation": match, "time": seconds}
-
-
-def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
-    print()
-
-
-def print_accuracy(results, keys, header):
-    """Print mean error (correlation) by SNR, and the time of a recording."""
-    rows = []
-    for key, group in results.groupby(keys, sort=False):
-        means = group.groupby("decibels")[["error", "correlation"]].mean()
-        seconds = group.time.mean()
-        cells = [f"{error:.3f} ({match:.3f})" for error, match in means.to_numpy()]
-        rows.append([*key, *cells, "" if np.isnan(seconds) else f"{seconds:.2f}"])
-    levels = [f"{level} dB" for level in sorted(set(results.decibels))]
-    print_table([*header, *levels, "CPU (s)"], rows)
-
-
-def print_wins(results):
-    errors = results.pivot(
-        index=["seconds", "subject", "decibels"], columns="method", values="error"
-    )
-    peers, rows = ["ICA", "ICA, told the truth", "SSP"], []
-    for seconds, group in errors.groupby("seconds"):
-        wins = [(group.TensorDenoiser < group[peer]).sum() for peer in peers]
-        rows.append([seconds, *(f"{n} of {len(group)}" for n in wins)])
-    print_table(["Length (s)", *(f"Lower error than {peer}" for peer in peers)], rows)
-
-
-def print_one_hour(eeg, topography, rng):
-    """Measure what fit, find_bads_eog and apply allocate beside the recording."""
-    clean = np.resize(eeg.get_data().T, (3600 * SFREQ, len(topography))).T
-    clean = mne.io.RawArray(np.ascontiguousarray(clean), eeg.info)
-    train, rows = blink_train(clean.n_times, rng), []
-    for method in ("cp", "randomized_cp"):
-        raw = mne.io.RawArray(clean.get_data() + np.outer(topography, train), eeg.info)
-        size, start = 8 * raw.n_times * len(topography), time.process_time()
-        tracemalloc.start()
-        by_tensor(raw, method=method)
-        peak = size + tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        seconds, error = time.process_time() - start, relative_rmse(clean, raw)
-        cells = f"{size / 1e6:.0f} {peak / size:.2f} {error:.3f} {seconds:.1f}".split()
-        rows.append([f"`{method}`", *cells])
-    header = [
-        "One hour",
-        "Recording (MB)",
-        "Peak / recording",
-        "Relative RMSE",
-        "CPU (s)",
+def print_errors(errors):
+    """Print the mean error by length, over subjects and signal-to-noise ratios."""
+    rows = [
+        [
+            seconds,
+            *own[[*METHODS]].mean().map("{:.2f}".format),
+            f"{(own.TensorDenoiser < own.ICA).sum()} of {len(own)}",
+        ]
+        for seconds, own in errors.groupby("seconds")
     ]
-    print_table(header, rows)
+    print_table(["Length (s)", *METHODS, "Lower error than ICA"], rows)
 
 
 def main():
@@ -217,18 +139,15 @@ def main():
     for subject in subjects:
         eeg, topography = load_subject(subject)
         for seconds, decibels in itertools.product(SECONDS, DECIBELS):
-            case = {"subject": subject, "seconds": seconds, "decibels": decibels}
             rng = np.random.default_rng([subject, seconds, 100 + decibels])
             clean, raw = contaminate(eeg, topography, seconds, decibels, rng)
-            with_variants = seconds == 30 and decibels % 10 == 0
-            rows += [case | row for row in run_case(clean, raw, with_variants)]
-    results = pd.DataFrame(rows)
-    variant = results.method.isin(VARIANTS)
-    print(f"Relative RMSE (correlation), mean over subjects {subjects}, one thread\n")
-    print_accuracy(results[~variant], ["seconds", "method"], ["Length (s)", "Method"])
-    print_wins(results[~variant])
-    print_accuracy(results[variant], ["method"], ["TensorDenoiser, 30 s"])
-    print_one_hour(eeg, topography, rng)
+            errors = {
+                name: relative_rmse(clean, method(raw.copy()))
+                for name, method in METHODS.items()
+            }
+            rows.append({"seconds": seconds} | errors)
+    print(f"Relative RMSE, mean over subjects {subjects}")
+    print_errors(pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

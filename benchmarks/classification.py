@@ -17,7 +17,6 @@ from mne_fcncp import FCNCP, NCP, TrialPower
 
 # From 0.5 s, after the response to the target, which appears on the side of the fist.
 MEASURE = TrialPower(range(8, 31, 2), times=np.arange(0.5, 2.51, 0.25))
-MOTOR = [f"{row}{place}" for row in ("FC", "C", "CP") for place in "531z246"]
 N_FOLDS = 5
 
 
@@ -84,21 +83,6 @@ def spatial_patterns(data, labels, train, test):
     return [model.fit(data[train], y[train]).score(data[test], y[test]) for y in labels]
 
 
-def across_subjects(amplitudes, labels, seed):
-    """Test on a subject whom neither the federation nor the classifier has seen."""
-    results = {"FCNCP maps": [], "Baseline: band power": []}
-    for n, trials in enumerate(amplitudes):
-        others = amplitudes[:n] + amplitudes[n + 1 :]
-        known = np.hstack(labels[:n] + labels[n + 1 :])
-        federated = fit_federation([a.data for a in others], seed)
-        for name, extract in zip(
-            results, (lambda a, f=federated: f(a.data), band_power), strict=True
-        ):
-            train = np.vstack([extract(a) for a in others])
-            results[name].append(accuracies(train, extract(trials), known, labels[n]))
-    return {name: np.array(scores) for name, scores in results.items()}
-
-
 def describe(scores):
     """Return the cells for (n_subjects, 1 + n_shuffles) accuracies."""
     true, shuffled = scores[:, 0], scores[:, 1:].mean(axis=0)
@@ -121,22 +105,12 @@ def main():
         np.array([y, *(rng.permutation(y) for _ in range(arguments.shuffles))])
         for y in (subject.events[:, 2] for subject in subjects)
     ]
-    rows = []
-    for picks in (subjects[0].ch_names, MOTOR):
-        picked = [subject.copy().pick(picks) for subject in subjects]
-        # A trial's amplitude depends on that trial alone, so it is computed once.
-        amplitudes = [np.sqrt(MEASURE.fit_transform(subject)) for subject in picked]
-        results = {
-            "Within": within_subjects(picked, amplitudes, labels, arguments.seed),
-            "Across": across_subjects(amplitudes, labels, arguments.seed),
-        }
-        rows += [
-            [design, len(picks), name, *describe(scores)]
-            for design, by_method in results.items()
-            for name, scores in by_method.items()
-        ]
+    # A trial's amplitude depends on that trial alone, so it is computed once.
+    amplitudes = [np.sqrt(MEASURE.fit_transform(subject)) for subject in subjects]
+    results = within_subjects(subjects, amplitudes, labels, arguments.seed)
     header = ["Accuracy ± SE", "By subject", "Shuffled: mean", "Highest (of)"]
-    print_table(["Subjects", "Channels", "Features", *header], rows)
+    rows = [[name, *describe(scores)] for name, scores in results.items()]
+    print_table(["Features", *header], rows)
     majority = np.mean([max(np.mean(y[0] == c) for c in (1, 2)) for y in labels])
     print(f"\nAlways answering a subject's commoner class gives {majority:.3f}.")
 

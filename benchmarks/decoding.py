@@ -4,12 +4,11 @@ python benchmarks/decoding.py              # ten PhysioNet subjects, left agains
 python benchmarks/decoding.py transfer     # simulated sites, one with few trials
 python benchmarks/decoding.py fusion       # simulated EEG and fNIRS
 
-No decoder's settings were chosen on the real data; docs/decoding.md says how they were.
+No decoder's settings were chosen on the real data; docs/companion-validation.md
+says how they were.
 """
 
 import argparse
-import os
-import time
 
 import mne
 import numpy as np
@@ -18,15 +17,14 @@ from joblib import Parallel, delayed
 from pyriemann.estimation import Covariances
 from pyriemann.tangentspace import TangentSpace
 from scipy import stats
-from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_limits
+from workloads import print_table, real_subjects
 
-from mne_fcncp.datasets import load_eegbci
 from mne_fcncp.decoding import (
     EMDAugmentedClassifier,
     FederatedTransferClassifier,
@@ -44,12 +42,10 @@ def tangent_space():
     return make_pipeline(Covariances("oas"), TangentSpace(), LogisticRegression())
 
 
-def timed(function, *arguments):
-    """Run on one thread, and return the result and the CPU time."""
+def on_one_thread(function, *arguments):
     torch.set_num_threads(1)
     with threadpool_limits(1), mne.use_log_level("warning"):
-        start = time.process_time()
-        return function(*arguments), time.process_time() - start
+        return function(*arguments)
 
 
 def interval(values, sign=""):
@@ -58,11 +54,6 @@ def interval(values, sign=""):
     half = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
     mean, style = values.mean(), f"{sign}z.1f"
     return f"{mean:{style}} ({mean - half:{style}} to {mean + half:{style}})"
-
-
-def print_table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(row), "|")
 
 
 def within_subject(model, epochs, folds):
@@ -81,12 +72,11 @@ def across_subjects(model, subjects, splits):
 
 
 def real(n_jobs):
-    recordings = load_eegbci(range(1, 11), path=os.environ.get("MNE_FCNCP_TEST_DATA"))
     subjects = {
         f"S{number:02}": epochs.pick(epochs.ch_names[::2])
         .filter(*BAND, method="iir")
         .crop(*WINDOW)
-        for number, epochs in enumerate(recordings, 1)
+        for number, epochs in enumerate(real_subjects(), 1)
     }
     splitter = StratifiedKFold(N_FOLDS, shuffle=True, random_state=0)
     folds = {
@@ -95,7 +85,6 @@ def real(n_jobs):
     cnn = TensorCNNClassifier(range(8, 31, 2), sfreq=160.0, random_state=0)
     csp = mne.decoding.CSP(4, reg="oas")
     network = FederatedTransferClassifier(random_state=0)
-    small = clone(network).set_params(dims=(16, 4))
     local = {
         "CSP + LDA": make_pipeline(csp, LinearDiscriminantAnalysis()),
         "Tangent space + logistic regression": tangent_space(),
@@ -105,9 +94,8 @@ def real(n_jobs):
     networks = {
         "Network, local": clone(network).set_params(setting="specific"),
         FEDERATED: network,
-        f"{FEDERATED}, dims=(16, 4)": small,
     }
-    accuracies, seconds = {}, {}
+    accuracies = {}
     with Parallel(n_jobs) as parallel:
         for name, model in (local | networks).items():
             if name in local:
@@ -117,13 +105,11 @@ def real(n_jobs):
             else:
                 splits = [{k: folds[k][i] for k in folds} for i in range(N_FOLDS)]
                 tasks = [(across_subjects, model, subjects, one) for one in splits]
-            results, times = zip(
-                *parallel(delayed(timed)(*t) for t in tasks), strict=True
-            )
+            results = parallel(delayed(on_one_thread)(*task) for task in tasks)
             if name in networks:
                 results = np.sum(results, axis=0) / [len(e) for e in subjects.values()]
-            accuracies[name], seconds[name] = np.array(results), sum(times)
-    rivals = [name for name in accuracies if not name.startswith(FEDERATED)]
+            accuracies[name] = np.array(results)
+    rivals = [name for name in accuracies if name != FEDERATED]
     best = max(rivals, key=lambda name: accuracies[name].mean())
     print_table(
         ["Method", "Accuracy, %", "Against the best local method, points"],
@@ -136,23 +122,6 @@ def real(n_jobs):
             for name, own in accuracies.items()
         ],
     )
-    print()
-    peer = seconds["Tangent space + logistic regression"]
-    print_table(
-        ["Method", "CPU time, s", "Relative to tangent space"],
-        [[name, f"{own:.1f}", f"{own / peer:.1f}"] for name, own in seconds.items()],
-    )
-
-
-def class_mmd(features, labels):
-    """Return the exact, unbiased squared MMD between two sites, averaged by class."""
-
-    def kernel(a, b):
-        values = np.exp(-cdist(a, b, "sqeuclidean") / 2)
-        return values[~np.eye(len(a), dtype=bool)].mean() if a is b else values.mean()
-
-    pairs = [[x[y == c] for x, y in zip(features, labels, strict=True)] for c in (1, 2)]
-    return np.mean([kernel(a, a) + kernel(b, b) - 2 * kernel(a, b) for a, b in pairs])
 
 
 def one_transfer_study(seed):
@@ -167,39 +136,29 @@ def one_transfer_study(seed):
         test[name] = epochs[np.concatenate([own[30:] for own in rows])]
     few, new = train["site_4"], test["site_4"]
     peer = tangent_space().fit(few.get_data(), few.events[:, 2])
-    results = {"Tangent space, local": [peer.score(new.get_data(), new.events[:, 2])]}
+    results = {"Tangent space, local": peer.score(new.get_data(), new.events[:, 2])}
     for name, options in {
         "Network, local": {"setting": "specific"},
         f"{FEDERATED}, mmd_weight=0": {"mmd_weight": 0},
         FEDERATED: {},
     }.items():
         model = FederatedTransferClassifier(random_state=seed, **options).fit(train)
-        results[name] = [model.score({"site_4": new})]
-        if model.mmd_curve_ is not None:
-            features = list(model.transform(test).values())
-            labels = [epochs.events[:, 2] for epochs in test.values()]
-            pairs = [(a, b) for a in range(4) for b in range(a)]
-            unseen = [
-                class_mmd((features[a], features[b]), (labels[a], labels[b]))
-                for a, b in pairs
-            ]
-            results[name] += [model.mmd_curve_[-1], np.mean(unseen)]
+        results[name] = model.score({"site_4": new})
     return results
 
 
 def transfer(n_jobs):
     runs = Parallel(n_jobs)(
-        delayed(timed)(one_transfer_study, s) for s in range(100, 110)
+        delayed(on_one_thread)(one_transfer_study, s) for s in range(100, 110)
     )
-    table = {name: np.array([run[name] for run, _ in runs]) for name in runs[0][0]}
-    local = table["Network, local"][:, 0]
+    table = {name: np.array([run[name] for run in runs]) for name in runs[0]}
+    local = table["Network, local"]
     rows = []
     for name, values in table.items():
-        gain = "" if name == "Network, local" else interval(values[:, 0] - local, "+")
-        mmd = [f"{mean:.4f}" for mean in values[:, 1:].mean(axis=0)] or ["", ""]
-        rows.append([name, interval(values[:, 0]), gain, *mmd])
+        gain = "" if name == "Network, local" else interval(values - local, "+")
+        rows.append([name, interval(values), gain])
     header = ["Method", "Accuracy, %", "Against the local network, points"]
-    print_table([*header, "MMD², training", "MMD², new trials"], rows)
+    print_table(header, rows)
 
 
 def one_fusion_study(seed):
@@ -210,11 +169,8 @@ def one_fusion_study(seed):
     for name, (modalities, options) in {
         "EEG alone": (["eeg"], {}),
         "HbO alone": (["hbo"], {}),
-        "HbR alone": (["hbr"], {}),
         "Linear concatenation": (data, {"fusion": "concatenation"}),
-        "Tensor fusion, EEG and HbO": (["eeg", "hbo"], {}),
-        "Tensor fusion, rank 8": (data, {"rank": 8}),
-        "Tensor fusion, full": (data, {}),
+        "Tensor fusion": (data, {}),
     }.items():
         model = TensorFusionClassifier(random_state=seed, **options)
         model.fit({key: data[key][:400] for key in modalities})
@@ -224,9 +180,9 @@ def one_fusion_study(seed):
 
 def fusion(n_jobs):
     runs = Parallel(n_jobs)(
-        delayed(timed)(one_fusion_study, s) for s in range(100, 108)
+        delayed(on_one_thread)(one_fusion_study, s) for s in range(100, 108)
     )
-    table = {name: [run[name] for run, _ in runs] for name in runs[0][0]}
+    table = {name: [run[name] for run in runs] for name in runs[0]}
     print_table(
         ["Method", "Accuracy, %", "Worst study, %"],
         [[name, interval(own), f"{100 * min(own):.1f}"] for name, own in table.items()],

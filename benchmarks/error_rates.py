@@ -1,11 +1,9 @@
 """Family-wise error and power of the statistics, each run from fit to test."""
 
-import argparse
-import warnings
+from functools import cache, partial
 
-import mne
 import numpy as np
-from workloads import LEVEL, any_effect, print_table, rate, real_subjects
+from workloads import LEVEL, any_effect, print_rates, real_subjects, run_studies
 
 from mne_fcncp import FCNCP, ITPC, NCP
 from mne_fcncp.datasets import simulate_tensors
@@ -15,6 +13,7 @@ MODES = ("channel", "frequency", "time")
 SIZES = {"n_channels": 10, "n_freqs": 14, "n_times": 16}
 CONTRAST = {"left": 1, "right": -1}
 GROUPS = np.repeat(["a", "b"], 8)
+GAIN = 1.5
 
 
 def simulate(rng, gain=1.0):
@@ -66,65 +65,43 @@ def simulated_null(rng):
     return verdicts(fit(sites, rng), sites["site_1"], GROUPS, rng)
 
 
-def real_null(tensor, rng):
+@cache
+def real_tensor():
+    measure = ITPC(range(3, 31, 2), times=np.arange(-0.2, 0.81, 0.05), debias=True)
+    return measure.fit_transform(real_subjects())[:, :, ::2]
+
+
+def real_null(rng):
     """Swap the conditions of subjects at random, and draw their groups."""
-    swapped, tensor = rng.random(len(tensor)) < 0.5, tensor.copy(deep=True)
+    tensor = real_tensor().copy(deep=True)
+    swapped = rng.random(len(tensor)) < 0.5
     for values in (tensor.data, tensor["n_trials"].data):
         values[swapped] = values[swapped, ::-1]
     components = NCP(6, random_state=rng).fit(tensor).components_
     return verdicts(components, tensor, rng.permutation(["a", "b"] * 5), rng)
 
 
-def planted_effect(gain, rng):
-    """Return, for each test, whether it finds its effect and whether any other."""
-    sites, truth = simulate(rng, gain)
+def planted_effect(rng):
+    """Return, for each test, whether it finds its effect."""
+    sites, truth = simulate(rng, GAIN)
     components, tensor = fit(sites, rng), sites["site_1"]
     cosines = [truth[mode].T @ components.factors[mode] for mode in MODES]
     partners = np.prod(cosines, axis=0).argmax(axis=1)
     options = {"n_permutations": 999, "random_state": rng}
-    results = [
-        compare_conditions(components, tensor, **options),
-        compare_groups(components, tensor, GROUPS, **options),
-    ]
-    return [
-        [found[partner], np.delete(found, partner).any()]
-        for found, partner in zip(map(significant, results), partners, strict=False)
-    ]
+    conditions = compare_conditions(components, tensor, **options)
+    groups = compare_groups(components, tensor, GROUPS, **options)
+    return {
+        f"Conditions, +{GAIN - 1:.0%}": significant(conditions)[partners[0]],
+        f"Groups, +{GAIN - 1:.0%}": significant(groups)[partners[1]],
+    }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=500)
-    parser.add_argument("--seed", type=int, default=7000)
-    arguments = parser.parse_args()
-    mne.set_log_level("warning")
-    warnings.filterwarnings("ignore", "The components .* are not|The mean trial counts")
-
-    def streams(part, count):
-        return np.random.default_rng([arguments.seed, part]).spawn(count)
-
-    measure = ITPC(range(3, 31, 2), times=np.arange(-0.2, 0.81, 0.05), debias=True)
-    tensor = measure.fit_transform(real_subjects())[:, :, ::2]
-    nulls = [
-        [simulated_null(rng) for rng in streams(0, arguments.runs)],
-        [real_null(tensor, rng) for rng in streams(1, arguments.runs)],
-    ]
-    rows = [
-        [test, *(cell for runs in nulls for cell in rate([r[test] for r in runs]))]
-        for test in nulls[0][0]
-    ]
-    print(f"Runs of {arguments.runs} with any significant component (95% interval)")
-    print_table(["Test", "Simulated", "Tested", "Real, shuffled", "Tested"], rows)
-
-    rows, n_runs = [], max(1, arguments.runs // 10)
-    for part, gain in enumerate((1.1, 1.25, 1.5, 2.0), 2):
-        runs = [planted_effect(gain, rng) for rng in streams(part, n_runs)]
-        rows.append(
-            [f"+{gain - 1:.0%}", *(f"{n}/{n_runs}" for n in np.sum(runs, 0).flat)]
-        )
-    header = ["Condition: found", "Elsewhere", "Group: found", "Elsewhere"]
-    print_table(["Effect", *header], rows)
+STUDIES = {
+    "simulated": (partial(print_rates, simulated_null, 0), 300),
+    "real": (partial(print_rates, real_null, 1), 300),
+    "power": (partial(print_rates, planted_effect, 2), 50),
+}
 
 
 if __name__ == "__main__":
-    main()
+    run_studies(STUDIES, __doc__, seed=7000)

@@ -5,6 +5,7 @@ import argparse
 import mne
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from workloads import print_table, real_subjects
 
 from mne_fcncp import FCNCP, ITPC, NCP, JointNCP, Power
@@ -18,18 +19,22 @@ MEASURE = ITPC(**AXES, debias=True)
 SITES = {"small": slice(2), "a": slice(2, 6), "b": slice(6, None)}
 # Peak amplitude at the small site and elsewhere (µV), and the small site's delay (s).
 SCENARIOS = {
-    **{f"{a} µV everywhere": (a, a, 0) for a in (2, 3, 4, 6, 10)},
-    "3 µV here, 6 µV elsewhere": (3, 6, 0),
+    **{f"{a} µV everywhere": (a, a, 0) for a in (2, 3, 6)},
     "6 µV here, 0.1 s later than elsewhere": (6, 6, 0.1),
     "6 µV here only": (6, 0, 0),
 }
 CAPS = {"small": 24, "a": 19, "b": 32}  # channels, where the caps differ
-FCNCPS = {
-    "FCNCP, auto": {},
-    "FCNCP, 4": {"n_shared": N_SHARED},
-    "FCNCP, 4, exact": {"n_shared": N_SHARED, "coupling": "exact"},
+# Each method's model, and what it is fitted to. JointNCP's "auto" is at its best with
+# trials to hold out, so it starts from the epochs.
+METHODS = {
+    "Alone": (NCP(RANK), "small site"),
+    "FCNCP()": (FCNCP(), "tensors"),
+    "FCNCP(8, 4)": (FCNCP(RANK, N_SHARED), "tensors"),
+    "JointNCP()": (JointNCP(measure=MEASURE), "epochs"),
+    "JointNCP(), caps": (JointNCP(measure=MEASURE), "epochs of unlike caps"),
+    "JointNCP(8)": (JointNCP(RANK, measure=MEASURE), "tensors"),
+    "Pooled": (NCP(RANK), "all subjects"),
 }
-JOINTS = ["JointNCP, 8", "JointNCP, 8, caps", "JointNCP, auto", "JointNCP, auto, caps"]
 
 
 def draw_responses(info, rng):
@@ -62,24 +67,24 @@ def true_profiles(template, response, delay):
     return [profile / np.linalg.norm(profile) for profile in profiles]
 
 
-def fit_all(tensor, epochs, caps, seed, with_fcncp):
-    """Return the components that the small site ends with, by each method."""
-    sites = {name: tensor[rows] for name, rows in SITES.items()}
-    models = {"Alone": NCP(RANK, random_state=seed).fit(sites["small"])}
-    for name, options in FCNCPS.items() if with_fcncp else ():
-        models[name] = FCNCP(RANK, **options, random_state=seed).fit(sites)
-    capped = {name: sites[name].sel(channel=caps[name]) for name in SITES}
-    # "auto" is at its best with trials to hold out, so it starts from the epochs.
+def fit_all(epochs, caps, seed, methods):
+    """Yield each method, and the components that the small site ends with."""
+    tensor = MEASURE.fit_transform(epochs)
     trials = {name: epochs[rows] for name, rows in SITES.items()}
-    fewer = {name: [e.copy().pick(caps[name]) for e in trials[name]] for name in SITES}
-    for name, data in zip(JOINTS, [sites, capped, trials, fewer], strict=True):
-        rank = "auto" if "auto" in name else RANK
-        models[name] = JointNCP(rank, measure=MEASURE, random_state=seed).fit(data)
-    models["Pooled"] = NCP(RANK, random_state=seed).fit(tensor)
-    found = {name: model.components_ for name, model in models.items()}
-    return {
-        k: own["small"] if isinstance(own, dict) else own for k, own in found.items()
+    inputs = {
+        "small site": tensor[SITES["small"]],
+        "all subjects": tensor,
+        "tensors": {name: tensor[rows] for name, rows in SITES.items()},
+        "epochs": trials,
+        "epochs of unlike caps": {
+            name: [own.copy().pick(caps[name]) for own in trials[name]]
+            for name in SITES
+        },
     }
+    for method in methods:
+        model, data = METHODS[method]
+        found = clone(model).set_params(random_state=seed).fit(inputs[data]).components_
+        yield method, found["small"] if isinstance(found, dict) else found
 
 
 def recovery(components, truth, names):
@@ -89,7 +94,7 @@ def recovery(components, truth, names):
     return np.prod([t @ components.factors[m] for t, m in profiles], 0).max(initial=0)
 
 
-def run(subjects, here, elsewhere, delay, seed, with_fcncp):
+def run(subjects, here, elsewhere, delay, seed, methods):
     """Return each method's mean recovery of the responses."""
     rng = np.random.default_rng(seed)  # every scenario gets the same draws
     responses, names = draw_responses(subjects[0].info, rng), subjects[0].ch_names
@@ -97,11 +102,10 @@ def run(subjects, here, elsewhere, delay, seed, with_fcncp):
     caps = {site: rng.choice(names, n, False).tolist() for site, n in CAPS.items()}
     epochs = [with_responses(one, responses, here, delay) for one in order[:2]]
     epochs += [with_responses(one, responses, elsewhere) for one in order[2:]]
-    fits = fit_all(MEASURE.fit_transform(epochs), epochs, caps, seed, with_fcncp)
     truths = [true_profiles(subjects[0], response, delay) for response in responses]
     return {
         method: np.mean([recovery(components, truth, names) for truth in truths])
-        for method, components in fits.items()
+        for method, components in fit_all(epochs, caps, seed, methods)
     }
 
 
@@ -109,20 +113,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=8)
     parser.add_argument("--seed", type=int, default=7000)
-    parser.add_argument("--no-fcncp", action="store_true")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     arguments = parser.parse_args()
     mne.set_log_level("error")
     subjects = [e.crop(-0.7, 1.4).pick(slice(0, None, 2)) for e in real_subjects()]
     seeds, rows = range(arguments.seed, arguments.seed + arguments.runs), []
     for name, scenario in SCENARIOS.items():
         scores = pd.DataFrame(
-            [run(subjects, *scenario, seed, not arguments.no_fcncp) for seed in seeds]
+            [run(subjects, *scenario, seed, arguments.methods) for seed in seeds]
         )
         # A run's two responses are not independent, so the run is the unit.
-        error = scores[JOINTS[:2]].sub(scores["Pooled"], axis=0).sem().max()
-        rows.append([name, *scores.mean().map("{:.2f}".format), f"{error:.3f}"])
-    print(f"Mean congruence with {2 * len(seeds)} planted responses")
-    print_table(["Response", *scores, "SE of JointNCP, 8 less Pooled"], rows)
+        cells = [f"{own.mean():.2f} ± {own.sem():.2f}" for _, own in scores.items()]
+        rows.append([name, *cells])
+    print(f"Mean congruence with {2 * len(seeds)} planted responses, ± its SE")
+    print_table(["Response", *scores], rows)
 
 
 if __name__ == "__main__":

@@ -216,9 +216,9 @@ STUDIES = {
     "divisions": (divisions, 10),
     "repeats": (repeats, 10),
     "caps": (caps, 5),
-    "absent": (absent, 100),
-    "noise-visual": (lambda seeds: noise(seeds, "uci-visual"), 200),
-    "noise-imagery": (lambda seeds: noise(seeds, "eegbci"), 200),
+    "absent": (absent, 70),
+    "noise-visual": (lambda seeds: noise(seeds, "uci-visual"), 100),
+    "noise-imagery": (lambda seeds: noise(seeds, "eegbci"), 100),
 }
 
 

@@ -120,7 +120,7 @@ class Run:
             return 1e3 * (time.process_time() - start)
 
 
-def overhead(label, tensors, settings):
+def overhead(tensors, settings):
     """Yield a row for each kind of exchange. The two runs take turns."""
     times = defaultdict(list)
     with tempfile.TemporaryDirectory() as root:
@@ -138,7 +138,7 @@ def overhead(label, tensors, settings):
     for kind, pairs in times.items():
         without, with_masks = np.mean(pairs, axis=0)
         added = f"{with_masks / without - 1:+.0%}"
-        yield label, kind, len(pairs), f"{without:.1f}", f"{with_masks:.1f}", added
+        yield kind, len(pairs), f"{without:.1f}", f"{with_masks:.1f}", added
 
 
 def small_sites(n_sites):
@@ -190,19 +190,8 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         if only != "sites":
             paper = simulate_tensors(5, 15, 0, 7, **PAPER, random_state=0).sites
-            rows = [
-                *overhead("Defaults", paper, JointSettings()),
-                *overhead("`n_components=5`", paper, JointSettings(n_components=5)),
-            ]
-            header = (
-                "Settings",
-                "Exchanges",
-                "Count",
-                "Plain, ms",
-                "Masked, ms",
-                "Added",
-            )
-            print_table(header, rows)
+            header = "Exchanges", "Count", "Plain, ms", "Masked, ms", "Added"
+            print_table(header, overhead(paper, JointSettings()))
         if only != "overhead":
             header = "Sites", "Exchanges", "Coordinator's CPU each, ms", "Same bits"
             print_table(header, [many_sites(50)])

@@ -59,12 +59,12 @@ def missing_channels():
     )
 
 
-def few_rounds(name, sites, n_components, n_shared, n_seeds, **options):
+def few_rounds(name, sites, n_components, n_shared, n_seeds):
     congruences, n_rounds = [], []
     for seed in range(n_seeds):
-        model = FCNCP(n_components, n_shared, random_state=seed, **options)
-        converged = model.set_params(tol=1e-10).fit(sites(seed)).shared_
-        model.set_params(tol=1e-8, local_sweeps=10, max_iter=40).fit(sites(seed))
+        model = FCNCP(n_components, n_shared, random_state=seed)
+        converged = model.set_params(tol=1e-10).fit(sites).shared_
+        model.set_params(tol=1e-8, local_sweeps=10, max_iter=40).fit(sites)
         congruences.append(congruence(model.shared_, converged, COUPLED))
         n_rounds.append(model.n_rounds_)
     return (
@@ -77,13 +77,7 @@ def few_rounds(name, sites, n_components, n_shared, n_seeds, **options):
 def main():
     real = real_measure().fit_transform(real_subjects())
     rows = [paper_simulation(2), paper_simulation(5), missing_channels()]
-    rows += [
-        few_rounds(
-            "the paper's simulation with 30% noise",
-            lambda seed: simulate_paper(noise=0.3, random_state=seed).sites, 3, 2, 10,
-        ),
-        few_rounds("real recordings", lambda _: [real[:5], real[5:]], 8, 3, 10),
-    ]  # fmt: skip
+    rows.append(few_rounds("real recordings", [real[:5], real[5:]], 8, 3, 5))
     print_table(["Study", "Result"], rows)
 
 

@@ -4,14 +4,12 @@ Every figure is from `compare_conditions` or `compare_groups` on a fitted `Joint
 Each cell of its tensors is a component, so a call gives `N_CELLS` independent runs.
 """
 
-import argparse
-import warnings
+from functools import cache
 
-import mne
 import numpy as np
 import pandas as pd
 import xarray as xr
-from workloads import LEVEL, print_table, rate
+from workloads import LEVEL, print_table, rate, run_studies
 
 from mne_fcncp import NCP, JointNCP
 from mne_fcncp.evaluation import compare_conditions, compare_groups
@@ -35,6 +33,7 @@ def tensor(name, scores):
     return xr.DataArray(values, coords | AXES, [*coords, *AXES])
 
 
+@cache
 def fit():
     """Return a model across sites, and one of a single site."""
     rng = np.random.default_rng(0)
@@ -138,10 +137,14 @@ def paule_mandel(estimates, errors):
     return mean
 
 
-def random_effects(model, rng, n_cases):
-    """Return the largest difference from bisection, in the least standard error."""
-    differences = []
-    while len(differences) < n_cases:
+def generator(seeds, part):
+    return np.random.default_rng(seeds.start).spawn(part + 1)[part]
+
+
+def random_effects(seeds):
+    """Print the largest difference from bisection, in the least standard error."""
+    (model, _), rng, differences = fit(), generator(seeds, 0), []
+    while len(differences) < len(seeds):
         sites = rng.integers(4, 15, rng.integers(2, 9))
         spreads, between = rng.lognormal(0, 0.7, len(sites)), rng.choice([0, 0.3, 1, 5])
         result = compare(model, rng, sites, 2, spreads, between)
@@ -149,43 +152,37 @@ def random_effects(model, rng, n_cases):
             estimates, errors = own[["estimate", "standard_error"]].to_numpy().T
             found = result.table.loc[component, "random_estimate"]
             differences.append((found - paule_mandel(estimates, errors)) / errors.min())
-    return np.abs(differences).max()
+    worst = np.abs(differences).max()
+    print(f"Random effects in {len(differences)} cases: within {worst:.1e} errors")
 
 
-def main():
-    parts = ["random", "heterogeneity", "groups"]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=31000)
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
-    arguments = parser.parse_args()
-    mne.set_log_level("error")
-    warnings.simplefilter("ignore")
-    (joint, single), n_runs = fit(), arguments.runs
-    rng = dict(zip(parts, np.random.default_rng(arguments.seed).spawn(3), strict=True))
-    if "random" in arguments.only:
-        worst = random_effects(joint, rng["random"], 2 * n_runs)
-        print(f"Random effects in {2 * n_runs} cases: within {worst:.1e} errors")
-    if "heterogeneity" in arguments.only:
-        inputs = joint, rng["heterogeneity"]
-        rows = (
-            [
-                name,
-                share(*inputs, n_runs, "p_heterogeneity", **design),
-                share(*inputs, n_runs // 4, "p_heterogeneity", between=2, **design),
-            ]
-            for name, design in HETEROGENEITY.items()
-        )
-        print_table(["Heterogeneity", "Equal effects", "Unequal effects"], rows)
-    if "groups" in arguments.only:
-        rows = []
-        for name, design in GROUPS.items():
-            model = joint if len(design["sites"]) > 1 else single
-            rows.append(
-                [name, share(model, rng["groups"], n_runs, "p_value", **design)]
-            )
-        print_table(["Groups", "False findings"], rows)
+def heterogeneity(seeds):
+    (model, _), rng, n_runs = fit(), generator(seeds, 1), len(seeds)
+    rows = (
+        [
+            name,
+            share(model, rng, n_runs, "p_heterogeneity", **design),
+            share(model, rng, -(-n_runs // 4), "p_heterogeneity", between=2, **design),
+        ]
+        for name, design in HETEROGENEITY.items()
+    )
+    print_table(["Heterogeneity", "Equal effects", "Unequal effects"], rows)
+
+
+def small_groups(seeds):
+    (joint, single), rng, rows = fit(), generator(seeds, 2), []
+    for name, design in GROUPS.items():
+        model = joint if len(design["sites"]) > 1 else single
+        rows.append([name, share(model, rng, len(seeds), "p_value", **design)])
+    print_table(["Groups", "False findings"], rows)
+
+
+STUDIES = {
+    "random": (random_effects, 2000),
+    "heterogeneity": (heterogeneity, 1000),
+    "groups": (small_groups, 1000),
+}
 
 
 if __name__ == "__main__":
-    main()
+    run_studies(STUDIES, __doc__, seed=31000)

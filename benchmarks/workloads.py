@@ -63,6 +63,18 @@ def rate(outcomes):
     return [f"{hits / len(outcomes):.1%} ({100 * low:.1f} to {100 * high:.1f})", tested]
 
 
+def streams(seeds, part):
+    """Return a generator for each run. Another ``part`` has other random numbers."""
+    return np.random.default_rng([seeds.start, part]).spawn(len(seeds))
+
+
+def print_rates(one_run, part, seeds):
+    """Print how often each verdict of ``one_run(rng)``, a dictionary, is a finding."""
+    runs = [one_run(rng) for rng in streams(seeds, part)]
+    rows = [[name, *rate([run[name] for run in runs])] for name in runs[0]]
+    print_table([f"Of {len(runs)} runs", "Share (95% interval)", "Tested"], rows)
+
+
 def print_table(header, rows):
     blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
     print(
@@ -87,6 +99,8 @@ def run_studies(studies, description, seed):
     parser.add_argument("--runs", type=int)
     parser.add_argument("--seed", type=int, default=seed)
     arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - set(studies):
+        parser.error(f"choose among {', '.join(studies)}, not {', '.join(unknown)}")
     mne.set_log_level("error")
     warnings.simplefilter("ignore")  # of flat channels, in every run
     for name in arguments.studies or studies:
