@@ -10,8 +10,9 @@ export MPLBACKEND := Agg
 # Tests start many interpreters, and each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-TIMED := defaults one_pass ersp_cost demo joint_cost itpc sweep study transport masking artifacts fusion decoding
-UNTIMED := joint ersp recovery model_selection error_rates across_sites small_samples joining classification whole_map
+TIMED := defaults itpc ersp_cost one_pass joint_cost memory masking fusion
+UNTIMED := recovery model_selection joining joint ersp across_sites error_rates small_samples \
+	whole_map site_checks classification artifacts decoding
 
 DEPLOYMENT := tests/study/test_flower_deployment.py
 

@@ -1,7 +1,6 @@
 """What a whole analysis costs beyond reading and measuring its files once."""
 
 import tempfile
-import tracemalloc
 import warnings
 from functools import partial
 from pathlib import Path
@@ -38,14 +37,6 @@ def write_files(folder):
     return sorted(folder.glob("*-epo.fif"))
 
 
-def peak_memory(function):
-    tracemalloc.start()
-    function()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 2**20
-
-
 def large_files(folder):
     files = write_files(folder)
     sites = {name: files[first::3] for first, name in enumerate("abc")}
@@ -66,7 +57,6 @@ def large_files(folder):
         for name, own in zip(works, seconds, strict=True)
     ]
     print_table(["Work", "Seconds", "Ratio"], rows)
-    print(f"Peak memory of the fit: {peak_memory(works['`JointNCP().fit`']):.0f} MB")
 
 
 def mne_itc(files, measure):
@@ -82,7 +72,7 @@ def mne_itc(files, measure):
 def against_mne():
     files = visual_files()
     sites = [files[first::3] for first in range(3)]
-    runs = [timed(JointNCP(random_state=seed).fit, sites) for seed in range(5)]
+    runs = [timed(JointNCP(random_state=seed).fit, sites) for seed in range(3)]
     ours = np.median([seconds for seconds, _ in runs])
     mne_itc(files[:1], runs[0][1].measure_)  # starts its workers
     theirs, _ = timed(mne_itc, files, runs[0][1].measure_)
