@@ -221,6 +221,27 @@ def test_an_average_less_a_test_is_no_small_cell(study_file, make_epochs, save):
     np.testing.assert_allclose(found.data, expected.data, rtol=1e-6, atol=1e-15)
 
 
+def test_the_strengths_less_the_averages_are_no_small_cell(
+    study_file, joint, make_epochs, save
+):
+    """A strength is a mean over all subjects, and the averages lack one at turku."""
+    tables = adding('[averages]\ncolumn = "group"')
+    once = "n_components = 3", "n_components = 1\nn_init = 1"
+    method = read_study(study_file(joint, once, tables)).method
+    subjects = [make_epochs(n, n_trials=4) for n in range(7)]
+    sites = {
+        "oslo": save("oslo", subjects[:3], ["patient"] * 3),
+        "turku": save("turku", subjects[3:], ["patient"] * 3 + ["n/a"]),
+    }
+    parties = in_process(method, sites, dict.fromkeys(sites, Policy(allow=[*ALL])))()
+    protocol.run(parties[None], InProcessTransport(parties))
+    model = method.result(leader=parties[None])
+    told = model.by_site_.loc[0, ["strength", "standard_error"]].notna()
+    assert told.loc["oslo"].all() and not told.loc["turku"].any()
+    assert "Site 'turku' withheld its strengths" in model.record_.withheld[-1]
+    assert "part of the means" not in model.record_.averages.withheld[0]
+
+
 def test_a_subject_who_lacks_an_electrode_is_hidden_among_others(
     study_file, make_epochs, save
 ):

@@ -11,10 +11,10 @@ from mne_fcncp.inputs.participants import level_key
 from mne_fcncp.messaging.subtraction import shield
 
 _HELD_BACK = {
-    "counts": "its number of subjects and its part of the means, since the few whom "
-    "the test leaves out would be a small cell",
-    "some": "a few subjects whom the sums would single out, its number of subjects "
-    "and its part of the means",
+    "counts": "its number of subjects{means}, since the few who are left out would be "
+    "a small cell",
+    "some": "a few subjects whom the sums would single out, and its number of "
+    "subjects{means}",
     "all": "all its subjects, since the sums would single out a small cell",
     "alone": "all its subjects, since it gives no summaries, and its own figures would "
     "follow from the totals of tests that differ in their sites. It takes part if its "
@@ -95,8 +95,9 @@ def withheld(
     test: PlannedTest, codings: Mapping[str, m.Coding], silent: set[str]
 ) -> list[str]:
     """Say what the sites keep out of a test: each reason once, with its sites."""
+    means = "" if test.has_maps else " and its part of the means"
     return [
-        f"{_subject(sites)} withheld {what}."
+        f"{_subject(sites)} withheld {what.format(means=means)}."
         for why, what in _HELD_BACK.items()
         if (sites := [site for site in codings if codings[site].held_back == why])
     ] + _still_shown(test, codings, silent)

@@ -235,6 +235,8 @@ class DecompositionMethod(Analyses):
             from mne_fcncp.study.methods.reports import site_report
 
             own = site_report(model, tensor, counts, policy.min_cell)
+            if self.averages and not counts:  # a strength is a mean over all subjects
+                own = own.under(m.Cover(strengths=[site]), site)
             if not (self.averages and check):
                 return own
             return m.CheckedReport(**dict(own), check=m.SiteCheck.of(check()))

@@ -198,7 +198,13 @@ def _withheld(site: str, report: SiteReport | None, cover: Cover) -> list[str]:
             "no totals of them: beside a test's, they would count the few subjects "
             "who are not in it."
         )
-    if report.few:
+    has_strengths = "strength" in report.figures
+    if report.presence and not has_strengths and site not in cover.strengths:
+        sentences.append(
+            f"Site {site!r} withheld its strengths: less the averages, they would be "
+            "those of the few subjects whom the averages leave out."
+        )
+    if report.few and (has_strengths or report.presence is None):
         what = "scalp map" if report.presence is None else "strength"
         sentences.append(
             f"Site {site!r} withheld its {what} of component"
