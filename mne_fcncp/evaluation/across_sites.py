@@ -24,6 +24,7 @@ from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.federation.joint.layout import own_modes
 from mne_fcncp.inputs.participants import level_key
 from mne_fcncp.inputs.sites import split_sites
+from mne_fcncp.inputs.subjects import reusable
 from mne_fcncp.messaging.protocol import run
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
 from mne_fcncp.tensors.delay import at_site
@@ -109,7 +110,7 @@ def measure_sites(
     """Measure each site's subjects. ``fitted`` says whether the model saw them."""
     found = {}
     for name, X in split_sites(sites, None).items():
-        X = list(X) if isinstance(X, Iterator) else X
+        X = reusable(X)
         with _at(name):
             if isinstance(model, JointNCP):
                 found[name] = _measure_joint(model, name, X)

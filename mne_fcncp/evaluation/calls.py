@@ -1,7 +1,7 @@
 """One call of a test or of the grand average, with all sites in this process."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -29,6 +29,7 @@ from mne_fcncp.federation.maps.site import MapsSite
 from mne_fcncp.inputs.parameters import to_plain
 from mne_fcncp.inputs.participants import ID
 from mne_fcncp.inputs.sites import any_sites
+from mne_fcncp.inputs.subjects import reusable
 from mne_fcncp.messaging.protocol import run
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
 from mne_fcncp.tensors.labelled import is_change
@@ -135,7 +136,7 @@ class ModelCall(Call):
             random_state = vars(model)["seed_"]
         self._settings = seeded(random_state)
         self._model: Any = model.components_ if isinstance(model, NCP) else model
-        self._X = list(X) if isinstance(X, Iterator) else X
+        self._X = reusable(X)
         self._fitted, self._n_permutations, self._n_jobs = (
             fitted,
             n_permutations,

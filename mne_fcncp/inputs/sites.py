@@ -1,7 +1,7 @@
 """Which data belong to which site."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import xarray as xr
 
 from mne_fcncp.inputs.filenames import participant_folder
 from mne_fcncp.inputs.files import as_path, is_pattern
-from mne_fcncp.inputs.subjects import list_sources
+from mne_fcncp.inputs.subjects import list_sources, reusable
 
 # Modes with an entry per person or trial. They are never coupled.
 PERSONAL_MODES = ("subject", "trial")
@@ -68,13 +68,12 @@ def split_sites(X: Any, sites: Any) -> dict[str, Any]:
 
 def any_sites(X: Any) -> dict[Any, Any]:
     """Return `split_sites`, or else ``X`` as the one site ``None``."""
-    X = list(X) if isinstance(X, Iterator) else X
+    X = reusable(X)
     if not (isinstance(X, Mapping) or is_list_of_sites(X)):
         return {None: X}
     if not X:
         raise ValueError("X is empty. Pass subjects, or a dict of site -> subjects.")
-    sites = split_sites(X, None).items()
-    return {k: list(own) if isinstance(own, Iterator) else own for k, own in sites}
+    return {site: reusable(own) for site, own in split_sites(X, None).items()}
 
 
 def _split_by_label(X: Any, sites: Any) -> dict[str, Any]:

@@ -63,6 +63,11 @@ def blame(subject: Subject | str | None) -> Iterator[None]:
         raise kind(f"{getattr(subject, 'where', subject)}: {error}") from error
 
 
+def reusable(X: Any) -> Any:
+    """Return a generator as a list. Epochs are iterators too, but over trials."""
+    return list(X) if isinstance(X, Iterator) and not isinstance(X, _SINGLE) else X
+
+
 def list_sources(X: Any, choice: Mapping[str, Any] | None = None) -> list[Any]:
     """Return one entry per subject, with patterns and folders expanded in place.
 

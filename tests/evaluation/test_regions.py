@@ -38,6 +38,8 @@ def test_scores_are_weighted_means_and_serve_as_features(subjects):
     features = regions.fit_transform({"a": subjects[:5], "b": subjects[5:]})
     np.testing.assert_allclose(features, expected.swapaxes(1, 2).reshape(14, 4))
     np.testing.assert_allclose(regions.transform(subjects[3:5]), features[3:5])
+    for one in (subjects[3], {"a": subjects[3]}, iter(subjects[3:4])):
+        np.testing.assert_allclose(regions.transform(one), features[3:4])
     np.testing.assert_allclose(regions.project(subjects[:2]), expected[:2])
     names = ["side_left", "side_right", "back_left", "back_right"]
     assert regions.get_feature_names_out().tolist() == names
