@@ -112,7 +112,13 @@ class Call:
             for what, lacks in site.parts[0].variables.lacking.items()
             if (names := np.array(site.sample.subjects)[lacks].tolist())
         ]
-        return replace(result, notes=left_out + result.notes, _measure=self._resolved)
+        notes = left_out + result.notes
+        if of == "test" and not sites[0].tests[0].named_conditions:
+            notes += maps.unlike_conditions(
+                {site.name: site.sample.conditions for site in sites},
+                "its mean is over other conditions. Give the test a contrast.",
+            )
+        return replace(result, notes=notes, _measure=self._resolved)
 
 
 class ModelCall(Call):

@@ -1,6 +1,6 @@
 """From the totals of the subjects' maps to grand averages and whole-map tests."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from mne_fcncp.decomposition.averages import Averages
 from mne_fcncp.decomposition.comparison import Comparison
 from mne_fcncp.evaluation.effects import NOT_RUN
 from mne_fcncp.federation.effects.coordinator import EffectsCoordinator
+from mne_fcncp.federation.effects.design import all_conditions
 from mne_fcncp.federation.effects.messages import Plan
 from mne_fcncp.federation.effects.site import EffectsSite
 from mne_fcncp.federation.effects.spec import PlannedTest
@@ -20,6 +21,7 @@ from mne_fcncp.federation.maps.procedure import Found
 from mne_fcncp.federation.maps.site import MapsSite
 from mne_fcncp.inputs.channels import quoted
 from mne_fcncp.tensors.labelled import is_change, label_tensor
+from mne_fcncp.tensors.modes import find_labels
 
 _TOO_SMALL = (
     "The sites have too few subjects for a calibrated test of the whole map, so there "
@@ -66,6 +68,16 @@ def _unmatched(plan: Plan, axes: CommonAxes) -> list[str]:
     ]
 
 
+def unlike_conditions(by_site: Mapping[str, list[str]], so: str) -> list[str]:
+    """Name each site that lacks a condition of the others, and say what follows."""
+    names = np.array(all_conditions(by_site.values()))
+    return [
+        f"Site {site!r} lacks {quoted(lacking)} of the other sites' conditions, so {so}"
+        for site, own in by_site.items()
+        if own and (lacking := names[find_labels(names, own) < 0].tolist())
+    ]
+
+
 def _averages(
     test: PlannedTest, plan: Plan, axes: CommonAxes, found: Found | None
 ) -> Averages:
@@ -99,6 +111,10 @@ def _averages(
         del of_erps["frequency"]
         erps = label_tensor(_estimates(found.erps, members)[..., 0, :], of_erps, "ERP")
     is_power = "power" in measured.measure.casefold()
+    unlike = unlike_conditions(
+        {site: own.conditions for site, own in axes.sites.items()},
+        "it is not in those averages. If only the names differ, rename the events.",
+    )
     return Averages(
         _maps=label_tensor(maps, labels, measured.measure),
         _erps=erps,
@@ -109,7 +125,7 @@ def _averages(
         ),
         measure=measured.measure,
         unit="dB" if measured.signed else "power" * is_power,
-        notes=plan.notes + _unmatched(plan, axes),
+        notes=plan.notes + _unmatched(plan, axes) + unlike,
         withheld=plan.withheld,
     )
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from mne_fcncp import ERSP, ITPC, Power
-from mne_fcncp.evaluation import grand_average
+from mne_fcncp.evaluation import compare_groups, grand_average
 from mne_fcncp.federation.maps import procedure
 
 AXES = {"freqs": [8.0, 12.0, 20.0], "n_cycles": 2, "times": [0.1, 0.2, 0.3]}
@@ -149,3 +149,19 @@ def test_what_cannot_be_added_up_is_refused(subjects, make_epochs):
         grand_average(None, {"a": tensor.values})
     with pytest.raises(ValueError, match="X is empty"):
         grand_average(None, {})
+
+
+def test_a_site_with_other_conditions_is_named(subjects, make_epochs):
+    events = {"LEFT": 1, "right": 2, "rest": 3}
+    sites = {
+        "a": subjects[:6],
+        "b": [make_epochs(n, event_id=events) for n in range(6, 12)],
+    }
+    groups, measure = dict.fromkeys(sites, ["x", "y"] * 3), ERSP(**AXES)
+    with pytest.warns(
+        RuntimeWarning, match="'a' lacks 'rest' .* not in those averages"
+    ):
+        assert len(grand_average(measure, sites).notes) == 1
+    with pytest.warns(RuntimeWarning, match="'a' lacks 'rest' .* test a contrast"):
+        compare_groups(measure, sites, groups)
+    assert not compare_groups(measure, sites, groups, contrast={"left": 1}).notes
