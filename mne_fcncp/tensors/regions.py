@@ -168,6 +168,14 @@ class SiteRegions:
             pairs = ", ".join(map("{} is {}".format, names, own[found]))
             text = f"in the region {region.name!r}, by position, {pairs}."
             self.notes.append(Note(text, warn=False))
+        kinds = info.get_channel_types() if info else []
+        types = sorted({kind for n, kind in enumerate(kinds) if n in found})
+        if len(types) > 1 and not lacking and maps.attrs.get("measure") == "Power":
+            text = (
+                f"the region {region.name!r} adds the power of {quoted(types)}, whose "
+                "units differ, so one type hides the rest. Give each its own region."
+            )
+            self.notes.append(Note(text))
         return found
 
     def _means(self, maps: xr.DataArray) -> xr.DataArray:

@@ -10,7 +10,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from mne_fcncp import ERSP, ITPC, TrialPower
+from mne_fcncp import ERSP, ITPC, Power, TrialPower
 from mne_fcncp.datasets import load_eegbci
 from mne_fcncp.evaluation import Regions, compare_conditions, compare_groups
 
@@ -147,6 +147,15 @@ def test_a_standard_name_finds_its_place_on_a_numbered_cap(make_epochs, cap, par
 def test_a_wrong_region_is_refused(subjects, region, message):
     with pytest.raises(ValueError, match=message):
         Regions(ITPC(**AXES), {"r": region}).fit(subjects[:1])
+
+
+def test_power_in_unlike_units_is_not_added_in_silence(make_epochs):
+    subjects = [make_epochs(names="ABCD", types=["mag", "mag", "grad", "grad"])]
+    Regions(Power(**AXES), {"r": {"channels": ["A", "B"]}}).fit(subjects)
+    mixed = {"r": {"channels": ["A", "C"]}}
+    Regions(ERSP(**AXES), mixed).fit(subjects)
+    with pytest.warns(RuntimeWarning, match="power of 'grad', 'mag', whose units"):
+        Regions(Power(**AXES), mixed).fit(subjects)
 
 
 def test_a_region_beyond_the_axes_is_cut_with_a_warning(subjects):
