@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import mne
 import numpy as np
 import xarray as xr
+from mne.defaults import DEFAULTS
 
 from mne_fcncp.inputs.channels import channel_groups, find_channels, quoted
 from mne_fcncp.tensors.labelled import is_change, tensor_info
@@ -28,11 +29,6 @@ if TYPE_CHECKING:
 
 _NOT_WHERE = "The test shows whether there is an effect, and not where."
 _DRIFT = 0.5  # s; what lasts longer is drawn, but does not count as an ERP's peak
-_ERP_UNITS = dict.fromkeys(("eeg", "seeg", "ecog", "dbs"), (1e6, "µV")) | {
-    "mag": (1e15, "fT"),
-    "grad": (1e13, "fT/cm"),
-    "csd": (1e3, "mV/m²"),
-}
 
 
 def average_rows(averages: Averages, focus: Focus | None = None) -> list[Row]:
@@ -69,13 +65,19 @@ def average_rows(averages: Averages, focus: Focus | None = None) -> list[Row]:
             ]
             erps = _erp_strips(averages, kind, info, chosen, both_signs=signed)
             blocks = [erps, strips] if signed else [erps + strips]
+        counts = averages.counts[info.ch_names]
+        fewest = counts.where(counts > 0).min(axis="columns")
         rows += [
-            (f"{title}{cell} (n = {n})", index, strips)
+            (f"{title}{cell} (n = {_span(fewest[cell], n)})", index, strips)
             for strips in filter(None, blocks)
             for index, (cell, n) in enumerate(averages.cells["n_subjects"].items())
             if means[index].notnull().any()
         ]
     return rows
+
+
+def _span(fewest: float, n: int) -> str:
+    return f"{fewest:.0f} to {n}" if fewest < n else str(n)
 
 
 def _erp_strips(
@@ -87,7 +89,10 @@ def _erp_strips(
 ) -> list[Strip]:
     if averages._erps is None:
         return []
-    factor, unit = _ERP_UNITS.get(kind, (1, "a.u."))
+    factor, unit = (
+        DEFAULTS["scalings"].get(kind, 1),
+        DEFAULTS["units"].get(kind, "a.u."),
+    )
     means, errors = factor * averages._erps.sel(channel=info.ch_names)
     width = int((means["time"] < means["time"][0] + _DRIFT).sum())
     waves = means - means.rolling(time=width, min_periods=1, center=True).mean()

@@ -79,6 +79,7 @@ class Strip:
             if drawn and with_bars:
                 label = self.label * (ax is last)
                 ax.figure.colorbar(drawn, cax=ax, label=label)
+                ax.yaxis.set_offset_position("left")  # clear of the panel's title
                 ax.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
             else:
                 ax.set_axis_off()

@@ -177,6 +177,16 @@ def test_the_erp_is_drawn_at_a_wave_and_not_at_a_drift_or_an_outlier(results):
     assert_allclose(focus.window["time"], [0.26, 0.34], atol=0.015)
 
 
+def test_a_row_has_its_types_unit_and_the_range_of_its_counts(results):
+    averages = results["averages"]
+    erps, counts = averages._maps.isel(frequency=0, drop=True), averages.counts.copy()
+    counts.loc["left", ["C4", "Oz"]] = 9, 0
+    info = mne.create_info(NAMES, 100.0, "hbo")
+    rows = average_rows(replace(averages, _erps=erps, counts=counts, _info=info))
+    assert [row[0] for row in rows[:2]] == ["left (n = 9 to 16)", "right (n = 16)"]
+    assert rows[0][2][0].label == "µM"
+
+
 def test_the_commands_print_each_finding_and_one_relative_weight(
     model, results, monkeypatch, capsys
 ):

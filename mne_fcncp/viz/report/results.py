@@ -125,7 +125,7 @@ def averages_html(averages: Averages, pages: Pages) -> str:
     counts = averages.counts.where(averages.counts > 0)
     if n_fewer := counts.lt(averages.cells["n_subjects"], axis="index").any().sum():
         notes.append(
-            f"Of the {counts.shape[1]} electrodes, {n_fewer} rest on fewer than n "
+            f"Of the {counts.shape[1]} electrodes, {n_fewer} rest on fewer than all "
             f"subjects, down to {counts.min(axis=None):.0f}."
         )
     html = figures_html(pages, "averages") or paragraph("None could be given.")
