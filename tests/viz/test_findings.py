@@ -231,6 +231,16 @@ def test_the_report_is_in_the_order_of_a_paper(joint_models, results, monkeypatc
         model.report(averages=results["averages"].tfr)
 
 
+def test_the_report_admits_what_the_counts_by_electrode_show(joint_models, results):
+    model, averages = copy(joint_models["all"]), results["averages"]
+    unequal = replace(averages, counts=averages.counts.assign(Oz=8))
+    assert not view_of(model, averages=unequal).withheld()
+    sites = model.record_.sites.assign(subjects=None)
+    model._record_ = replace(model.record_, sites=sites, withheld=["A size."])
+    assert view_of(model, averages=averages).withheld() == ["A size."]
+    assert "can follow from" in view_of(model, averages=unequal).withheld()[1]
+
+
 def test_the_folder_has_files_for_mne_until_they_are_replaced(
     results, rough_fit, tmp_path, monkeypatch
 ):

@@ -23,6 +23,10 @@ from mne_fcncp.viz.markup import (
 if TYPE_CHECKING:
     from mne_fcncp.decomposition.comparison import Comparison
 
+SIZES_SHOW = (
+    "The averages count the subjects at each electrode. Where caps differ, a site's "
+    "number of subjects can follow from these counts, even if it was withheld."
+)
 _SMALL_CELL = (
     "A small cell is a set of subjects, such as a group at one site, that is smaller "
     "than min_cell in that site's policy."

@@ -28,7 +28,7 @@ def electrodes_html(caps: list[SiteCap], figures: str) -> str:
     if not caps:
         return ""
     rows = [
-        {"cap": cap.own.title if cap.own else "not known here"}
+        {"layout": cap.own.title if cap.own else "not known here"}
         | {_COLUMNS[way]: np.sum(cap.ways == way) for way in _ways(cap)}
         for cap in caps
     ]

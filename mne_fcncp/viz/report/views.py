@@ -130,9 +130,11 @@ class View(ABC):
     def withheld(self) -> list[str]:
         """Say what the sites kept back."""
         parts = [part for part in (self.record, self.averages) if part]
-        return effects.withheld(
-            [s for part in parts for s in part.withheld], self.tests
-        )
+        sentences = [s for part in parts for s in part.withheld]
+        uneven = self.averages and self.averages.counts.nunique(axis=1).max() > 1
+        if uneven and self.record and self.record.sites["subjects"].isna().any():
+            sentences.append(effects.SIZES_SHOW)
+        return effects.withheld(sentences, self.tests)
 
     def peaks(self, test: Comparison) -> dict[int, str]:
         """Say where each component peaks, if ``test`` is of the model's own."""
