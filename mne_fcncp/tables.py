@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mne_fcncp.storage import PathLike, atomic_path
@@ -34,7 +35,9 @@ def write_csv(frame: pd.DataFrame, fname: PathLike, *, overwrite: bool) -> None:
     byte-order mark makes spreadsheets read accents correctly.
     """
     frame = frame.reset_index(drop=not any(frame.index.names))
-    frame = frame.astype(object).map(_as_text).rename(columns=_as_text)
+    # DataFrame.map would make floats of whole numbers in a column that has gaps.
+    cells = np.frompyfunc(_as_text, 1, 1)(frame.to_numpy(object))
+    frame = pd.DataFrame(cells, columns=frame.columns.map(_as_text), dtype=object)
     with atomic_path(fname, overwrite) as scratch:
         frame.to_csv(scratch, index=False, encoding="utf-8-sig", compression=None)
 

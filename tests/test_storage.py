@@ -154,3 +154,9 @@ def test_on_macos_the_file_and_then_its_folder_reach_the_drive(
     assert flushed == [(how, False, False), (how, True, True)]
     os.close(storage.open_private(tmp_path / "checkpoint", os.O_WRONLY))
     assert flushed[2:] == [(how, True, True)]
+
+
+def test_whole_numbers_stay_whole_beside_a_gap(tmp_path):
+    table = pd.DataFrame({"component": [np.nan, 0], "p": [0.5, 1.0]}, dtype=object)
+    write_csv(table, tmp_path / "a.csv", overwrite=False)
+    assert (tmp_path / "a.csv").read_text("utf-8-sig") == "component,p\n,0.5\n0,1.0\n"
