@@ -24,7 +24,7 @@ from flwr.common.config import parse_config_args
 from flwr.supercore.task_identity import TaskIdentity
 
 from mne_fcncp import FCNCP, ITPC, JointNCP, __version__, read_fcncp
-from mne_fcncp.evaluation import compare_groups
+from mne_fcncp.evaluation import compare_groups, grand_average
 from mne_fcncp.hdf5 import read_file, write_file
 from mne_fcncp.messaging.certificates import Authority, new_key
 from mne_fcncp.messaging.codec import unpack
@@ -170,6 +170,19 @@ def test_a_study_of_ersp_gives_the_in_process_model(deploy, tmp_path, sites, ind
     assert_in_process(deploy(induced[1]).run(), tmp_path, sites)
     own = read_fcncp(tmp_path / "oslo/model-fcncp.h5").components_["oslo"]
     assert own.signed and own.summary()["change"].min() < -1
+
+
+def test_averages_and_lags_come_from_the_sites_stores(
+    deploy, tmp_path, sites, write_policy
+):
+    policy = write_policy("totals", "averages", "summaries")
+    served = deploy(("[network]", "[averages]\n[network]"), policy=policy).run()
+    measure = read_study(tmp_path / "study.toml").method.measure.build()
+    expected = grand_average(measure, sites)
+    for kind in ("evoked", "tfr"):
+        ours, theirs = (getattr(a, kind) for a in (served.record_.averages, expected))
+        np.testing.assert_allclose(ours["1"].data, theirs["1"].data, 1e-6, 1e-15)
+    assert served.site_checks_["lag"].notna().all()
 
 
 @pytest.mark.slow
