@@ -341,7 +341,7 @@ def test_maps_need_their_own_consent_and_regions_do_not(
 @pytest.mark.parametrize(
     ("tables", "message"),
     [
-        (REGION, r"region\[0\]: no test is on 'back'"),
+        (REGION, r"region\[0\]: no test is on 'back'.* on = \[.back.\]"),
         (REGION.replace("[[region]]", "[region]"), r"\[\[region\]\], in double"),
         (TABLES.replace(REGION, ""), r"test\[0\]: it is on the regions \[\]"),
         (

@@ -106,7 +106,7 @@ class Analyses(Method):
             if not any(region.name in test.regions for test in self.planned):
                 raise ValueError(
                     f"region[{number}]: no test is on {region.name!r}. Add a [[test]] "
-                    'with on = "regions", or remove the region'
+                    f'with on = "regions" or on = ["{region.name}"], or remove it'
                 )
             for key, axis in self._axes().items():
                 region.inside(key, axis)
