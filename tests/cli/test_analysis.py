@@ -82,6 +82,7 @@ def test_real_demo_is_the_manuals_first_analysis(run, data_path, tmp_path, fitte
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "baseline"),
     [
@@ -100,6 +101,7 @@ def test_fit_takes_ersp_and_its_baseline(run, files, fitted, options, baseline):
         assert "is for --measure ersp" in run(*arguments)[2]
 
 
+@pytest.mark.slow
 def test_fit_gives_what_python_gives(run, study, files, monkeypatch):
     monkeypatch.setattr(outputs, "_write_pages", lambda *_: None)  # the demo draws
     status, *_ = run(

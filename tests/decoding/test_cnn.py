@@ -23,6 +23,7 @@ def test_it_learns_imagery_with_its_defaults(epochs):
     assert model.freqs_[0] == 7  # the epochs' high-pass
 
 
+@pytest.mark.slow
 def test_it_tells_three_classes_by_the_time_and_frequency_of_a_burst():
     rng, times = np.random.default_rng(0), np.arange(200) / 100
     y = np.arange(90) % 3

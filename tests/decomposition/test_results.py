@@ -74,6 +74,7 @@ def test_saved_ncp_of_a_plain_array(study, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_names_stay_text(study, tmp_path):
     tensor = study.sites["site_1"].assign_coords(subject=NAMES)
     model = FCNCP(2, 1, n_init=1, tol=1e-4).fit(dict.fromkeys(NAMES, tensor))

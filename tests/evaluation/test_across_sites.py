@@ -259,6 +259,7 @@ def test_a_clipped_tensor_of_unequal_counts_gets_no_p_value(oddball):
     assert result.table["p_value"].isna().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_sites", [1, 2])
 def test_a_small_difference_in_counts_matters_if_it_is_systematic(n_sites):
     rng = np.random.default_rng(0)

@@ -77,6 +77,7 @@ def test_three_conditions_and_a_choice_among_them():
     assert found(compare_conditions(components, tensor, CONDITIONS[:2], **QUICK)) == []
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The components .* are not tested")
 def test_profiles_fitted_to_noise_are_circular_and_the_refit_is_not():
     circular = blind = 0
@@ -188,6 +189,7 @@ def test_counts_that_differ_by_chance_keep_their_p_values(study):
     assert caused.table["p_value"].isna().all()
 
 
+@pytest.mark.slow
 def test_a_site_tests_its_files_with_a_saved_model_and_no_network(
     tmp_path, monkeypatch
 ):

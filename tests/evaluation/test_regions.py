@@ -54,6 +54,7 @@ def test_single_trials_are_classified_in_a_pipeline(make_epochs):
     assert scores.mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_sites", [1, 2])
 @pytest.mark.parametrize("measure", [ITPC, ERSP])
 def test_tests_equal_statsmodels(subjects, measure, n_sites):

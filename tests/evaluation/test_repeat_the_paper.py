@@ -29,6 +29,7 @@ def write_erpwavelab(tensor, folder):
         savemat(folder / f"{'LR'[hand]}_{subject:02}.mat", content)
 
 
+@pytest.mark.slow
 def test_the_script_runs_the_papers_analysis_on_erpwavelab_files(tmp_path, monkeypatch):
     sizes = {"n_channels": 8, "n_freqs": 28, "n_times": 20}
     study = simulate_tensors(1, 15, 0, 14, noise=1.5, random_state=0, **sizes)

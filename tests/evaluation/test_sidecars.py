@@ -56,6 +56,7 @@ def compare(fitted, tmp_path):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "codings",
     [

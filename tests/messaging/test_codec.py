@@ -96,6 +96,7 @@ def test_corrupted_messages_never_crash_the_decoder(changes):
     decodes_or_refuses(bytes(changes.get(i, byte) for i, byte in enumerate(VALID)))
 
 
+@pytest.mark.slow
 @given(st.sampled_from([*msgpack.unpackb(VALID), *m.Upload.model_fields]), STATES)
 def test_any_value_in_any_field_never_crashes_the_decoder(field, value):
     decodes_or_refuses(altered(**{field: value}))

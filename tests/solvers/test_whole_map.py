@@ -105,6 +105,7 @@ def test_skewed_noise_in_a_small_group_is_no_effect():
     assert np.mean([run([groups(own, few)])[0] for own in maps]) < 0.5
 
 
+@pytest.mark.slow
 def test_small_sites_of_unlike_gain_keep_the_error_rate():
     found = [
         run([groups(gain * noise(4, [seed, gain])) for gain in (1, 2, 3)])[1]

@@ -116,6 +116,7 @@ def test_real_results_equal_mne_and_statsmodels_at_every_party(
         np.testing.assert_allclose(whole.maps["t"], anywhere.maps["t"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_no_subjects_map_and_no_small_cell_leaves(
     tmp_path, study_file, make_epochs, save, write_policy, run_study, monkeypatch
 ):
@@ -267,6 +268,7 @@ def test_a_subject_who_lacks_an_electrode_is_hidden_among_others(
     assert sorted(shares) == [0] * 16 + [1] * 3 and shares[12] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gives_summaries", [True, False])
 def test_an_electrode_of_one_site_needs_its_summaries(
     study_file, make_epochs, save, gives_summaries
@@ -292,6 +294,7 @@ def test_an_electrode_of_one_site_needs_its_summaries(
     assert any("'Fp1' are withheld" in s for s in test.withheld) != gives_summaries
 
 
+@pytest.mark.slow
 def test_a_study_goes_on_from_its_state_after_every_exchange(
     study_file, joint, make_epochs, save, monkeypatch
 ):

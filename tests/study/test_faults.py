@@ -216,6 +216,7 @@ def test_masked_runs_end_alike_and_no_mask_covers_two_values(
             assert set(read_audit(out / site)["run"]) == {1}
 
 
+@pytest.mark.slow
 def test_averages_and_maps_end_alike_after_twenty_kills(
     tmp_path, study_file, edit, make_epochs, struck_runs
 ):

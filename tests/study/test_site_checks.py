@@ -51,6 +51,7 @@ def test_a_run_does_not_resume_with_another_delay(
         join(kits / "oslo", sites["oslo"], tmp_path / "oslo", delay=then)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_every_party_has_the_table_of_one_machine_less_what_is_withheld(
     tmp_path, study_file, write_policy, run_study

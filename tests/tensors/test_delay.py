@@ -27,6 +27,7 @@ def test_a_delay_is_shift_time_beforehand(make_epochs, kind):
     assert epochs.tmin == -0.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("model", [JointNCP(1, max_iter=3), FCNCP(1, 1, max_iter=3)])
 def test_a_saved_model_corrects_each_site_in_later_calls(sites, model, tmp_path):

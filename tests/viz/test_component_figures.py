@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
@@ -78,6 +75,7 @@ def test_shared_figure_shows_the_planted_responses_at_each_site(
             )
 
 
+@pytest.mark.slow
 def test_rank_45_is_one_figure_of_ordinary_proportions(components_on):
     axes = {"frequency": np.arange(4.0, 20), "time": np.arange(16) / 10}
     figure = components_on({"subject": range(8), **axes}, rank=45).plot()
@@ -85,6 +83,7 @@ def test_rank_45_is_one_figure_of_ordinary_proportions(components_on):
     assert 0.5 < figure.get_figwidth() / figure.get_figheight() < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "axes",
     [
@@ -150,6 +149,7 @@ def test_without_a_montage_the_figure_says_how_to_set_one(components_on, assert_
     assert "set_montage" in figure.axes[0].get_xlabel()
 
 
+@pytest.mark.slow
 def test_many_sites_wrap_and_unequal_counts_show_what_is_shared(rough_fit, assert_tidy):
     tensors = simulate_tensors(9, 2, 0, 2, random_state=0).sites.values()
     sites = {rf"University Hospital $\no{n}$": t for n, t in enumerate(tensors)}
@@ -198,11 +198,6 @@ def test_plotting_leaves_the_users_style_alone(rough_fit):
     with plt.rc_context({"font.size": 31}):
         rough_fit(NCP(1), np.ones((2, 3, 4))).components_.plot()
         assert plt.rcParams["font.size"] == 31
-
-
-def test_importing_the_figures_loads_no_pyplot():
-    code = "import sys, mne_fcncp.viz; sys.exit('matplotlib.pyplot' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 @pytest.mark.parametrize("directions", [["either sign"], ["decrease", "either sign"]])

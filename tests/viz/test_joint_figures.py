@@ -72,6 +72,7 @@ def test_a_result_without_its_strength_leaves_no_unexplained_gap(joint_models):
     assert words(model.plot(0).axes[2]).count("strength withheld") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_sites", [7, 50])
 def test_many_sites_with_long_names_stay_apart(rough_fit, assert_tidy, n_sites):
     names = [

@@ -26,6 +26,7 @@ def small(rough_fit):
     return rough_fit(NCP(1), np.random.default_rng(0).random((3, 4, 5)))
 
 
+@pytest.mark.slow
 def test_any_site_names_give_safe_files_and_text_cells(study, rough_fit, tmp_path):
     names = ["../Å", "../å", "=SUM(大连)" + "x" * 300]
     model = rough_fit(FCNCP(1, 1), dict.fromkeys(names, study.sites["site_1"]))
@@ -59,6 +60,7 @@ def test_any_site_names_give_safe_files_and_text_cells(study, rough_fit, tmp_pat
     np.testing.assert_allclose(shared.loading, model.shared_["time"][:, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("who", "expected"),
     [
@@ -73,6 +75,7 @@ def test_a_partial_model_writes_what_it_holds(partial_models, tmp_path, who, exp
     assert ("site_2" in report) == (who == "coordinator")
 
 
+@pytest.mark.slow
 def test_no_shared_component_still_gives_a_report(rough_fit, tmp_path):
     tensors = list(np.random.default_rng(0).random((2, 3, 4, 5)))
     model = rough_fit(FCNCP(1, 0, coupled_modes=(1, 2)), tensors)
@@ -81,6 +84,7 @@ def test_no_shared_component_still_gives_a_report(rough_fit, tmp_path):
     assert pd.read_csv(tmp_path / "shared.csv").empty
 
 
+@pytest.mark.slow
 def test_overwriting_replaces_all_results_and_nothing_else(small, rough_fit, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     large = rough_fit(NCP(7), np.random.default_rng(0).random((5, 6, 7)))

@@ -57,6 +57,7 @@ def named_model(epochs):
     return model.set_params(random_state=7).fit({NAME: first, "b": second})
 
 
+@pytest.mark.slow
 def test_report_is_complete_self_contained_and_escaped(named_model, tmp_path):
     report = named_model.report(title=f"Study {NAME}")
     assert isinstance(report, mne.Report) and not plt.get_fignums()
@@ -260,6 +261,7 @@ def test_a_released_joint_model_has_a_report_and_knows_its_tests(tmp_path):
         other.report(tests={"again": test})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No p-value can fall")
 @pytest.mark.parametrize("estimator", [NCP(2), FCNCP(3, 2), JointNCP(2)], ids=repr)
 def test_every_estimator_reports_its_own_tests_and_no_others(

@@ -84,6 +84,7 @@ def four_subjects(people):
     people.loc[[0, 1, 2, 3, 8, 9, 10, 11, 12, 13], "site"] = "oslo"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spoil",
     [

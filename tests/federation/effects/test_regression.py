@@ -28,6 +28,7 @@ def pooled(formula, people, robust=True):
     return fit, [np.asarray(values)[at] for values in figures]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("test", "formula"),
     [

@@ -46,6 +46,7 @@ def assert_five_percent(p_values):
     assert p_values.notna().all() and low <= (p_values < 0.05).sum() <= high
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sites", "test"),
     [
@@ -85,6 +86,7 @@ def test_heterogeneity_is_welchs_in_moderate_samples_and_cochrans_in_large():
     assert heterogeneity_p(30, large) == pytest.approx(stats.chi2.sf(30, 4), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", [[[20, 3, 3, 3]], [[10, 2, 1, 2], [10, 1, 2, 1]]])
 def test_small_groups_beside_a_large_one_keep_the_level(noise, sites):
     result = noise(sites, GROUP, 200)
