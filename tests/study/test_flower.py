@@ -172,6 +172,7 @@ def test_a_study_of_ersp_gives_the_in_process_model(deploy, tmp_path, sites, ind
     assert own.signed and own.summary()["change"].min() < -1
 
 
+@pytest.mark.slow
 def test_averages_and_lags_come_from_the_sites_stores(
     deploy, tmp_path, sites, write_policy
 ):
