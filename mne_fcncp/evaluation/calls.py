@@ -1,6 +1,5 @@
 """One call of a test or of the grand average, with all sites in this process."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -32,6 +31,7 @@ from mne_fcncp.inputs.sites import any_sites
 from mne_fcncp.inputs.subjects import reusable
 from mne_fcncp.messaging.protocol import run
 from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.progress import warn
 from mne_fcncp.tensors.labelled import is_change
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.measures import ITPC
@@ -266,7 +266,7 @@ def _has_floor(measure: Any) -> bool:
 
 def _warned(result: Result) -> Result:
     for note in result.notes:
-        warnings.warn(note, RuntimeWarning, stacklevel=4)
+        warn(note)
     return result
 
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,6 +24,7 @@ from mne_fcncp.inputs.participants import (
 from mne_fcncp.inputs.sidecar import Legend, read_legend
 from mne_fcncp.inputs.sites import is_tensor
 from mne_fcncp.inputs.subjects import list_sources
+from mne_fcncp.progress import warn
 
 # "none" is not among them: it is a likely name for an untreated group.
 _UNKNOWN = {"", "-", "?", "n/a", "n.a", "na", "#n/a", "nan", "null"}
@@ -92,12 +92,10 @@ def assign_groups(
         return _names(_one_each(groups, "groups", tensor))
     if entries and entries[0][0] is None:
         values = _one_each([value for _, value in entries], "groups", tensor)
-        warnings.warn(
+        warn(
             f"The table with {column!r} names no participants, so its rows are taken "
             "in the order of the subjects. Add a column 'participant_id'; or, if the "
-            "order is right, pass the values as a list.",
-            RuntimeWarning,
-            stacklevel=2,
+            "order is right, pass the values as a list."
         )
         return _names(values)
     if participants is None:

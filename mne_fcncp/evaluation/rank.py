@@ -1,6 +1,5 @@
 """How many components a site's tensor has."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -17,11 +16,12 @@ from mne_fcncp.evaluation.criteria import (
 )
 from mne_fcncp.inputs.parameters import check_count, is_count
 from mne_fcncp.inputs.sites import is_list_of_sites, split_sites
-from mne_fcncp.progress import log_level, progress_bar
+from mne_fcncp.progress import log_level, progress_bar, warn
 from mne_fcncp.solvers.variance import EXPLAINED, cumulative_variance
 from mne_fcncp.tensors.problem import FitSettings
 from mne_fcncp.tensors.sites import to_tensors
 from mne_fcncp.tensors.workers import in_parallel
+from mne_fcncp.viz.rank import plot_sweep, plot_variance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,8 +91,6 @@ class RankSweep:
         matplotlib.figure.Figure
             The figure.
         """
-        from mne_fcncp.viz.rank import plot_sweep
-
         return plot_sweep(self.table, self.rank, axes=axes, show=show)
 
 
@@ -151,7 +149,7 @@ def select_rank(
         table, models = judge_ranks(tensor, ranks, splits, settings, run)
     sweep = RankSweep(without_floor(recommend(table), models), table)
     if doubt := _doubt(sweep):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        warn(doubt)
     return sweep
 
 
@@ -217,8 +215,6 @@ def plot_pca(
     matplotlib.figure.Figure
         Cumulative variance of the frequency unfolding, with each site's rank at 95%.
     """
-    from mne_fcncp.viz.rank import plot_variance
-
     by_site: Mapping[Any, Any] = split_sites(X, None) if _has_sites(X) else {None: X}
     curves = {}
     for site, tensor in to_tensors(by_site, measure, None)[1].items():

@@ -6,12 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.base import TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mne_fcncp.decomposition import projection
 from mne_fcncp.decomposition.comparison import Comparison
+from mne_fcncp.inputs.estimator import TakesRecordings
 from mne_fcncp.inputs.sites import any_sites
 from mne_fcncp.inputs.subjects import site_prefix
 from mne_fcncp.omitted import Omitted
@@ -22,7 +23,7 @@ from mne_fcncp.tensors.regions import Region, SiteRegions, read_regions, tell_no
 from mne_fcncp.tensors.sites import to_measurements
 
 
-class Regions(TransformerMixin, BaseEstimator):
+class Regions(TransformerMixin, TakesRecordings):
     """Each subject's mean of a measure over some electrodes, a band and a window.
 
     Give it to `compare_conditions` or `compare_groups`, fitted or not, to test a
@@ -169,7 +170,6 @@ class Regions(TransformerMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.two_d_array = False
         tags.transformer_tags.preserves_dtype = []
         return tags
 

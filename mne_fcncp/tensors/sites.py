@@ -1,6 +1,5 @@
 """Tensors of several sites, on one frequency axis and one time axis."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,7 +13,7 @@ from mne_fcncp.inputs.electrodes import require_same_electrodes
 from mne_fcncp.inputs.sites import is_tensor
 from mne_fcncp.inputs.subjects import site_prefix
 from mne_fcncp.omitted import Omitted
-from mne_fcncp.progress import log_level
+from mne_fcncp.progress import log_level, warn
 from mne_fcncp.tensors.alignment import without_rare_channels
 from mne_fcncp.tensors.delay import at_site, for_sites
 from mne_fcncp.tensors.ersp import ERSP
@@ -114,12 +113,10 @@ def to_measurements(
     if subjects:
         measure = ITPC(debias=True) if measure is None else _check_measure(measure)
         if fitting and isinstance(getattr(measure, "debias", None), Omitted):
-            warnings.warn(
+            warn(
                 "Using plain ITPC, which has a noise floor: this measure is not "
                 "debiased, unlike the default one. Pass ITPC(..., debias=True), or "
-                "debias=False if you want plain ITPC.",
-                RuntimeWarning,
-                stacklevel=2,
+                "debias=False if you want plain ITPC."
             )
         if fitting and isinstance(measure, ERSP) and measure.baseline is None:
             logger.warning(
@@ -138,12 +135,10 @@ def to_measurements(
                 resolved.set_params(**{name: value()})
     for site, data in subjects.items():
         if isinstance(data, Mapping) and len(data) > 1:
-            warnings.warn(
+            warn(
                 f"{site_prefix(site)}: the dict is taken for one subject, with the "
                 f"conditions {list(data)}. If these are subjects, pass a list of its "
-                "values; if they are conditions, put the dict in a list.",
-                RuntimeWarning,
-                stacklevel=2,
+                "values; if they are conditions, put the dict in a list."
             )
     for site, own in measured.items():
         tensor = check_tensor(own.tensor, _where(site), fitting=fitting)

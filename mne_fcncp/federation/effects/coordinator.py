@@ -11,6 +11,7 @@ from mne_fcncp.federation.effects.agreement import make_plans, settle
 from mne_fcncp.federation.effects.least_squares import invert
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.inputs.channels import quoted
+from mne_fcncp.messaging.procedure import require_kind
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.messaging.sums import Terms, Totals, add_up
 
@@ -122,8 +123,7 @@ class EffectsCoordinator:
 
     def check(self, site: str, reply: Message) -> None:
         """Raise `ProtocolError` unless ``reply`` answers the request that is due."""
-        if not isinstance(reply, _NAMED.get(_REQUESTS[self._step], Terms)):
-            raise ProtocolError(f"The reply {type(reply).__name__} is not due now.")
+        require_kind(reply, _NAMED.get(_REQUESTS[self._step], Terms))
         n_tests, fits = len(self.tests), True
         match reply:
             case m.Codebook(codings=codings):
