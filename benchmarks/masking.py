@@ -25,10 +25,10 @@ from mne_fcncp.messaging.dispatcher import Dispatcher
 from mne_fcncp.messaging.guard import Guard
 from mne_fcncp.messaging.key_agreement import Masker, Roster
 from mne_fcncp.messaging.policy import Policy
-from mne_fcncp.messaging.protocol import Message, run
+from mne_fcncp.messaging.protocol import Message
 from mne_fcncp.messaging.sums import Array, Terms
 from mne_fcncp.messaging.transports.client import attend
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.transports.in_process import run
 from mne_fcncp.messaging.transports.server import SocketServer
 from mne_fcncp.messaging.transports.tls import Credentials
 from mne_fcncp.study.kits.reading import read_certificate, read_key
@@ -163,7 +163,7 @@ def many_sites(n_sites):
     """Return a row on a default analysis over sockets."""
     sites = small_sites(n_sites)
     expected, leader = (JointCoordinator(JointSettings(), list(sites)) for _ in "12")
-    run(expected, InProcessTransport(sites))
+    run(expected, sites)
     with tempfile.TemporaryDirectory() as folder:
         root = Path(folder)
         issue(root, list(sites))

@@ -25,8 +25,7 @@ from mne_fcncp.federation.joint.layout import own_modes
 from mne_fcncp.inputs.participants import level_key
 from mne_fcncp.inputs.sites import split_sites
 from mne_fcncp.inputs.subjects import reusable
-from mne_fcncp.messaging.protocol import run
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.transports.in_process import run
 from mne_fcncp.tensors.delay import at_site
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.modes import find_labels
@@ -93,7 +92,7 @@ def settle_here(
     """Run the machines to their end, and return the coordinator."""
     by_name = {site.name: site for site in sites}
     coordinator = EffectsCoordinator(tests, list(by_name), n_components, fitted=fitted)
-    run(coordinator, InProcessTransport(by_name))
+    run(coordinator, by_name)
     return coordinator
 
 

@@ -29,8 +29,7 @@ from mne_fcncp.inputs.parameters import to_plain
 from mne_fcncp.inputs.participants import ID
 from mne_fcncp.inputs.sites import any_sites
 from mne_fcncp.inputs.subjects import reusable
-from mne_fcncp.messaging.protocol import run
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.transports.in_process import run
 from mne_fcncp.progress import warn
 from mne_fcncp.tensors.labelled import is_change
 from mne_fcncp.tensors.measurement import Measurement
@@ -244,7 +243,7 @@ class MapCall(Call):
         summing = {site.name: MapsSite(site, own) for site, own in pairs}
         effects = across_sites.settle_here([test], sites)
         coordinator = MapsCoordinator(effects)
-        run(coordinator, InProcessTransport(summing))
+        run(coordinator, summing)
         if coordinator.axes.cap is None:
             raise NoCommonElectrode(
                 "The sites have no electrode in common. Channels match by name, and "

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mne_fcncp.messaging.protocol import Leader, run
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.protocol import Leader
+from mne_fcncp.messaging.transports.in_process import run
 
 _TRANSPORTS = ("in_process", "socket")
 
@@ -29,7 +29,7 @@ def run_locally(
     Over sockets, ``build`` is given each site's ``arguments()``: see `rehearse`.
     """
     if transport == "in_process":
-        return run(leader, InProcessTransport(sites), after_step)
+        return run(leader, sites, after_step)
     from mne_fcncp.messaging.transports.rehearsal import rehearse
 
     rehearse(

@@ -1,6 +1,6 @@
 """What any federated method and any transport agree on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol
 
 from pydantic import BaseModel, ConfigDict
@@ -73,25 +73,3 @@ class Leader(Phase, Protocol):
 
     def requests(self) -> Mapping[str, Message]:
         """Return each site's next request, or nothing at the end."""
-
-
-class Transport(Protocol):
-    """The coordinator's only way to reach its sites."""
-
-    def exchange(
-        self,
-        step: int,
-        requests: Mapping[str, Message],
-        check: Callable[[str, Message], None],
-    ) -> dict[str, Message]:
-        """Deliver each site's request, and return the replies that pass ``check``."""
-
-
-def run(
-    leader: Leader, transport: Transport, after_step: Callable[[], object] | None = None
-) -> None:
-    """Exchange messages until the leader has nothing more to ask."""
-    while requests := leader.requests():
-        leader.advance(transport.exchange(leader.step, requests, leader.check))
-        if after_step is not None:
-            after_step()

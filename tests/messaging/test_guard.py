@@ -14,8 +14,7 @@ from mne_fcncp.messaging.control import Dismissal, Refusal
 from mne_fcncp.messaging.dispatcher import Dispatcher
 from mne_fcncp.messaging.guard import Guard, Refused
 from mne_fcncp.messaging.policy import Policy, PolicyError
-from mne_fcncp.messaging.protocol import run
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.transports.in_process import run
 
 STUDY = digest(b"study")
 START = encode(0, STUDY, m.Start())
@@ -90,7 +89,7 @@ def test_restoring_everyone_at_every_step_changes_no_bit(tmp_path, coupling):
     settings = SETTINGS.model_copy(update={"coupling": coupling})
     sites = {name: new_site(name, settings) for name in TENSORS}
     expected = Coordinator(settings, list(TENSORS))
-    run(expected, InProcessTransport(sites))
+    run(expected, sites)
     carrier = Forgetful(tmp_path, settings)
     for _ in range(expected.step):
         with pytest.raises(InterruptedError):

@@ -17,9 +17,9 @@ from mne_fcncp.messaging.key_agreement import KeyList, KeyOffer, Masker, Roster,
 from mne_fcncp.messaging.masking import MaskedTerms
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import Disclosure, Policy
-from mne_fcncp.messaging.protocol import Message, ProtocolError, run
+from mne_fcncp.messaging.protocol import Message, ProtocolError
 from mne_fcncp.messaging.sums import Terms, add_up, to_fixed_point
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.transports.in_process import run
 from mne_fcncp.study import read_audit, summarize_audit
 
 STUDY, SITES, SIZE = digest(b"study"), ("a", "b", "c"), 2000
@@ -188,7 +188,7 @@ def consortium(tmp_path):
 @pytest.fixture(scope="module")
 def expected():
     leader = Leader()
-    run(leader, InProcessTransport({name: Site(name) for name in SITES}))
+    run(leader, {name: Site(name) for name in SITES})
     return leader.state
 
 

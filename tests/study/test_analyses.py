@@ -17,7 +17,7 @@ from mne_fcncp.messaging.codec import pack, unpack
 from mne_fcncp.messaging.guard import Guard
 from mne_fcncp.messaging.policy import Policy, PolicyError
 from mne_fcncp.messaging.sums import Terms
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.transports.in_process import run
 from mne_fcncp.study import check_site, init_study, join
 from mne_fcncp.study.admission import admit
 from mne_fcncp.study.study_file import read_study
@@ -216,7 +216,7 @@ def test_an_average_less_a_test_is_no_small_cell(study_file, make_epochs, save):
         "turku": save("turku", subjects[6:], [*groups, "n/a"]),
     }
     parties = in_process(method, sites, dict.fromkeys(sites, Policy(allow=[*ALL])))()
-    protocol.run(parties[None], InProcessTransport(parties))
+    run(parties[None], parties)
     found = method.result(leader=parties[None]).record_.averages.evoked["left"]
     expected = mne.grand_average([own["left"].average() for own in subjects[:12]])
     np.testing.assert_allclose(found.data, expected.data, rtol=1e-6, atol=1e-15)
@@ -235,7 +235,7 @@ def test_the_strengths_less_the_averages_are_no_small_cell(
         "turku": save("turku", subjects[3:], ["patient"] * 3 + ["n/a"]),
     }
     parties = in_process(method, sites, dict.fromkeys(sites, Policy(allow=[*ALL])))()
-    protocol.run(parties[None], InProcessTransport(parties))
+    run(parties[None], parties)
     model = method.result(leader=parties[None])
     told = model.by_site_.loc[0, ["strength", "standard_error"]].notna()
     assert told.loc["oslo"].all() and not told.loc["turku"].any()
@@ -257,7 +257,7 @@ def test_a_subject_who_lacks_an_electrode_is_hidden_among_others(
         "turku": save("turku", subjects[13:], ["patient", "control"] * 3),
     }
     parties = in_process(method, sites, dict.fromkeys(sites, Policy(allow=[*ALL])))()
-    protocol.run(parties[None], InProcessTransport(parties))
+    run(parties[None], parties)
     found = method.result(leader=parties[None]).record_.averages
     counts = found.counts[["Fp1", "Cz"]]
     assert counts.loc["left/control"].tolist() == [9, 9]
@@ -288,7 +288,7 @@ def test_an_electrode_of_one_site_needs_its_summaries(
     policies = dict.fromkeys(SITES, Policy(allow=[*ALL][: 2 + gives_summaries]))
     policies["lyon"] = Policy(allow=[*ALL])
     parties = in_process(method, sites, policies)()
-    protocol.run(parties[None], InProcessTransport(parties))
+    run(parties[None], parties)
     [test] = method.result(leader=parties[None]).record_.tests.values()
     assert ("Fp1" in test.maps["channel"].values) == gives_summaries
     assert any("'Fp1' are withheld" in s for s in test.withheld) != gives_summaries
@@ -306,7 +306,7 @@ def test_a_study_goes_on_from_its_state_after_every_exchange(
     }
     start = in_process(method, sites, dict.fromkeys(sites, Policy(allow=[*ALL])))
     whole, parties = start(), start()
-    protocol.run(whole[None], InProcessTransport(whole))
+    run(whole[None], whole)
     while requests := parties[None].requests():
         parties[None].advance({s: parties[s].handle(r) for s, r in requests.items()})
         if parties[None].effects.finished:

@@ -8,11 +8,10 @@ import pytest
 import statsmodels.formula.api as smf
 
 from mne_fcncp import read_fcncp
-from mne_fcncp.messaging import protocol
 from mne_fcncp.messaging.codec import pack, unpack
 from mne_fcncp.messaging.guard import Guard
 from mne_fcncp.messaging.transports import tls
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.transports.in_process import run
 from mne_fcncp.study import (
     amend_study,
     check_site,
@@ -271,7 +270,7 @@ def test_a_study_goes_on_from_its_state_after_every_exchange(
         return {None: method.lead(study.sites), **sites}
 
     whole, parties = start(), start()
-    protocol.run(whole[None], InProcessTransport(whole))
+    run(whole[None], whole)
     while requests := parties[None].requests():
         parties[None].advance({s: parties[s].handle(r) for s, r in requests.items()})
         states = {name: pack(party.get_state()) for name, party in parties.items()}

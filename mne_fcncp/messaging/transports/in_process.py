@@ -2,26 +2,22 @@
 
 from collections.abc import Callable, Mapping
 
-from mne_fcncp.messaging.protocol import Message, Participant
+from mne_fcncp.messaging.protocol import Leader, Participant
 from mne_fcncp.messaging.sums import Terms
 
 
-class InProcessTransport:
-    """Hand each request straight to its site."""
-
-    def __init__(self, sites: Mapping[str, Participant]) -> None:
-        self._sites = sites
-
-    def exchange(
-        self,
-        step: int,
-        requests: Mapping[str, Message],
-        check: Callable[[str, Message], None],
-    ) -> dict[str, Message]:
-        """Deliver each site's request, and return the replies that pass ``check``."""
+def run(
+    leader: Leader,
+    sites: Mapping[str, Participant],
+    after_step: Callable[[], object] | None = None,
+) -> None:
+    """Hand each request straight to its site, until the leader has no more."""
+    while requests := leader.requests():
         replies = {}
         for name, request in requests.items():
-            replies[name] = self._sites[name].handle(request)
+            replies[name] = sites[name].handle(request)
             if not isinstance(replies[name], Terms):
-                check(name, replies[name])
-        return replies
+                leader.check(name, replies[name])
+        leader.advance(replies)
+        if after_step is not None:
+            after_step()

@@ -24,8 +24,8 @@ from mne_fcncp.inputs.roster import take_roster
 from mne_fcncp.messaging.chain import chain_messages
 from mne_fcncp.messaging.message_set import MessageSet
 from mne_fcncp.messaging.policy import AVERAGES, SUMMARIES, Disclosure, Policy
-from mne_fcncp.messaging.protocol import Message, ProtocolError, State, run
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.protocol import Message, ProtocolError, State
+from mne_fcncp.messaging.transports.in_process import run
 from mne_fcncp.progress import progress_bar
 from mne_fcncp.study.methods import agreement, previews
 from mne_fcncp.study.methods.agreement import AgreeingSite
@@ -347,7 +347,7 @@ class DecompositionMethod(Analyses):
             for name, own in sites.items()
         }
         with progress_bar("Fitting", "exchange") as bar:
-            run(leader, InProcessTransport(members), bar.update)
+            run(leader, members, bar.update)
         model = self._model(fit, [site.fit for site in members.values()])
         model._begin_record(sites, masked=False)
         self._add_tests(model, leader, [s.effects for s in members.values()])

@@ -12,8 +12,8 @@ from mne_fcncp.federation.fcncp import messages as m
 from mne_fcncp.federation.fcncp.coordinator import Coordinator
 from mne_fcncp.federation.fcncp.settings import Settings
 from mne_fcncp.federation.fcncp.site import Site
-from mne_fcncp.messaging.protocol import ProtocolError, run
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.protocol import ProtocolError
+from mne_fcncp.messaging.transports.in_process import run
 
 
 @pytest.fixture(scope="module")
@@ -135,7 +135,7 @@ def members(study, settings):
 def test_run_restored_before_every_step_ends_the_same(study, coupling):
     settings = Settings(n_components=3, n_shared=2, coupling=coupling, n_init=2)
     whole, whole_sites = members(study, settings)
-    run(whole, InProcessTransport(whole_sites))
+    run(whole, whole_sites)
 
     coordinator, sites = members(study, settings)
     while requests := coordinator.requests():
@@ -152,10 +152,8 @@ def test_run_restored_before_every_step_ends_the_same(study, coupling):
 
 def test_messages_out_of_turn_or_shape_are_refused_and_change_nothing(study):
     coordinator, sites = members(study, Settings(n_components=3, n_shared=2, n_init=1))
-    site, transport = sites["site_1"], InProcessTransport(sites)
-    coordinator.advance(
-        transport.exchange(0, coordinator.requests(), coordinator.check)
-    )
+    site, requests = sites["site_1"], coordinator.requests()
+    coordinator.advance({name: sites[name].handle(requests[name]) for name in sites})
     select = coordinator.requests()["site_1"]
     short = {mode: rows[:1] for mode, rows in select.shared.items()}
     state = copy.deepcopy(site.get_state())

@@ -20,9 +20,8 @@ from mne_fcncp.messaging.guard import Guard, Refused
 from mne_fcncp.messaging.key_agreement import KeyOffer, Masker, Roster
 from mne_fcncp.messaging.masking import MaskedTerms
 from mne_fcncp.messaging.policy import Policy
-from mne_fcncp.messaging.protocol import run
 from mne_fcncp.messaging.sums import Terms
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.transports.in_process import run
 
 STUDY = digest(b"study")
 AXES = {"freqs": np.arange(4.0, 17, 2), "times": np.arange(0, 0.6, 0.06)}
@@ -87,7 +86,7 @@ def test_masks_change_no_bit_in_volts_microvolts_or_teslas(tmp_path, measure, un
     plain = sites_of(measure, unit)
     masked = deepcopy(plain)
     expected = JointCoordinator(SETTINGS, list(plain))
-    run(expected, InProcessTransport(plain))
+    run(expected, plain)
     found = Guards(masked, tmp_path).run()
     assert found.outcome.conclusion.stand_ins
     np.testing.assert_equal(found.outcome.model_dump(), expected.outcome.model_dump())

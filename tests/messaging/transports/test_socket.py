@@ -28,10 +28,10 @@ from mne_fcncp.messaging.control import Hello, Rejection
 from mne_fcncp.messaging.dispatcher import Dispatcher
 from mne_fcncp.messaging.guard import Guard
 from mne_fcncp.messaging.policy import Policy, PolicyError
-from mne_fcncp.messaging.protocol import ProtocolError, run
+from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.messaging.transports import client, listener, tls
 from mne_fcncp.messaging.transports.client import attend
-from mne_fcncp.messaging.transports.in_process import InProcessTransport
+from mne_fcncp.messaging.transports.in_process import run
 from mne_fcncp.messaging.transports.server import SocketServer
 from mne_fcncp.study.kits.reading import read_certificate
 
@@ -120,7 +120,7 @@ class Study:
         plain = {
             name: Site(name, self.tensors[name], SETTINGS) for name in self.tensors
         }
-        run(expected, InProcessTransport(plain))
+        run(expected, plain)
         np.testing.assert_equal(self.leader.get_state(), expected.get_state())
 
 
