@@ -41,7 +41,7 @@ from mne_fcncp.tensors.reference import check_reference
 from mne_fcncp.tensors.workers import map_subjects, plan_workers
 
 
-class Measure(TransformerMixin, TakesRecordings, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class Measure(TransformerMixin, TakesRecordings, auto_wrap_output_keys=None):
     """What `ITPC`, `ERSP`, `Power` and `TrialPower` have in common.
 
     The subjects' headers come first, so that anything unfit is refused before the
