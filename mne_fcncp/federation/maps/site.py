@@ -56,11 +56,11 @@ class MapsSite:
         parts, mapped = self._effects.parts, [p for p in self._mapped() if p.rows.any()]
         if not mapped:
             return np.zeros_like(self._has)
-        designs = [
+        of_all, of_maps = (
             np.hstack([p.variables.own_design() * p.rows[:, None] for p in own])
             for own in (parts, mapped)
-        ]
-        given = safe_electrodes(*designs, self._has, self._effects.min_cell)
+        )
+        given = safe_electrodes(of_all, of_maps, self._has, self._effects.min_cell)
         return given & np.all([given[p.rows].any(axis=0) for p in mapped], axis=0)
 
     def _held_back(self) -> np.ndarray:
