@@ -21,7 +21,8 @@ from workloads import (
 )
 
 from mne_fcncp import ERSP, ITPC, Power
-from mne_fcncp.solvers.whole_map import SiteMaps, conclude
+from mne_fcncp.inputs.placement import locate_info
+from mne_fcncp.solvers.whole_map import Moments, SiteMaps, Views, conclude
 
 FREQS = np.array([4, 6, 8, 10, 13, 16, 20, 25, 30.0])
 VISUAL_TIMES = np.arange(0.1, 0.9, 0.07)
@@ -96,13 +97,20 @@ def divided(maps, tested=None, n_sites=2, age=None):
     return sites
 
 
-def p_value(sites):
-    def total(terms):
-        return {name: sum(own[name] for own in terms) for name in terms[0]}
+@cache
+def positions(n_channels):
+    """Return the electrodes of the imagery, half of them, or those of the pictures."""
+    info = recordings(n_channels != 61)[0].info
+    places = locate_info(mne.pick_info(info, mne.pick_types(info, eeg=True))).positions
+    return places[:: len(places) // n_channels]
 
-    spread = total([site.spread() for site in sites])
-    maps, sums = zip(*(site.terms(spread) for site in sites), strict=True)
-    return conclude(sum(maps), total(sums))[1]
+
+def p_value(sites):
+    pooled = Moments(*map(sum, zip(*(site.moments() for site in sites), strict=True)))
+    views = Views(pooled, positions(len(pooled.sums)))
+    terms = [site.terms(views) for site in sites]
+    totals = {name: sum(own[name] for own in terms) for name in terms[0]}
+    return conclude(pooled, views, totals)[1]
 
 
 def by_subject(values):

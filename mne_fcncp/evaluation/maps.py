@@ -15,11 +15,11 @@ from mne_fcncp.federation.effects.messages import Plan
 from mne_fcncp.federation.effects.site import EffectsSite
 from mne_fcncp.federation.effects.spec import PlannedTest
 from mne_fcncp.federation.maps.axes import CommonAxes
-from mne_fcncp.federation.maps.cohort import Moments
 from mne_fcncp.federation.maps.coordinator import MapsCoordinator
 from mne_fcncp.federation.maps.procedure import Found
 from mne_fcncp.federation.maps.site import MapsSite
 from mne_fcncp.inputs.channels import quoted
+from mne_fcncp.solvers.whole_map import Moments
 from mne_fcncp.tensors.labelled import is_change, label_tensor
 from mne_fcncp.tensors.modes import find_labels
 

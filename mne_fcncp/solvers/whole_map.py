@@ -3,35 +3,103 @@
 The statistic is the squared norm of the effect's map, less what each subject's own
 noise adds to it. That leaves products between different subjects, whose mean is zero
 without an effect, however much the subjects differ in noise (Chen and Qin, 2010). It is
-taken in three views of the map, each is divided by its standard error, and they are
+taken in two views of the map, each is divided by its standard error, and they are
 added. The standard errors come from the pairs of subjects within sites.
 """
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 from mne_fcncp.solvers.model import Matrix
 
 # Independent pairs of subjects within sites, below which there is no p-value: those of
 # two sites with two groups of two. The error rate is known to hold down to there.
 MIN_PAIRS = 4
-# Deviation of the Gaussian that smooths a view, as a share of each axis. With less,
-# a cluster test finds broad effects more often.
-_SMOOTHING = 0.1
+# Deviations of the Gaussians that smooth a map: over the scalp in m, and as a share of
+# the other axes. With less, a cluster test finds broad effects more often.
+_BROAD, _FINE = (0.035, 0.15), (0.025, 0.12)
+# A part of the map counts less if its noise, smoothed so, is this many times the usual.
+# Chance stays below that factor.
+_NOISE, _NOISY = (0.05, 0.15), 1.6
 # Channels share a scale if their variances typically differ by less than this factor,
 # as in ITPC and dB, but none may then be louder than the second.
 _ALIKE, _LOUDEST = 2.0, 10.0
 # Added to each time's relative variance, which is zero at a baseline of one sample.
 _QUIETEST = 0.1
-# A sum of products has a skewness between these, but a few subjects do not tell which.
-_SKEWNESSES = np.linspace(0, np.sqrt(8), 12)
+# Smooth maps give the statistic a skewness of up to the second. A few subjects do not
+# tell it, and allowing for less than the first gives over 5% false findings.
+_SKEWNESSES = np.linspace(1, np.sqrt(8), 12)
 _QUANTILES = (np.arange(200) + 0.5) / 200
 _ROUNDING = 1e-9
 
 Totals = Mapping[str, np.ndarray]
+
+
+class Moments(NamedTuple):
+    """What an estimate and its error follow from. Each field adds up over sites.
+
+    A cell of an average is a condition in a group. A test has one cell, whose
+    ``sums`` and ``weights`` are those of a regression on the tested column, and whose
+    ``free`` are the ``counts`` less what the other columns cost. The first three
+    fields are (n_channels, n_cells), and the others also have frequency and time.
+    """
+
+    counts: Matrix
+    free: Matrix
+    weights: Matrix
+    sums: np.ndarray
+    squares: np.ndarray
+
+    def estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean or the slope, and its standard error; NaN if unknown."""
+        weights = np.where(self.weights > 0, self.weights, np.nan)[..., None, None]
+        df = np.where(self.free > 1, self.free - 1, np.nan)[..., None, None]
+        estimate = self.sums / weights
+        residual = np.maximum(self.squares - estimate * self.sums, 0)
+        return estimate, np.sqrt(residual / df / weights)
+
+
+class Views:
+    """Two views of any map, on a scale where the ``pooled`` effect has a noise near 1.
+
+    One is smoothed broadly. The other is smoothed less, and lacks the mean over
+    channels: people differ most in that, and it would hide the rest. ``positions``,
+    (n_channels, 3) in m, are zero where unknown.
+    """
+
+    def __init__(self, pooled: Moments, positions: Matrix) -> None:
+        placed = positions.any(axis=1)
+        self._distances = cdist(positions, positions)
+        self._distances[~(placed & placed[:, None])] = np.inf
+        np.fill_diagonal(self._distances, 0)
+
+        variance = _ratio(pooled.squares[:, 0], pooled.free[..., None])
+        coarse = _coarse(variance)
+        relative, known = _ratio(variance, coarse), 1.0 * (coarse > 0)
+        local = _ratio(*(self._smoothed(own, *_NOISE) for own in (relative, known)))
+        usual = np.median(local[coarse > 0]) if coarse.any() else 0
+        noise = coarse * np.maximum(_ratio(local, _NOISY * usual), 1)
+        self._scale = _ratio(known, np.sqrt(noise * pooled.weights.max()))
+
+    def __call__(self, maps: np.ndarray) -> Iterator[Matrix]:
+        """Yield each view of (n_maps, n_channels, n_freqs, n_times), a row per map."""
+        maps = maps * self._scale
+        rest = maps - maps.mean(axis=1, keepdims=True)
+        for view in self._smoothed(maps, *_BROAD), self._smoothed(rest, *_FINE):
+            yield view.reshape(len(view), math.prod(view.shape[1:]))
+
+    def _smoothed(self, maps: np.ndarray, reach: float, share: float) -> np.ndarray:
+        places = (np.linspace(0, 1, size) for size in maps.shape[-2:])
+        freqs, times = (_gaussian(own[:, None] - own, share) for own in places)
+        rows = (freqs @ maps @ times.T).reshape(
+            *maps.shape[:-2], len(freqs) * len(times)
+        )
+        return (_gaussian(self._distances, reach) @ rows).reshape(maps.shape)
 
 
 class SiteMaps:
@@ -49,7 +117,7 @@ class SiteMaps:
         self.tested = np.asarray(tested, float)
         self.nuisance = nuisance
 
-    def adjusted(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, Matrix]]:
+    def _adjusted(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, Matrix]]:
         """Yield each set of channels that the same subjects have.
 
         With it come the mask of those subjects, their ``tested`` with the nuisance
@@ -64,80 +132,57 @@ class SiteMaps:
             tested, maker = _adjust(self.tested[subjects], self.nuisance[subjects])
             yield np.array(channels), subjects, tested, maker
 
-    def spread(self) -> dict[str, np.ndarray]:
-        """Return the first round's terms, from whose totals `scale` is found."""
-        squares = np.square(self._residuals()).sum(axis=0)
-        by_channel = squares.mean(axis=2)
-        counts = np.zeros(len(squares))
-        for channels, _, _, maker in self.adjusted():
-            counts[channels] = maker.trace()
-        relative = _ratio(squares, by_channel[..., None]).mean(axis=1)
-        tested, _ = _adjust(self.tested, self.nuisance)
-        return {
-            "by_channel": by_channel,
-            "by_time": counts @ relative,
-            "counts": counts,
-            "tested": np.array(tested @ tested),
-        }
+    def moments(self) -> Moments:
+        """Return the first round's terms: a regression of every point of the map."""
+        n_channels, *rest = self.outcomes.shape[1:]
+        counts, free, weights = np.zeros((3, n_channels, 1))
+        residuals, sums = self._residuals(), np.zeros((n_channels, 1, *rest))
+        for channels, subjects, tested, maker in self._adjusted():
+            counts[channels], free[channels] = len(tested), round(maker.trace())
+            weights[channels] = tested @ tested
+            own = residuals[np.ix_(subjects, channels)]
+            sums[channels, 0] = np.tensordot(tested, own, 1)
+        squares = np.square(residuals).sum(axis=0)[:, None]
+        return Moments(counts, free, weights, sums, squares)
 
-    def terms(self, spread: Totals) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Return the second round's map and sums, given the totals of `spread`.
+    def terms(self, views: Views) -> dict[str, np.ndarray]:
+        """Return the second round's terms, which are a few numbers for each view.
 
-        The map is `scale` times the sum of the adjusted ``tested`` times ``outcomes``.
-        ``noise`` is, by view, what the subjects add to its squared norm on their own.
+        ``noise`` is what the subjects add on their own to the effect's squared norm.
         """
-        residuals = self._residuals() * scale(spread)
-        # Exact within channels that the same subjects have, and close between others.
+        residuals = self._residuals()
         shares = np.zeros((*residuals.shape[:2], 1, 1))
-        for channels, subjects, tested, maker in self.adjusted():
+        for channels, subjects, tested, maker in self._adjusted():
             own = _unmixing(maker) @ tested**2
             shares[np.ix_(subjects, channels)] = own[:, None, None, None]
         grams, noise = [], []
-        parts = _views(shares * residuals)
-        for view, part in zip(_views(residuals), parts, strict=True):
+        for view, part in zip(views(residuals), views(shares * residuals), strict=True):
             grams.append(view @ view.T)
             noise.append(np.vdot(view, part))
 
         tested, maker = _adjust(self.tested, self.nuisance)
         sums = {"noise": np.array(noise), "noise_squared": np.square(noise)}
-        sums |= _pair_sums(np.array(grams), tested, maker)
-        return np.tensordot(tested, residuals, 1), sums
+        return sums | _pair_sums(np.array(grams), tested, maker)
 
     def _residuals(self) -> np.ndarray:
         """Return the outcomes less the nuisance's fit, with zeros in the gaps."""
         residuals = np.zeros(self.outcomes.shape)
-        for channels, subjects, _, maker in self.adjusted():
+        for channels, subjects, _, maker in self._adjusted():
             cells = np.ix_(subjects, channels)
             residuals[cells] = np.tensordot(maker, self.outcomes[cells], 1)
         return residuals
 
 
-def scale(spread: Totals) -> np.ndarray:
-    """Return the factor that gives each cell of the effect's map a noise near 1.
-
-    It is as coarse as it can be. Skewed noise, as from few trials, is largest where its
-    mean is highest by chance, so dividing by a cell's own would make a false effect.
-    """
-    by_channel = _ratio(spread["by_channel"], spread["counts"][:, None])
-    known = by_channel > 0
-    logs = np.log(np.where(known, by_channel, 1))
-    usual = _ratio(logs.sum(axis=0), known.sum(axis=0))
-    gains = _ratio(np.sum(logs - usual, axis=1, where=known), known.sum(axis=1))
-    if gains @ gains < np.count_nonzero(gains) * np.log(_ALIKE) ** 2:
-        by_channel = np.maximum(np.exp(usual), by_channel / _LOUDEST)
-    by_time = _ratio(spread["by_time"], spread["by_time"].mean()) + _QUIETEST
-    variance = spread["tested"] * by_channel[..., None] * by_time
-    return _ratio(known[..., None], np.sqrt(variance))
-
-
-def conclude(effect: np.ndarray, totals: Totals) -> tuple[float, float]:
+def conclude(pooled: Moments, views: Views, totals: Totals) -> tuple[float, float]:
     """Return the standardised statistic and its p-value, NaN for too few subjects."""
     products, pairs = totals["products"], totals["pairs"]
     used = (products.diagonal() > _ROUNDING**2) & (pairs > _ROUNDING**2)
     if not used.any():
         return np.nan, np.nan
     products, pairs = products[np.ix_(used, used)], pairs[used]
-    norms = np.array([np.vdot(view, view) for view in _views(effect[None])])
+    norms = np.array(
+        [np.vdot(view, view) for view in views(pooled.sums.swapaxes(0, 1))]
+    )
     across = np.maximum(totals["noise"] ** 2 - totals["noise_squared"], 0)[used]
     within = np.sqrt(products.diagonal())
     errors = within * np.sqrt(2 * (pairs + across) / totals["expected"][used])
@@ -153,23 +198,26 @@ def conclude(effect: np.ndarray, totals: Totals) -> tuple[float, float]:
     return statistic, _p_value(statistic, degrees / unseen)
 
 
-def _views(maps: np.ndarray) -> Iterator[Matrix]:
-    """Yield each map's mean over channels, smoothed, and the rest, smoothed and not.
+def _coarse(variance: np.ndarray) -> np.ndarray:
+    """Return the variance by frequency and time and, only if they differ much, channel.
 
-    People differ most in what all channels share, which would hide the rest.
+    Skewed noise, as from few trials, is largest where its mean is highest by chance, so
+    dividing by a finer estimate would make a false effect.
     """
-    n_freqs, n_times = maps.shape[2:]
-    over_freqs, over_times = _smoother(n_freqs), _smoother(n_times).T
-    mean = maps.mean(axis=1, keepdims=True)
-    rest = maps - mean
-    for view in over_freqs @ mean @ over_times, over_freqs @ rest @ over_times, rest:
-        yield view.reshape(len(view), math.prod(view.shape[1:]))
+    by_channel = variance.mean(axis=2)
+    by_time = _ratio(variance, by_channel[..., None]).mean(axis=(0, 1))
+    known = by_channel > 0
+    logs = np.log(np.where(known, by_channel, 1))
+    usual = _ratio(logs.sum(axis=0), known.sum(axis=0))
+    gains = _ratio(np.sum(logs - usual, axis=1, where=known), known.sum(axis=1))
+    if gains @ gains < np.count_nonzero(gains) * np.log(_ALIKE) ** 2:
+        by_channel = np.maximum(np.exp(usual), by_channel / _LOUDEST) * known
+    return by_channel[..., None] * (_ratio(by_time, by_time.mean()) + _QUIETEST)
 
 
-def _smoother(size: int) -> Matrix:
-    places = np.linspace(0, 1, size)
-    kernel = np.exp(-(((places[:, None] - places) / _SMOOTHING) ** 2) / 2)
-    return kernel / np.linalg.norm(kernel, axis=1, keepdims=True)
+def _gaussian(distances: Matrix, deviation: float) -> Matrix:
+    kernel = np.exp(-((distances / deviation) ** 2) / 2)
+    return kernel / kernel.sum(axis=1, keepdims=True)
 
 
 def _pair_sums(

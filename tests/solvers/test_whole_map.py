@@ -5,23 +5,21 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from mne_fcncp.solvers.whole_map import SiteMaps, conclude, scale
+from mne_fcncp.solvers.whole_map import Moments, SiteMaps, Views, conclude
 
 SHAPE = (4, 3, 5)
 
 
-def total(terms):
-    return {name: sum(own[name] for own in terms) for name in terms[0]}
+def totals(sites, positions=None):
+    pooled = Moments(*map(sum, zip(*(site.moments() for site in sites), strict=True)))
+    unknown = np.zeros((len(pooled.sums), 3))
+    views = Views(pooled, unknown if positions is None else positions)
+    terms = [site.terms(views) for site in sites]
+    return pooled, views, {name: sum(own[name] for own in terms) for name in terms[0]}
 
 
-def totals(sites):
-    spread = total([site.spread() for site in sites])
-    maps, sums = zip(*(site.terms(spread) for site in sites), strict=True)
-    return sum(maps), total(sums)
-
-
-def run(sites):
-    return conclude(*totals(sites))
+def run(sites, positions=None):
+    return conclude(*totals(sites, positions))
 
 
 def contrasts(maps):
@@ -57,18 +55,14 @@ def test_subjects_with_unrelated_noise_of_any_size_add_nothing_on_their_own():
     maps = np.diag(rng.uniform(1, 9, 8)).reshape(8, 8, 1, 1)
     maps = np.concatenate([maps, -maps], axis=1)  # no mean over channels
     site = groups(maps, np.arange(8) < 3, rng.normal(size=8))
-    effect, sums = totals([site])
-    assert sums["noise"][-1] == pytest.approx(np.sum(effect**2))
+    pooled, views, sums = totals([site])
+    norms = [np.sum(view**2) for view in views(pooled.sums.swapaxes(0, 1))]
+    assert sums["noise"] == pytest.approx(norms)
 
 
-def test_the_map_says_no_more_than_the_regression_does():
-    maps, tested = noise(6), np.array([0, 0, 0, 1, 1, 1])
-    maps[0, 1] = np.nan
-    site = groups(maps, tested)
-    difference = np.nanmean(maps[3:], axis=0) - np.nanmean(maps[:3], axis=0)
-    weights = np.array([3 / 2, 6 / 5, 3 / 2, 3 / 2])[:, None, None]
-    expected = scale(site.spread()) * weights * difference
-    np.testing.assert_allclose(totals([site])[0], expected)
+def test_the_second_round_says_only_a_few_numbers():
+    sums = totals([groups(noise(6, shape=(20, 8, 9)))])[2]
+    assert sum(map(np.size, sums.values())) == 15
 
 
 def test_units_and_what_the_nuisance_explains_change_nothing():
@@ -96,6 +90,19 @@ def test_what_all_channels_share_does_not_hide_an_effect():
 def test_smoothing_finds_a_faint_broad_effect():
     maps = noise(12, shape=(2, 40, 40)) + 0.045
     assert run([contrasts(maps)])[1] < 0.01
+
+
+def test_positions_find_a_faint_effect_that_neighbours_share():
+    places = np.c_[np.linspace(-0.1, 0.1, 400), np.zeros(400), np.full(400, 0.1)]
+    site = contrasts(noise(12, shape=(400, 1, 1)) + places[:, :1, None])
+    assert run([site], places)[1] < 0.01 < 0.05 < run([site])[1]
+
+
+def test_a_noisy_part_of_the_map_does_not_hide_an_effect():
+    maps = noise(16, shape=(2, 20, 20))
+    maps[..., :8, :8] += 30 * noise(16, seed=1, shape=(2, 1, 1))
+    maps[:, 0, 14:, 14:] += 3
+    assert run([contrasts(maps)])[1] < 0.05
 
 
 def test_skewed_noise_in_a_small_group_is_no_effect():

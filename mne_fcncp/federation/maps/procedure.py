@@ -11,10 +11,10 @@ from typing import TypeVar
 import numpy as np
 
 from mne_fcncp.federation.effects.spec import PlannedTest
-from mne_fcncp.federation.maps.cohort import Cohort, Moments, regression
+from mne_fcncp.federation.maps.cohort import Cohort
 from mne_fcncp.messaging.codec import MAX_MESSAGE_BYTES
 from mne_fcncp.messaging.sums import BOUND, Terms, Totals
-from mne_fcncp.solvers import whole_map
+from mne_fcncp.solvers.whole_map import Moments, Views, conclude
 
 # The values in one message. Maps that have more go a few electrodes at a time.
 BLOCK = MAX_MESSAGE_BYTES // 16
@@ -76,12 +76,11 @@ def _average(cohort: Cohort) -> Summing[Found]:
 def _test(cohort: Cohort) -> Summing[Found]:
     site = cohort.outcomes()
     size = np.array([cohort.has.any(axis=1).sum()], float)
-    maps, more = yield from _pooled(regression(site), sizes=size)
+    maps, more = yield from _pooled(site.moments(), sizes=size)
 
-    spread = yield Terms(exact=site.spread())
-    effect, scalars = site.terms(spread)
-    totals = yield from _in_blocks({"effect": effect}, scalars)
-    statistic, p_value = whole_map.conclude(totals["effect"], totals)
+    assert cohort.axes.cap is not None
+    views = Views(maps, cohort.axes.cap.positions)
+    statistic, p_value = conclude(maps, views, (yield Terms(exact=site.terms(views))))
     return Found(maps, more["sizes"], None, statistic, p_value)
 
 
@@ -95,20 +94,20 @@ def _pooled(own: Moments, **more: np.ndarray) -> Summing[tuple[Moments, Totals]]
     energy, weights = totals["energy"], totals["weights"][..., None, None]
     limits = {"sums": np.sqrt(energy * weights), "squares": energy}
     units = {k: np.where(limit > 0, limit / _ROOM, 1) for k, limit in limits.items()}
-    large = yield from _in_blocks({k: getattr(own, k) / units[k] for k in units}, {})
+    large = yield from _in_blocks({k: getattr(own, k) / units[k] for k in units})
     fields = {k: totals[k] for k in small} | {k: large[k] * units[k] for k in units}
     return Moments(**fields), totals
 
 
-def _in_blocks(bounded: Totals, exact: Totals) -> Summing[Totals]:
-    """Add up arrays whose first axis is the channels. ``exact`` goes with the first."""
-    n_channels = len(next(iter(bounded.values())))
-    step = max(BLOCK // sum(array[0].size for array in bounded.values()), 1)
+def _in_blocks(arrays: Totals) -> Summing[Totals]:
+    """Add up bounded arrays whose first axis is the channels."""
+    n_channels = len(next(iter(arrays.values())))
+    step = max(BLOCK // sum(array[0].size for array in arrays.values()), 1)
     blocks: list[Totals] = []
     for start in range(0, n_channels, step):
-        block = {name: array[start : start + step] for name, array in bounded.items()}
-        blocks.append((yield Terms(bounded=block, exact={} if blocks else exact)))
-    return blocks[0] | {k: np.concatenate([own[k] for own in blocks]) for k in bounded}
+        block = {name: array[start : start + step] for name, array in arrays.items()}
+        blocks.append((yield Terms(bounded=block)))
+    return {name: np.concatenate([own[name] for own in blocks]) for name in arrays}
 
 
 class Run:

@@ -184,6 +184,7 @@ class MapsSite:
         if self._erps is not None and test.kind == "average" and len(axes.samples):
             erps = on_times(self._erps.values, self._erps["time"].values, axes.samples)
         return Cohort(
+            axes,
             subject_maps(self._measurement, self.name, unclipped=unclipped).values,
             erps[..., None, :],
             find_labels(axes.conditions, self._effects.sample.conditions),
