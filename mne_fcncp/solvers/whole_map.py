@@ -75,7 +75,7 @@ class Views:
     def __init__(self, pooled: Moments, positions: Matrix) -> None:
         placed = positions.any(axis=1)
         self._distances = cdist(positions, positions)
-        self._distances[~(placed & placed[:, None])] = np.inf
+        self._distances[~np.outer(placed, placed)] = np.inf
         np.fill_diagonal(self._distances, 0)
 
         variance = _ratio(pooled.squares[:, 0], pooled.free[..., None])

@@ -16,11 +16,11 @@ AXES = {"freqs": [8.0, 12.0, 20.0], "n_cycles": 2, "times": [0.1, 0.2, 0.3]}
 ITPC = partial(ITPC, debias=True)
 
 
-def same(ours, theirs, rtol=1e-6):
+def same(ours, theirs):
     theirs = theirs.copy().pick(ours.ch_names)
     atol = 1e-9 * abs(theirs.data).max()
     np.testing.assert_allclose(ours.times, theirs.times, atol=1e-9)
-    np.testing.assert_allclose(ours.data, theirs.data, rtol, atol)
+    np.testing.assert_allclose(ours.data, theirs.data, 1e-6, atol)
     assert ours.nave == theirs.nave
 
 
@@ -43,10 +43,10 @@ def test_averages_and_errors_equal_those_of_the_pooled_subjects(subjects, n_site
         erps = [epochs[name].average() for epochs in subjects]
         maps = [power_of(epochs[name]) for epochs in subjects]
         same(found.evoked[name], mne.grand_average(erps))
-        same(found.tfr[name], mne.grand_average(maps), rtol=1e-5)  # single precision
+        same(found.tfr[name], mne.grand_average(maps))
         for ours, own in ((found.evoked_error, erps), (found.tfr_error, maps)):
             errors = stats.sem([one.data for one in own])
-            np.testing.assert_allclose(ours[name].data, errors, rtol=1e-5)
+            np.testing.assert_allclose(ours[name].data, errors, rtol=1e-6)
     assert (found.counts == 7).all(axis=None)
 
 
@@ -112,7 +112,7 @@ def test_power_of_mixed_sensors_is_in_their_own_units(make_epochs):
         epochs._data *= np.array([1, 1, 1e-8, 1e-6])[:, None]
     found = grand_average(Power(**AXES), [subjects[:2], subjects[2:]]).tfr["left"]
     expected = mne.grand_average([power_of(epochs["left"]) for epochs in subjects])
-    np.testing.assert_allclose(found.data, expected.data, rtol=1e-5)
+    np.testing.assert_allclose(found.data, expected.data, rtol=1e-6)
     assert found.get_channel_types() == types
 
 

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from mne_fcncp import (
+    ERSP,
     FCNCP,
     ITPC,
     NCP,
@@ -26,7 +27,7 @@ from mne_fcncp import (
     fusion,
     read_fcncp,
 )
-from mne_fcncp.evaluation import compare_conditions
+from mne_fcncp.evaluation import Regions, compare_conditions, grand_average
 
 STORED = Path(__file__).with_name("models")
 FREQS, TIMES = [8, 14, 22], [0.3, 0.4, 0.5, 0.6, 0.7]
@@ -88,6 +89,19 @@ def joint_outputs(model, X):
         "effects": tested.table[["estimate", "standard_error"]],
         "by site": tested.by_site["estimate"],
         "scores": tested.scores,
+    }
+
+
+def results_outputs(model, X):
+    averages, tests = model.record_.averages, model.record_.tests
+    return {
+        "features": model.transform(X["oslo"][:1]),
+        "erp": averages.evoked["left"].data[:, 48:52],
+        "error": averages.tfr_error["right"].data[1],
+        "region": tests["region"].table[["estimate", "p_value"]],
+        "channels": list(tests["region"].regions["motor"]["channels"]),
+        "t": tests["map"].maps["t"].sel(channel="C3"),
+        "checks": model.site_checks_[["sfreq", "channels"]],
     }
 
 
@@ -192,6 +206,13 @@ MODELS["joint-v2"] = (
     read_fcncp,
     joint_outputs,
 )
+MODELS |= {name.replace("-v2", "-v3"): entry for name, entry in MODELS.items()}
+MODELS["results-v3"] = (
+    JointNCP(2, measure=ERSP(FREQS, n_cycles=2, times=TIMES, baseline=(0.2, 0.3))),
+    labs,
+    read_fcncp,
+    results_outputs,
+)
 TRAINING_SEED, TEST_SEED = 0, 100
 
 
@@ -229,6 +250,11 @@ def store(name):
         model.exclude, _ = model.find_bads_eog(X)
     if isinstance(model, JointNCP):  # as a study leaves it
         model.record_.tests["sides"] = compare_conditions(model, X)
+    if outputs is results_outputs:
+        regions = Regions(model.measure, {"motor": {"channels": {"C3": 1, "C4": -1}}})
+        for title, tested in {"region": regions, "map": model.measure}.items():
+            model.record_.tests[title] = compare_conditions(tested, X)
+        model.record_.averages = grand_average(model.measure, X)
     results = outputs(model, make_input(TEST_SEED))
     recorded = {key: np.asarray(values).tolist() for key, values in results.items()}
     with tempfile.TemporaryDirectory() as folder:
