@@ -31,7 +31,7 @@ from mne_fcncp.inputs.sites import any_sites
 from mne_fcncp.inputs.subjects import reusable
 from mne_fcncp.messaging.transports.in_process import run
 from mne_fcncp.progress import warn
-from mne_fcncp.tensors.labelled import is_change
+from mne_fcncp.tensors.labelled import is_change, tensor_info
 from mne_fcncp.tensors.measurement import Measurement
 from mne_fcncp.tensors.measures import ITPC
 from mne_fcncp.tensors.sites import to_measurements
@@ -251,6 +251,9 @@ class MapCall(Call):
                 "sensors that cannot be compared, give one site at a time."
             )
         result: Any = maps.conclude(effects, coordinator)[0]
+        if self._averaging and not self.across:  # the sensors as they were recorded
+            tensor = self._found[None].tensor.sel(channel=result.counts.columns)
+            result = replace(result, _info=tensor_info(tensor))
         return self._completed(result, sites)
 
     def average(self, plan: PlannedTest, samples: dict[str, Sample]) -> Averages:

@@ -201,9 +201,8 @@ def _method(test: PlannedTest, plan: Plan, levels: list[str], across: bool) -> s
     fitted = f", with {' and '.join(nuisance)} fitted" + " within each site" * across
     sentences = [
         f"The whole map of {tested} was tested by the agreement between subjects' "
-        "maps, a U statistic (Chen and Qin, 2010) whose p-value is from a gamma law"
-        + fitted
-        * ((across and bool(nuisance)) or bool(test.covariates)),
+        "smoothed maps, a U statistic (Chen and Qin, 2010) whose p-value is from a "
+        "gamma law" + fitted * ((across and bool(nuisance)) or bool(test.covariates)),
         "The test shows that there is an effect, and not where: the maps of the "
         "estimate and of t (least squares) are descriptive",
     ]

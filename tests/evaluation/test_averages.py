@@ -116,6 +116,15 @@ def test_power_of_mixed_sensors_is_in_their_own_units(make_epochs):
     assert found.get_channel_types() == types
 
 
+def test_one_sites_averages_keep_its_own_positions(subjects):
+    for epochs in subjects:
+        epochs.set_montage("easycap-M1")
+    found = grand_average(ITPC(**AXES), subjects)
+    for average in (found.evoked["left"], found.tfr["left"]):
+        places = [[c["loc"][:3] for c in e.info["chs"]] for e in (average, subjects[0])]
+        np.testing.assert_allclose(*places)
+
+
 def test_tensors_and_tfrs_have_maps_and_no_erps(subjects):
     tensor = ITPC(**AXES).fit_transform(subjects)
     found = grand_average(None, {"a": tensor[:3], "b": tensor[3:]})

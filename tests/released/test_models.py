@@ -101,7 +101,7 @@ def results_outputs(model, X):
         "region": tests["region"].table[["estimate", "p_value"]],
         "channels": list(tests["region"].regions["motor"]["channels"]),
         "t": tests["map"].maps["t"].sel(channel="C3"),
-        "checks": model.site_checks_[["sfreq", "channels"]],
+        "checks": model.site_checks_[["sfreq", "channels"]].astype(float),
     }
 
 
@@ -208,7 +208,7 @@ MODELS["joint-v2"] = (
 )
 MODELS |= {name.replace("-v2", "-v3"): entry for name, entry in MODELS.items()}
 MODELS["results-v3"] = (
-    JointNCP(2, measure=ERSP(FREQS, n_cycles=2, times=TIMES, baseline=(0.2, 0.3))),
+    JointNCP(2, measure=ERSP(FREQS, n_cycles=2, times=TIMES, baseline=(None, None))),
     labs,
     read_fcncp,
     results_outputs,
