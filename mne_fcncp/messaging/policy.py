@@ -35,7 +35,7 @@ class Permission:
 
 CONSENTS = {
     TOTALS: Permission(
-        masked="sums over the site's subjects, for the fit and the tests",
+        masked="sums over the site's subjects, for the tests and any JointNCP fit",
         named="its electrodes and their places, and what it calls its conditions and "
         "groups",
     ),

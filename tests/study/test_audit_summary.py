@@ -122,7 +122,7 @@ def test_the_summary_alone_says_what_left_and_how_in_plain_words(tmp_path):
     assert lines[2] == "From: site oslo. Subjects: 7"
     assert lines[5:11] == [
         "Left masked (the coordinator can read only the total over all sites):",
-        "- sums over the site's subjects, for the fit and the tests",
+        "- sums over the site's subjects, for the tests and any JointNCP fit",
         "Left under the site's name:",
         "- the site's final fit",
         "Values listed by subject or trial: none",

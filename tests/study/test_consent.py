@@ -191,7 +191,9 @@ def test_an_amended_study_gets_only_what_is_given_anew(kits, study_file):
     give_consent(kits / "oslo")
     amend_study(kits, study_file(picks, more))
     accept_update(kits / "oslo", kits / "update.json")
-    assert "channel and time (NOT allowed so far)" in review_consent(kits / "oslo")
+    request = " ".join(review_consent(kits / "oslo").split())
+    assert "channel and time (NOT allowed so far)" in request
+    assert "even if no other site has it" in request
     give_consent(kits / "oslo")
     assert read_policy(kits / "oslo/policy.toml") == Policy(
         modes=["frequency", "time", "channel"],

@@ -100,8 +100,8 @@ class FCNCPMethod(DecompositionMethod):
         FCNCP_MESSAGES, replies=(*FCNCP_MESSAGES.replies, Offer)
     )
     along_modes: ClassVar[str] = (
-        "the profiles of all its components, also those that no other site shares, "
-        "how well they fit, and the range that its recordings cover"
+        "how each pattern (component) in its data varies over these, even if no other "
+        "site has it; how well they fit; and the range that its recordings cover"
     )
 
     model: Settings
