@@ -2,10 +2,10 @@
 Motor imagery at three sites
 ============================
 
-This is the :doc:`/first-analysis` as a script, with a closer look at each step. The
-recordings are ten subjects of the PhysioNet EEG Motor Movement/Imagery Dataset (Schalk
-et al. 2004; Goldberger et al. 2000; doi:10.13026/C28G6P; ODC-By 1.0), divided among
-three pretended labs with 64, 32 and 19 electrodes.
+This is the :doc:`first analysis </first-analysis>` as a script, with a closer look at
+each step. The recordings are ten subjects of the PhysioNet EEG Motor Movement/Imagery
+Dataset (Schalk et al. 2004; Goldberger et al. 2000; doi:10.13026/C28G6P; ODC-By 1.0),
+treated as if they came from three labs with 64, 32 and 19 electrodes.
 """
 
 # %%
