@@ -137,7 +137,7 @@ class Summary(Message):
 class SiteEffects(Message):
     """Reply to `Summarise`: empty without consent, and None where it has nothing."""
 
-    meaning = "the site's own group sizes, effects and standard errors, if it agreed"
+    meaning = "the site's own group sizes, effects and errors; empty without summaries"
 
     summaries: list[Summary | None]
 
