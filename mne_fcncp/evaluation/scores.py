@@ -23,7 +23,14 @@ from mne_fcncp.federation.joint.site_data import LEFT_OUT_GROUPS
 from mne_fcncp.inputs.sites import sample_mode
 from mne_fcncp.solvers.evidence import linear_scores
 from mne_fcncp.solvers.gaps import observed, with_gaps
-from mne_fcncp.solvers.model import Stack, cross_grams, floor_of, hadamard
+from mne_fcncp.solvers.model import (
+    Matrix,
+    Stack,
+    cross_grams,
+    floor_of,
+    hadamard,
+    unit_rows,
+)
 from mne_fcncp.solvers.starts import DEAD_WEIGHT
 from mne_fcncp.tensors.alignment import on_electrodes_of
 from mne_fcncp.tensors.folds import Folds
@@ -246,16 +253,34 @@ def blind_profiles(
     a subject changes nothing, which is what makes permuting them exact.
 
     Returns the new profiles in the order of their partners in ``profiles``, and their
-    congruences with those. A new component that died has NaN.
+    congruences with those. A new component that died, or was merged, has NaN.
     """
     own = [factor.T for factor in profiles.values()]
     values = np.ascontiguousarray(tensor)  # the order in memory sets that of a sweep
     stacked = xr.DataArray(values.reshape(-1, *values.shape[2:]), attrs=tensor.attrs)
     problem = pose_problem(stacked, len(own[0]), settings, settings.max_iter, n_jobs)
     model = problem.search()[0].model
-    alive = model.weights >= DEAD_WEIGHT
-    likeness = hadamard(cross_grams(own, model.factors[1:])) * alive
+    factors, alive = _without_twins(model.factors[1:], model.weights)
+    likeness = hadamard(cross_grams(own, factors)) * alive
     rows, partners = linear_sum_assignment(likeness, maximize=True)
-    found = [factor[partners].T for factor in model.factors[1:]]
+    found = [factor[partners].T for factor in factors]
     congruence = np.where(alive, np.minimum(likeness, 1), np.nan)[rows, partners]
     return dict(zip(profiles, found, strict=True)), congruence
+
+
+def _without_twins(
+    factors: Sequence[Matrix], weights: np.ndarray
+) -> tuple[list[Matrix], np.ndarray]:
+    """Merge each component into a stronger one that it resembles. Tell which remain.
+
+    With spare components, a fit splits a response between twins. Each would get a
+    random part of every score.
+    """
+    alive, merged = weights >= DEAD_WEIGHT, [factor.copy() for factor in factors]
+    alike = hadamard(cross_grams(factors, factors)) >= SAME_COMPONENT
+    for component in np.argsort(-weights):
+        if alive[component] and (twins := alike[component] & alive).sum() > 1:
+            for factor in merged:
+                factor[component] = unit_rows(weights[None, twins] @ factor[twins])
+            alive[twins], alive[component] = False, True
+    return merged, alive

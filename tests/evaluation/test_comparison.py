@@ -247,3 +247,16 @@ def test_refuses_bad_conditions_and_models(study):
         compare_conditions(components, tensor[0])
     with pytest.raises(TypeError, match=r"model\.components_\[site\]"):
         compare_conditions({"oslo": components}, tensor)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:(The components .* are not tested|No p-value can)")
+def test_a_response_that_the_refit_splits_is_scored_whole():
+    simulation = simulate_epochs(1, 1, 0, montage="biosemi16", random_state=0)
+    tensor = ITPC(range(4, 13), debias=True).fit_transform(simulation.sites["site_1"])
+    means = []
+    for rank in (1, 3):
+        model = NCP(rank, random_state=0).fit(tensor)
+        scores = compare_conditions(model, tensor, random_state=0).scores
+        means.append(scores.mean(["subject", "condition"]).max().item())
+    assert means[1] > 0.85 * means[0]
