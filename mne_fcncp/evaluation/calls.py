@@ -142,11 +142,8 @@ class ModelCall(Call):
         self._settings = seeded(random_state)
         self._model: Any = model.components_ if isinstance(model, NCP) else model
         self._X = reusable(X)
-        self._fitted, self._n_permutations, self._n_jobs = (
-            fitted,
-            n_permutations,
-            n_jobs,
-        )
+        self._fitted = fitted
+        self._n_permutations, self._n_jobs = n_permutations, n_jobs
 
     def _measure(self) -> dict[str, Measured]:
         if self.across:

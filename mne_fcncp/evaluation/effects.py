@@ -63,7 +63,7 @@ def conclude(
     plan, totals = outcome.plans[number], m.totals_of(outcome.totals, number)
     numbers = range(len(totals["informed"]))
     index = pd.Index(test.regions or numbers, name=test.kind)
-    levels = test.conditions if test.within else plan.levels.get(test.column or "", [])
+    levels = test.compared(plan.levels)
     means = [f"mean_{level}" for level in levels]
     named = {s: e.summaries[number] for s, e in outcome.sites.items() if e.summaries}
     by_component = [{k: v[n] for k, v in totals.items()} for n in numbers]

@@ -152,7 +152,7 @@ def _comparison(
     adding = [s for s, own in axes.channels.items() if (own >= 0).any()]
     row = {"kind": "map", "n_subjects": 0, "n_sites": len({*adding} - {*plan.absent})}
     statistic = p_value = np.nan
-    levels = test.conditions if test.within else plan.levels.get(test.column or "", [])
+    levels = test.compared(plan.levels)
     if found:
         maps, statistic = _estimate_and_t(found.maps, axes), found.statistic
         p_value = np.nan if plan.biased else found.p_value

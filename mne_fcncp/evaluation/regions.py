@@ -110,7 +110,10 @@ class Regions(TransformerMixin, TakesRecordings):
         """
         measure, _, located = self._measure(any_sites(X), folds=False)
         scores = [own.scores() for own in located.values()]
-        axes = [{"subject": np.empty(0), **_conditions(own)} for own in scores]
+        axes: Any = [
+            {"subject": np.empty(0), "condition": own["condition"].values}
+            for own in scores
+        ]
         if (common := projection.common_axes(axes, [])) is None:
             raise ValueError(
                 "The sites have no condition in common, so their features differ. "
@@ -219,7 +222,3 @@ def of_regions(
         _in_decibels=is_change(measure),
         _design=test._design | {"measure": measure},
     )
-
-
-def _conditions(scores: xr.DataArray) -> dict[Any, np.ndarray]:
-    return {"condition": scores["condition"].values}

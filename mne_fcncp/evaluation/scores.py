@@ -194,7 +194,7 @@ def fair_profiles(
     """Return profiles on which a test is not circular, and their congruences."""
     profiles = own_profiles(components)
     if folds is not None and basis == "even":
-        odd = folds.frequency_spline.T @ folds.odd @ folds.time_spline
+        odd = folds.expanded(folds.odd)
         tensor = tensor.copy(
             data=odd.clip(floor_of(is_signed(tensor))).reshape(tensor.shape)
         )

@@ -108,6 +108,11 @@ def check_version(fields: Any) -> None:
             )
 
 
+def same_content(first: Any, second: Any) -> bool:
+    """Tell whether two messages are `nearly_equal` in the form that travels."""
+    return nearly_equal(unpack(pack(first)), unpack(pack(second)))
+
+
 def nearly_equal(first: Any, second: Any) -> bool:
     """Tell whether two results of `unpack` are the same but for rounding error.
 

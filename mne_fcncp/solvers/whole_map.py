@@ -9,6 +9,7 @@ added. The standard errors come from the pairs of subjects within sites.
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -136,7 +137,7 @@ class SiteMaps:
         """Return the first round's terms: a regression of every point of the map."""
         n_channels, *rest = self.outcomes.shape[1:]
         counts, free, weights = np.zeros((3, n_channels, 1))
-        residuals, sums = self._residuals(), np.zeros((n_channels, 1, *rest))
+        residuals, sums = self._residuals, np.zeros((n_channels, 1, *rest))
         for channels, subjects, tested, maker in self._adjusted():
             counts[channels], free[channels] = len(tested), round(maker.trace())
             weights[channels] = tested @ tested
@@ -150,7 +151,7 @@ class SiteMaps:
 
         ``noise`` is what the subjects add on their own to the effect's squared norm.
         """
-        residuals = self._residuals()
+        residuals = self._residuals
         shares = np.zeros((*residuals.shape[:2], 1, 1))
         for channels, subjects, tested, maker in self._adjusted():
             own = _unmixing(maker) @ tested**2
@@ -164,8 +165,9 @@ class SiteMaps:
         sums = {"noise": np.array(noise), "noise_squared": np.square(noise)}
         return sums | _pair_sums(np.array(grams), tested, maker)
 
+    @cached_property
     def _residuals(self) -> np.ndarray:
-        """Return the outcomes less the nuisance's fit, with zeros in the gaps."""
+        """The outcomes less the nuisance's fit, with zeros in the gaps."""
         residuals = np.zeros(self.outcomes.shape)
         for channels, subjects, _, maker in self._adjusted():
             cells = np.ix_(subjects, channels)

@@ -93,6 +93,10 @@ class Folds:
         """The splines of frequency and of time."""
         return [self.frequency_spline, self.time_spline]
 
+    def expanded(self, maps: np.ndarray) -> np.ndarray:
+        """Return ``maps``, such as ``whole``, on the tensor's frequencies and times."""
+        return self.frequency_spline.T @ maps @ self.time_spline
+
     def maps(self, row: int, groups: np.ndarray) -> np.ndarray:
         """Return a row's maps from some groups of trials, for each row of that mask."""
         chosen = groups[:, : self.sums.shape[1]].astype(np.float32)

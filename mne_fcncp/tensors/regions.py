@@ -45,9 +45,8 @@ class Region(Checked):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        names = [self.channels] if isinstance(self.channels, str) else [*self.channels]
-        electrodes = {channel_keys([name])[0] for name in names}
-        if len(electrodes) < len(names) or not self.weights:
+        electrodes = {channel_keys([name])[0] for name in self._names}
+        if len(electrodes) < len(self._names) or not self.weights:
             raise ValueError(
                 f"channels is {self.channels!r}. Name one electrode or more, each "
                 "once, and not all with the weight 0."
@@ -63,8 +62,11 @@ class Region(Checked):
         """The weight of each electrode. A list stands for its mean."""
         if isinstance(self.channels, dict):
             return {name: weight for name, weight in self.channels.items() if weight}
-        names = [self.channels] if isinstance(self.channels, str) else self.channels
-        return {name: 1 / len(names) for name in names}
+        return {name: 1 / len(self._names) for name in self._names}
+
+    @property
+    def _names(self) -> list[str]:
+        return [self.channels] if isinstance(self.channels, str) else [*self.channels]
 
     def _bounds(self, first: str, last: str) -> tuple[float, float]:
         low, high = getattr(self, first), getattr(self, last)

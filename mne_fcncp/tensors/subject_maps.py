@@ -36,8 +36,7 @@ def subject_maps(
         )
     tensor = tensor.transpose(*rows, *MAP_MODES)
     if unclipped and (folds := measurement.folds):
-        values = folds.frequency_spline.T @ folds.whole @ folds.time_spline
-        return tensor.copy(data=values.reshape(tensor.shape))
+        return tensor.copy(data=folds.expanded(folds.whole).reshape(tensor.shape))
     scalings = json.loads(tensor.attrs.get(SCALINGS, "{}"))
     if set(scalings.values()) <= {1} or (info := tensor_info(tensor)) is None:
         return tensor

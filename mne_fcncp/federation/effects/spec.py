@@ -106,6 +106,10 @@ class PlannedTest(Checked):
         """Return the groups among the agreed ``levels``, or one without a name."""
         return levels.get(self.column or "", []) if self.has_groups else [""]
 
+    def compared(self, levels: Mapping[str, list[str]]) -> list[str]:
+        """Return the conditions or groups that are compared; none for a score."""
+        return self.conditions if self.within else levels.get(self.column or "", [])
+
     @property
     def columns(self) -> list[str]:
         """The columns of the participants table that the test needs."""

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,7 +20,7 @@ from mne_fcncp.inputs.electrodes import (
 )
 from mne_fcncp.inputs.placement import locate_info
 from mne_fcncp.inputs.sites import sample_mode
-from mne_fcncp.messaging.codec import nearly_equal, pack, unpack
+from mne_fcncp.messaging.codec import same_content
 from mne_fcncp.messaging.protocol import ProtocolError
 from mne_fcncp.progress import warn
 from mne_fcncp.solvers.model import Stack
@@ -113,10 +112,10 @@ def check_arrangement(request: Arrange, site: str, own: Layout) -> None:
     A site that was given rows of its own would send totals that are its terms alone.
     Each site vouches for its own layout, and all of them get the same request.
     """
-    if not _same(request.layouts.get(site), own):
+    if not same_content(request.layouts.get(site), own):
         raise ProtocolError("It lacks the layout that this site described.")
     try:
-        follows = _same(agree(request.layouts), request)
+        follows = same_content(agree(request.layouts), request)
     except ValueError:
         follows = False
     if not follows:
@@ -143,10 +142,6 @@ def tell_matches(arrangement: Arrange, tensors: Mapping[str, xr.DataArray]) -> N
             )
     for doubt in doubts:
         warn(doubt)
-
-
-def _same(first: Any, second: Any) -> bool:
-    return nearly_equal(unpack(pack(first)), unpack(pack(second)))
 
 
 def places_on(own: Layout, fitted: Layout) -> list[list[int]]:

@@ -13,7 +13,7 @@ from mne_fcncp.federation.maps.axes import CommonAxes, common_axes
 from mne_fcncp.federation.maps.cohort import Cohort
 from mne_fcncp.federation.maps.procedure import Found, Outcome, Run, sum_maps
 from mne_fcncp.inputs.channels import quoted
-from mne_fcncp.messaging.codec import nearly_equal, pack, unpack
+from mne_fcncp.messaging.codec import same_content
 from mne_fcncp.messaging.fields import check_shapes
 from mne_fcncp.messaging.protocol import Message, ProtocolError, State
 from mne_fcncp.messaging.sums import Terms, Totals
@@ -120,7 +120,7 @@ class MapsSite:
                 return self.own_axes()
             case m.BeginMaps() if is_first:
                 told = request.sites.get(self._effects.name)
-                if not nearly_equal(unpack(pack(told)), unpack(pack(self.own_axes()))):
+                if not same_content(told, self.own_axes()):
                     raise ProtocolError("It lacks the axes that this site described.")
                 self._sites = request.sites
             case m.AddOn() if self._sites and self.outcome is None:
@@ -183,9 +183,12 @@ class MapsSite:
         erps = np.empty((*self._maps.shape[:3], 0))
         if self._erps is not None and test.kind == "average" and len(axes.samples):
             erps = on_times(self._erps.values, self._erps["time"].values, axes.samples)
+        maps = self._maps
+        if unclipped:
+            maps = subject_maps(self._measurement, self.name, unclipped=True)
         return Cohort(
             axes,
-            subject_maps(self._measurement, self.name, unclipped=unclipped).values,
+            maps.values,
             erps[..., None, :],
             find_labels(axes.conditions, self._effects.sample.conditions),
             channels,
